@@ -1,0 +1,104 @@
+"""Checks on arguments that every public function shares."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from cplm_py._errors import ArgumentError, listing, suggestion
+from cplm_py._types import Seed
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def public(function: Callable[P, T]) -> Callable[P, T]:
+    """Mark an entry point: it names the nearest argument to a misspelled one, and NumPy is quiet.
+
+    Overflow and invalid operations are expected on the way to a maximum. The code checks the
+    values themselves, so NumPy's warnings would only be noise.
+    """
+    parameters = inspect.signature(function).parameters
+    open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    valid = [name for name, p in parameters.items() if p.kind is not p.VAR_POSITIONAL]
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        for name in () if open_ended else kwargs:
+            if name not in valid:
+                raise ArgumentError(
+                    f"{function.__name__}() has no argument {name!r}.{suggestion(name, valid)}"
+                )
+        with np.errstate(all="ignore"):
+            return function(*args, **kwargs)
+
+    return checked
+
+
+def choice(name: str, value: object, valid: Iterable[str]) -> str:
+    """The value, if it is one of the valid words."""
+    words = list(valid)
+    if isinstance(value, str) and value in words:
+        return value
+    raise ArgumentError(
+        f"{name} must be one of {listing(map(repr, words), 30)}, not {value!r}."
+        + suggestion(value, words)
+    )
+
+
+def number(
+    name: str, value: object, low: float = -math.inf, high: float = math.inf, closed: bool = False
+) -> float:
+    """The value as a finite float between `low` and `high`, which it may equal if `closed`."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        x = float(value)
+        if math.isfinite(x) and (low <= x <= high if closed else low < x < high):
+            return x
+    span = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"
+    raise ArgumentError(f"{name} must be a number in {span}, not {value!r}.")
+
+
+def whole(name: str, value: object, low: int = 0, high: float = math.inf) -> int:
+    """The value as an integer from `low` to `high`."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        x = float(value)
+        if x.is_integer() and low <= x <= high:
+            return int(x)
+    span = f"of at least {low}" if high == math.inf else f"from {low} to {int(high):,}"
+    raise ArgumentError(f"{name} must be a whole number {span}, not {value!r}.")
+
+
+def flag(name: str, value: object) -> bool:
+    """The value, if it is True or False."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise ArgumentError(f"{name} must be True or False, not {value!r}.")
+
+
+def options(name: str, given: object, valid: Iterable[str]) -> dict[str, Any]:
+    """A dict such as `control`, with R's dotted keys respelled and unknown keys refused."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise ArgumentError(f"{name} must be a dict, not {type(given).__name__}.")
+    keys = list(valid)
+    return {
+        choice(f"A key of {name}", str(key).replace(".", "_"), keys): value
+        for key, value in given.items()
+    }
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    """NumPy's generator for a `seed` argument."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ArgumentError(
+            f"seed must be a non-negative integer, a NumPy Generator or None, not {seed!r}."
+        ) from None
