@@ -1,0 +1,1 @@
+"""Text and a table become a frozen design that can be replayed on new data."""

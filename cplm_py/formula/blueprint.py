@@ -1,0 +1,417 @@
+"""A model's frozen designs, and the frames of arrays that they make from a table."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cplm_py._errors import ArgumentError, DataError, listing, rows_phrase, warn
+from cplm_py._matrix import DesignMatrix, RandomBlock
+from cplm_py._types import Array, BoolArray, IntArray
+from cplm_py.formula.design import Design
+from cplm_py.formula.evaluate import Evaluator, Memory
+from cplm_py.formula.grouping import RandomDesign, on_levels
+from cplm_py.formula.parser import parse
+from cplm_py.formula.smooth_terms import Smooth, SmoothCall
+from cplm_py.formula.syntax import names_in
+from cplm_py.formula.table import Table, as_table, check_alignment, to_value
+from cplm_py.formula.terms import Terms
+from cplm_py.formula.values import (
+    Columns,
+    Factor,
+    Logical,
+    Unusable,
+    Value,
+    as_factor,
+    as_numbers,
+    is_missing,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The complete rows of a table, as arrays. Mappings by part use the predictors' names."""
+
+    rows: IntArray | slice  # their positions in the table
+    table_index: pd.Index  # the whole table's labels
+    values: Mapping[str, Value]  # each variable, by label; factors are on the training levels
+    responses: tuple[Value, ...]
+    matrices: Mapping[str, DesignMatrix]
+    offsets: Mapping[str, Array]
+    extras: Mapping[str, Array]  # "weights", and whatever else the fitter asked for
+    groups: Mapping[str, Factor]
+    random: Mapping[str, Mapping[int, RandomBlock]]  # by part, then by place in `Blueprint.random`
+    #: The positions of the rows that were dropped for missing values.
+    incomplete: IntArray = field(default_factory=lambda: np.empty(0, dtype=np.intp))
+
+    def __len__(self) -> int:
+        return len(self.table_index) if isinstance(self.rows, slice) else len(self.rows)
+
+    @property
+    def index(self) -> pd.Index:
+        """The rows' labels."""
+        return self.table_index[self.rows]
+
+    @property
+    def positions(self) -> IntArray:
+        """The rows' positions in the table."""
+        return np.arange(len(self)) if isinstance(self.rows, slice) else self.rows
+
+    def where(self, bad: BoolArray) -> str:
+        """The count and the first labels of the rows at fault."""
+        return rows_phrase(self.index[bad])
+
+
+@dataclass(frozen=True)
+class Specification:
+    """What a fitter wants from a table.
+
+    `extras` and `groups` map an argument's name to its expression, or to None if the user gave
+    an array. The extra ``"offset"`` is added to the first part, and ``"offset:part"`` to that part.
+    """
+
+    responses: tuple[str, ...]
+    parts: Mapping[str, Terms]
+    extras: Mapping[str, str | None] = field(default_factory=dict)  # numbers, such as weights
+    groups: Mapping[str, str | None] = field(default_factory=dict)  # labels, such as a policy's id
+    subset: str | None = None
+    na_action: str = "omit"
+    smoothers: tuple[str, ...] = ()  # the names of the user's own bases
+
+    def offset_part(self, extra: str) -> str | None:
+        """The part to which an extra is added as an offset, if any."""
+        return (
+            next(iter(self.parts)) if extra == "offset" else extra.partition("offset:")[2] or None
+        )
+
+    def labels(self, part: str, grouped: bool = True) -> list[str]:
+        """The variables that a part reads, with or without those of its ``(x | g)`` terms."""
+        terms = self.parts[part]
+        smooths = terms.smooths(self.smoothers)
+        labels = [
+            x
+            for label in terms.variables
+            for x in (SmoothCall.read(label).variables if label in smooths else [label])
+        ]
+        for term in terms.random if grouped else ():
+            labels += [*term.effects.variables, *term.group]
+        return [*labels, *terms.offsets]
+
+    def training_labels(self) -> list[str]:
+        """Every variable whose missing values drop a training row."""
+        labels = [*self.responses]
+        for part, terms in self.parts.items():
+            removed = replace(
+                terms, terms=tuple((label,) for label in terms.removed), random=(), offsets=()
+            )
+            labels += self.labels(part) + replace(self, parts={part: removed}).labels(part)
+        return list(dict.fromkeys(labels))
+
+    def column_names(self) -> list[str]:
+        """Every name that training may look up in the data."""
+        texts = [*self.training_labels(), *self.extras.values(), *self.groups.values(), self.subset]
+        return list(dict.fromkeys(name for text in texts if text for name in names_in(parse(text))))
+
+
+def argument_value(name: str, given: Any, evaluator: Evaluator) -> Value:
+    """An argument such as `weights`: an expression over the data, an array, or one number."""
+    table = evaluator.table
+    if isinstance(given, str):
+        value = evaluator.evaluate(parse(given), given)
+    else:
+        check_alignment(given, table.index, name)
+        value = to_value(given.copy() if hasattr(given, "copy") else given, name)
+    if value is not None and len(value) == 1 and (isinstance(given, str) or np.ndim(given) == 0):
+        value = value[np.zeros(len(table), dtype=np.intp)]
+    if value is None or len(value) != len(table):
+        raise DataError(
+            f"{name} has {0 if value is None else len(value):,} values, but the data have "
+            f"{len(table):,} rows."
+        )
+    found: Value = value
+    return found
+
+
+def numbers_of(value: Value, what: str) -> Array:
+    """A variable that must be numeric."""
+    try:
+        return as_numbers(value)
+    except Unusable:
+        if isinstance(value, Factor):
+            raise DataError(
+                f"{what} must be numeric, but it holds text or categories: "
+                f"{listing(map(repr, value.levels))}."
+            ) from None
+        raise DataError(f"{what} must be one column.") from None
+
+
+def _subset_mask(given: Any, evaluator: Evaluator) -> BoolArray:
+    n = len(evaluator.table)
+    value = (
+        argument_value("subset", given, evaluator)
+        if isinstance(given, str)
+        else to_value(given, "subset")
+    )
+    if isinstance(value, Logical):
+        checked = value if isinstance(given, str) else argument_value("subset", given, evaluator)
+        return np.asarray(as_numbers(checked) == 1)
+    if not isinstance(given, str) and isinstance(value, np.ndarray) and value.dtype.kind in "iu":
+        mask = np.isin(np.arange(n), value)
+        if mask.sum() == len(value):
+            return mask
+    raise DataError(
+        "subset must be true or false for each row, such as 'x == 1', or distinct row positions "
+        "from 0."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """Variables and arguments on the rows that are kept, before any is coded as columns."""
+
+    evaluator: Evaluator
+    rows: IntArray | slice
+    incomplete: IntArray
+    values: dict[str, Value]
+    arguments: dict[str, Value]
+
+    @property
+    def index(self) -> pd.Index:
+        """The rows' labels."""
+        return self.evaluator.table.index[self.rows]
+
+    @classmethod
+    def of(
+        cls,
+        evaluator: Evaluator,
+        labels: Iterable[str],
+        arguments: Mapping[str, Any],
+        subset: Any = None,
+        na_action: str = "omit",
+        training: bool = True,
+    ) -> Selection:
+        """Evaluate on the whole table, as R does, and then drop rows once, by position."""
+        table = evaluator.table
+        values = {label: evaluator.variable(label) for label in labels}
+        given = {name: argument_value(name, x, evaluator) for name, x in arguments.items()}
+        wanted = (
+            np.ones(len(table), dtype=bool) if subset is None else _subset_mask(subset, evaluator)
+        )
+        if training and "weights" in given:
+            weights = numbers_of(given["weights"], "weights")
+            if (bad := wanted & ((weights < 0) | np.isinf(weights))).any():
+                raise DataError(f"weights is negative or infinite in {table.where(bad)}.")
+            wanted &= weights != 0
+        incomplete = np.zeros(len(table), dtype=bool)
+        texts = {
+            **{label: label for label in values},
+            **{name: x for name, x in arguments.items() if isinstance(x, str)},
+        }
+        for name, value in (*values.items(), *given.items()):
+            if not (missing := is_missing(value) & wanted).any():
+                continue
+            if na_action == "fail":
+                raise DataError(
+                    f"{name} is missing in {table.where(missing)}, and na_action is 'fail'."
+                )
+            incomplete |= missing
+            if name in texts:
+                _warn_if_made_missing(texts[name], missing, evaluator)
+        kept = wanted & ~incomplete
+        if not kept.all():
+            values, given = (
+                {name: x[kept] for name, x in found.items()} for found in (values, given)
+            )
+        rows = slice(None) if kept.all() else np.flatnonzero(kept)
+        return cls(evaluator, rows, np.flatnonzero(incomplete), values, given)
+
+
+def _warn_if_made_missing(text: str, missing: BoolArray, evaluator: Evaluator) -> None:
+    for name in names_in(parse(text)):
+        if name in evaluator.columns:
+            missing = missing & ~is_missing(evaluator.columns[name])
+    if missing.any():
+        warn(
+            f"{text} is undefined in {evaluator.table.where(missing)} whose inputs are present. "
+            "They count as missing."
+        )
+
+
+def check_finite(value: Value, label: str, index: pd.Index) -> None:
+    """Refuse an infinite number."""
+    if isinstance(value, Factor | Logical):
+        return
+    bad = np.isinf(value.values).any(axis=1) if isinstance(value, Columns) else np.isinf(value)
+    if bad.any():
+        hint = (
+            " The log of zero is one cause: drop such rows with subset=." if "log" in label else ""
+        )
+        raise DataError(f"{label} is infinite in {rows_phrase(index[bad])}.{hint}")
+
+
+@dataclass(frozen=True, eq=False)
+class Blueprint:
+    """All that turns a table into a model's arrays. It holds nothing for each row."""
+
+    specification: Specification
+    memory: Memory
+    designs: Mapping[str, Design]
+    #: The training levels of each variable that is a factor, responses included.
+    levels: Mapping[str, tuple[str, ...]]
+    random: Mapping[str, tuple[RandomDesign, ...]] = field(default_factory=dict)  # by part
+    smooths: Mapping[str, Smooth] = field(default_factory=dict)  # by label
+
+    def replay(
+        self,
+        data: Any,
+        *,
+        parts: Collection[str] | None = None,
+        responses: bool = False,
+        arguments: Collection[str] = (),
+        supplied: Mapping[str, Any] | None = None,
+        random: Collection[int] | None = None,
+        allow_new_levels: bool = False,
+    ) -> Frame:
+        """The frame for new data. Only what is asked for must be in them.
+
+        `arguments` names the extras and groups that are needed besides the parts' offsets, and
+        `supplied` holds values that replace their expressions. `random` picks ``(x | g)`` terms by
+        their place in `Blueprint.random`; by default all are built, and smooths always are.
+        """
+        spec = self.specification
+        parts = list(spec.parts if parts is None else parts)
+        labels = [
+            *(spec.responses if responses else ()),
+            *(x for part in parts for x in spec.labels(part, False)),
+        ]
+        for part in parts:
+            for i, block in enumerate(self.random.get(part, ())):
+                if block.term and (random is None or i in random):
+                    labels += [*block.term.effects.variables, *block.term.group]
+        known = {**spec.extras, **spec.groups}
+        given = {
+            name: text
+            for name, text in known.items()
+            if name in arguments or spec.offset_part(name) in parts
+        }
+        given |= {name: x for name, x in (supplied or {}).items() if x is not None}
+        for name, x in given.items():
+            if x is None:
+                word = name.partition(":")[0]
+                raise ArgumentError(
+                    f"The model was fitted with an array as {word}, so new data need {word}= too."
+                )
+        evaluator = Evaluator(as_table(data), self.memory.copy(), replay=True)
+        selection = Selection.of(evaluator, dict.fromkeys(labels), given, training=False)
+        return self.assemble(selection, parts, responses, random, allow_new_levels, training=False)
+
+    def training_frame(self, table: Table) -> Frame:
+        """The frame for one chunk of the training data: with the subset, weights and responses."""
+        spec = self.specification
+        evaluator = Evaluator(table, self.memory.copy(), replay=True)
+        selection = Selection.of(
+            evaluator,
+            spec.training_labels(),
+            {**spec.extras, **spec.groups},
+            spec.subset,
+            spec.na_action,
+        )
+        return self.assemble(selection, spec.parts)
+
+    def assemble(
+        self,
+        selection: Selection,
+        parts: Collection[str],
+        responses: bool = True,
+        random: Collection[int] | None = None,
+        allow_new_levels: bool = False,
+        training: bool = True,
+    ) -> Frame:
+        """Code the selected rows as the parts' matrices."""
+        spec, index = self.specification, selection.index
+        raw = selection.values
+        values = {
+            label: on_levels(x, self.levels[label], label, index) if label in self.levels else x
+            for label, x in raw.items()
+        }
+        extras = {
+            name: numbers_of(x, name)
+            for name, x in selection.arguments.items()
+            if name not in spec.groups
+        }
+        terms = {
+            part: [*spec.parts[part].offsets, *(x for x in extras if spec.offset_part(x) == part)]
+            for part in parts
+        }
+        used = {*spec.responses, *(label for part in parts for label in spec.labels(part)), *extras}
+        # In new data an exposure of zero is fine: its prediction is zero.
+        for label, value in (*values.items(), *extras.items()):
+            if label in used and (
+                training or not any(label in labels for labels in terms.values())
+            ):
+                text = spec.extras.get(label)
+                check_finite(value, f"{label} ({text})" if text else label, index)
+        offsets = {
+            part: np.sum(
+                [extras.pop(x) if x in extras else as_numbers(values[x]) for x in labels], axis=0
+            )
+            for part, labels in terms.items()
+            if labels
+        }
+        blocks = {
+            part: self._random_blocks(part, values, raw, index, random, allow_new_levels)
+            for part in parts
+        }
+        return Frame(
+            selection.rows,
+            selection.evaluator.table.index,
+            values,
+            tuple(values[label] for label in spec.responses if responses),
+            {part: self.designs[part].matrix(values, len(index)) for part in parts},
+            offsets,
+            extras,
+            {
+                name: as_factor(x).without_unused()
+                for name, x in selection.arguments.items()
+                if name in spec.groups
+            },
+            {part: found for part, found in blocks.items() if part in self.random},
+            selection.incomplete,
+        )
+
+    def _random_blocks(
+        self,
+        part: str,
+        values: dict[str, Value],
+        raw: Mapping[str, Value],
+        index: pd.Index,
+        chosen: Collection[int] | None,
+        allow_new: bool,
+    ) -> dict[int, RandomBlock]:
+        """The part's random blocks. Its smooths' fixed columns are added to `values`."""
+        blocks: dict[int, RandomBlock] = {}
+        for i, block in enumerate(self.random.get(part, ())):
+            if block.smooth is not None and i not in blocks:
+                smooth = self.smooths[block.smooth]
+                by, varying = smooth.call.by, smooth.call.varying
+                fixed, penalised = smooth.columns(
+                    smooth_covariates(smooth.call, raw),
+                    on_levels(raw[by], smooth.levels, by, index).codes if by else None,
+                    numbers_of(raw[varying], varying) if varying else None,
+                )
+                values[block.smooth] = Columns(fixed, smooth.fixed_names)
+                blocks |= dict(enumerate(penalised, i))
+            elif block.design and block.grouping and (chosen is None or i in chosen):
+                codes = block.grouping.codes(raw, index, allow_new)
+                effects = block.design.matrix(values, len(index), dense=True).dense.T
+                blocks[i] = RandomBlock(codes, effects, len(block.levels), block.structure)
+        return blocks
+
+
+def smooth_covariates(call: SmoothCall, values: Mapping[str, Value]) -> Array:
+    """A smooth's covariates, as (rows, covariates)."""
+    return np.column_stack([numbers_of(values[x], f"{x} in {call.label}") for x in call.covariates])

@@ -1,0 +1,93 @@
+"""A whole formula: its response, its mean part and its zero part, and R's ``update``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from cplm_py._errors import FormulaError, pointer, warn
+from cplm_py.formula.parser import parse
+from cplm_py.formula.syntax import Call, Name, Node, Operation, Sum, deparse, names_in, quoted
+from cplm_py.formula.terms import Terms, expand_terms, without
+
+
+@dataclass(frozen=True)
+class Formula:
+    """``response ~ mean || zero``. The response and the zero part may be absent."""
+
+    response: str | None
+    mean: Terms
+    zero: Terms | None = None
+    bar: str = "||"
+    #: The formula as it was written, spaced as R prints it.
+    text: str = ""
+
+    def expanded(self) -> str:
+        """The formula with every term written out."""
+        zero = "" if self.zero is None else f" {self.bar} {self.zero}"
+        return f"{self.response or ''} ~ {self.mean}{zero}".strip()
+
+
+def _split(text: object) -> tuple[Node | None, Node, Node | None, str]:
+    if not isinstance(text, str):
+        raise FormulaError(f"A formula is a string such as 'y ~ x', not {type(text).__name__}.")
+    tree = parse(text)
+    if not isinstance(tree, Operation) or tree.operator != "~":
+        raise FormulaError(pointer("A formula needs a '~', as in 'y ~ x'.", text, 0))
+    *left, right = tree.operands
+    if left and isinstance(left[0], Operation) and left[0].operator == "~":
+        raise FormulaError(pointer("A formula has only one '~'.", text, tree.position))
+    response = left[0] if left else None
+    if isinstance(right, Operation) and right.operator in ("|", "||"):
+        return response, right.operands[0], right.operands[1], right.operator
+    return response, right, None, "||"
+
+
+def parse_formula(text: str, columns: Sequence[str] = (), exclude: Sequence[str] = ()) -> Formula:
+    """Read a formula. ``.`` stands for the `columns` that are not in the response or `exclude`."""
+    left, mean, zero, bar = _split(text)
+    response = None if left is None else deparse(left)
+    taken = {*exclude, *(names_in(left) if left else ())}
+    dot = [quoted(name) for name in columns if name not in taken]
+
+    def expand(node: Node) -> Terms:
+        terms = expand_terms(node, text, dot)
+        if (response,) not in terms.terms:
+            return terms
+        warn(f"The response {response} is also on the right-hand side, and is dropped from there.")
+        return without(terms, str(response))
+
+    written = deparse(parse(text))
+    return Formula(response, expand(mean), None if zero is None else expand(zero), bar, written)
+
+
+def _substitute(node: Node, old: Node) -> Node:
+    if node == Name("."):
+        return old
+    if isinstance(node, Call):
+        return replace(node, arguments=tuple(_substitute(x, old) for x in node.arguments))
+    if isinstance(node, Operation | Sum):
+        return replace(node, operands=tuple(_substitute(x, old) for x in node.operands))
+    return node
+
+
+def update_formula(old: Formula, text: str) -> str:
+    """R's ``update``: in each part of the new formula, ``.`` is that part of the old one.
+
+    A new formula with no bar keeps the old zero part.
+    """
+    left, mean, zero, bar = _split(text)
+
+    def revise(node: Node, terms: Terms) -> Terms:
+        return expand_terms(_substitute(node, parse(f"({terms})")), text)
+
+    response = old.response
+    if left is not None and left != Name("."):
+        before = parse(response or ".")
+        bare = isinstance(before, Name | Call)
+        response = deparse(_substitute(left, before if bare else Operation("(", (before,))))
+    if zero is None:
+        return replace(old, response=response, mean=revise(mean, old.mean)).expanded()
+    return Formula(
+        response, revise(mean, old.mean), revise(zero, old.zero or Terms()), bar
+    ).expanded()

@@ -1,0 +1,106 @@
+"""The grouping factors of random terms, and factors in new data set against those of training."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from cplm_py._errors import DataError, listing, rows_phrase, suggestion
+from cplm_py._matrix import Structure
+from cplm_py._types import BoolArray, IntArray
+from cplm_py.formula.design import Design
+from cplm_py.formula.terms import RandomTerm
+from cplm_py.formula.values import Factor, Value, as_factor
+
+
+def unseen_level(
+    label: str, names: Sequence[str], rows: pd.Index, levels: Sequence[str], hint: str = ""
+) -> DataError:
+    """The error for levels that the model has no coefficient for."""
+    near = suggestion(names[0], levels) if len(levels) < 2000 else ""
+    return DataError(
+        f"{label} has level(s) not seen in training, {listing(map(repr, names))}, in "
+        f"{rows_phrase(rows)}.{near} The known levels are {listing(levels, 10)}.{hint}"
+    )
+
+
+def on_levels(value: Value, levels: tuple[str, ...], label: str, index: pd.Index) -> Factor:
+    """Complete rows, coded over the training levels. Any other level is an error."""
+    factor = as_factor(value)
+    recoded = factor.recoded(levels)
+    if recoded is not factor and (new := recoded.codes < 0).any():
+        raise unseen_level(label, factor[new].without_unused().levels, index[new], levels)
+    return recoded
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The combinations of some factors that occur in training, with the first changing slowest."""
+
+    labels: tuple[str, ...]
+    components: tuple[tuple[str, ...], ...]  # each factor's levels
+    cells: IntArray  # (factors, levels of the grouping): codes into the components
+
+    @classmethod
+    def learn(cls, labels: tuple[str, ...], values: Mapping[str, Value]) -> Grouping:
+        """From complete training rows."""
+        factors = [as_factor(values[label]).without_unused() for label in labels]
+        if len(factors) == 1:
+            cells = np.arange(len(factors[0].levels))[None]
+        else:
+            cells = np.array(
+                pd.MultiIndex.from_arrays([f.codes for f in factors])
+                .unique()
+                .sort_values()
+                .to_frame()
+                .T
+            )
+        return cls(labels, tuple(f.levels for f in factors), cells)
+
+    @cached_property
+    def levels(self) -> tuple[str, ...]:
+        """The names of the combinations."""
+        names = (
+            np.array(levels, dtype=object)[codes]
+            for levels, codes in zip(self.components, self.cells, strict=True)
+        )
+        return tuple(map(":".join, zip(*names, strict=True)))
+
+    def codes(self, values: Mapping[str, Value], index: pd.Index, allow_new: bool) -> IntArray:
+        """Each complete row's combination; -1 for a new one, if those are allowed."""
+        factors = [as_factor(values[label]) for label in self.labels]
+        known = [
+            f.recoded(levels).codes for f, levels in zip(factors, self.components, strict=True)
+        ]
+        if len(known) == 1:
+            codes = known[0].astype(np.intp)
+        else:
+            codes = pd.MultiIndex.from_arrays(self.cells).get_indexer(
+                pd.MultiIndex.from_arrays(known)
+            )
+        new: BoolArray = codes < 0
+        if new.any() and not allow_new:
+            names = dict.fromkeys(
+                ":".join(f.levels[f.codes[i]] for f in factors) for i in np.flatnonzero(new)[:200]
+            )
+            hint = " With allow_new_levels=True their effect is zero."
+            raise unseen_level(":".join(self.labels), list(names), index[new], self.levels, hint)
+        return np.asarray(codes)
+
+
+@dataclass(frozen=True, eq=False)
+class RandomDesign:
+    """What one `RandomBlock` stands for: a ``(x | g)`` term, or a penalised part of a smooth."""
+
+    name: str  # the group's name; two terms may share it
+    effects: tuple[str, ...]
+    levels: tuple[str, ...]
+    structure: Structure
+    term: RandomTerm | None = None
+    design: Design | None = None
+    grouping: Grouping | None = None
+    smooth: str | None = None  # the label of the smooth that it belongs to

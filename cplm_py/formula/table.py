@@ -1,0 +1,203 @@
+"""One view of the user's data, whatever library holds it."""
+
+from __future__ import annotations
+
+import datetime
+import decimal
+import numbers
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from cplm_py._errors import DataError, rows_phrase
+from cplm_py._types import BoolArray
+from cplm_py.formula.values import Columns, Factor, Logical, Value, label_of, labelled, text_of
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Named columns of one length. Columns are converted only when a formula reads them."""
+
+    columns: Mapping[str, Any]
+    index: pd.Index
+    repeated: frozenset[str] = frozenset()  # names that several columns share
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @property
+    def names(self) -> list[str]:
+        """The columns' names."""
+        return list(self.columns)
+
+    def value(self, name: str) -> Value:
+        """A column, as the evaluator sees it."""
+        if name in self.repeated:
+            raise DataError(f"Several columns are named {name!r}. Rename all but one.")
+        return to_value(self.columns[name], name)
+
+    def take(self, rows: Any) -> Table:
+        """Some rows, by position."""
+        columns = {name: _series(x).iloc[rows] for name, x in self.columns.items()}
+        return Table(columns, self.index[rows], self.repeated)
+
+    def where(self, bad: BoolArray) -> str:
+        """The count and the first labels of the rows at fault."""
+        return rows_phrase(self.index[bad])
+
+
+def as_table(data: Any) -> Table:
+    """From a pandas, Polars or Arrow table, a dict of columns, or a path."""
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, str | os.PathLike):
+        from cplm_py.io.reading import read_data
+
+        data = read_data(data)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        data = pd.DataFrame(data)
+    if isinstance(data, pd.DataFrame):
+        # pandas 3 copies on write; before it, only a deep copy is safe from the user's edits.
+        frame = data.copy(deep=pd.__version__.startswith("2."))
+        names = pd.Index([str(name) for name in frame.columns])
+        columns = {name: column for name, (_, column) in zip(names, frame.items(), strict=True)}
+        return Table(columns, frame.index, frozenset(names[names.duplicated()]))
+    if isinstance(data, Mapping):
+        return _from_dict(data)
+    import narwhals
+
+    try:
+        other = narwhals.from_native(data)
+    except TypeError:
+        other = None
+    if isinstance(other, narwhals.LazyFrame):
+        other = other.collect()
+    if not isinstance(other, narwhals.DataFrame):
+        raise DataError(
+            "data must be a pandas, Polars or Arrow table, a dict of columns or a path, "
+            f"not {type(data).__name__}."
+        )
+    return Table(
+        {name: other[name].to_native() for name in other.columns}, pd.RangeIndex(len(other))
+    )
+
+
+def _from_dict(data: Mapping[Any, Any]) -> Table:
+    lengths = {
+        str(name): len(x)
+        for name, x in data.items()
+        if not types.is_scalar(x) and hasattr(x, "__len__")
+    }
+    if len(set(lengths.values())) > 1:
+        raise DataError(f"The columns have different lengths: {lengths}.")
+    n = next(iter(lengths.values()), 1 if data else 0)
+    indexes = [x.index for x in data.values() if isinstance(x, pd.Series)]
+    index = indexes[0] if indexes else pd.RangeIndex(n)
+    columns = {}
+    for name, x in data.items():
+        check_alignment(x, index, f"Column {name!r}")
+        x = x if str(name) in lengths else [x] * n
+        columns[str(name)] = x.copy() if isinstance(x, np.ndarray | pd.Series | list) else x
+    return Table(columns, index)
+
+
+def check_alignment(x: Any, index: pd.Index, what: str) -> None:
+    """Arrays are matched to rows by position. Refuse a Series whose labels say otherwise."""
+    if not isinstance(x, pd.Series) or len(x) != len(index) or x.index.equals(index):
+        return
+    if x.index.isin(index).all() and index.isin(x.index).all():
+        raise DataError(
+            f"{what} has the data's row labels in another order. Reindex it to match by label, "
+            "or pass .to_numpy() to match by position."
+        )
+
+
+def _series(x: Any) -> pd.Series:
+    if isinstance(x, pd.Series):
+        return x
+    if type(x).__module__.startswith("polars") and str(x.dtype) == "Categorical":
+        return _series(x.cast(str))  # unlike an Enum, it has no order of its own
+    if type(x).__module__.startswith(("polars", "pyarrow")):
+        converted = x.to_pandas()
+        # An Enum fixes the order of its levels, but does not ask for polynomial contrasts.
+        return (
+            converted.cat.as_unordered()
+            if str(getattr(x, "dtype", "")).startswith("Enum")
+            else converted
+        )
+    return pd.Series(x if hasattr(x, "dtype") else list(x))
+
+
+def to_value(x: Any, name: str) -> Value:
+    """Any column, array, list or scalar as a value."""
+    if isinstance(x, Factor | Logical | Columns):
+        return x
+    if types.is_scalar(x) or getattr(x, "ndim", None) == 0:
+        x = [x.item() if isinstance(x, np.ndarray) else x]
+    if getattr(x, "ndim", 1) == 2:
+        try:
+            matrix = np.array(x, dtype=float)
+        except (TypeError, ValueError):
+            raise DataError(f"{name} is a matrix, so it must be numeric.") from None
+        names = getattr(x, "columns", None)
+        return (
+            Columns.numbered(matrix) if names is None else Columns(matrix, tuple(map(str, names)))
+        )
+    try:
+        series = _series(x)
+    except (TypeError, ValueError):
+        raise DataError(
+            f"{name} is a {type(x).__name__}, which is not a column of values."
+        ) from None
+    if isinstance(series.dtype, pd.ArrowDtype) and "dictionary" in str(series.dtype):
+        series = series.array.__arrow_array__().to_pandas()
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        labels = map(label_of, series.cat.categories.tolist())
+        return labelled(series.cat.codes.to_numpy(), labels, ordered=bool(series.cat.ordered))
+    return _from_series(series, name)
+
+
+def _from_series(series: pd.Series, name: str) -> Value:
+    kind = series.dtype.kind
+    if types.is_object_dtype(series.dtype):
+        kind = _kind_of_objects(series, name)
+    if kind in "iu" and not series.hasnans:
+        return np.asarray(series.to_numpy(dtype=np.uint64 if kind == "u" else np.int64))
+    if kind in "biuf":
+        values = series.to_numpy(dtype=float, na_value=np.nan)
+        return Logical(values) if kind == "b" else values
+    if kind in "Mm":  # days, since 1970 for a date, as R counts them
+        span = (
+            pd.to_timedelta(series)
+            if kind == "m"
+            else pd.to_datetime(series, utc=True) - pd.Timestamp(0, tz="UTC")
+        )
+        return np.asarray((span / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan))
+    if kind == "c":
+        raise DataError(f"Column {name} holds complex numbers.")
+    try:
+        return text_of(series)
+    except (TypeError, NotImplementedError):
+        raise DataError(f"Column {name} holds values that are neither numbers nor text.") from None
+
+
+def _kind_of_objects(series: pd.Series, name: str) -> str:
+    if types.infer_dtype(series, skipna=True) == "string":
+        return "O"
+    classes = set(map(type, series.dropna()))
+    for kind, accepted in (
+        ("f", ()),
+        ("b", (bool, np.bool_)),
+        ("f", (numbers.Real, decimal.Decimal)),
+        ("M", (datetime.date,)),
+    ):
+        if all(issubclass(found, accepted) for found in classes):
+            return kind
+    if any(issubclass(found, list | dict | set | np.ndarray) for found in classes):
+        raise DataError(f"Column {name} holds lists or arrays, not single values.")
+    return "O"

@@ -1,0 +1,168 @@
+"""Numeric transforms that remember their training data: scaling, polynomials and splines."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from cplm_py._errors import warn
+from cplm_py._types import Array
+from cplm_py.formula.functions import Function, State, observed
+from cplm_py.formula.values import (
+    Columns,
+    Logical,
+    Unusable,
+    Value,
+    as_numbers,
+    as_scalar,
+    as_whole,
+)
+
+MAX_BASIS = 500
+
+
+def _scale(state: State, x: Value, center: Any = True, scale: Any = True) -> Array:
+    numbers = as_numbers(x)
+    if not state:
+        seen, middle, spread = (
+            observed(numbers),
+            as_scalar(center, "center"),
+            as_scalar(scale, "scale"),
+        )
+        if isinstance(center, bool | Logical):
+            middle = float(seen.mean()) if middle else 0.0
+        if isinstance(scale, bool | Logical):
+            spread = (
+                float(np.sqrt(np.sum((seen - middle) ** 2) / max(1, len(seen) - 1)))
+                if spread
+                else 1.0
+            )
+        if not spread:
+            raise Unusable("The column is constant, so it cannot be scaled.")
+        state.update(center=middle, scale=spread)
+    return np.asarray((numbers - state["center"]) / state["scale"])
+
+
+def _standardize(state: State, x: Value) -> Array:
+    """patsy's spelling, which divides by the population's standard deviation."""
+    return _scale(state, x, True, True if state else float(observed(as_numbers(x)).std()))
+
+
+def _poly(state: State, x: Value, degree: Any = 1, raw: Any = False) -> Columns:
+    numbers, order = as_numbers(x), as_whole(degree, "degree", 1, 25)
+    if as_scalar(raw, "raw"):
+        return Columns.numbered(numbers[:, None] ** np.arange(1, order + 1))
+    if not state:
+        seen = observed(numbers)
+        if len(np.unique(seen[:10_000])) <= order and len(np.unique(seen)) <= order:
+            raise Unusable("degree must be less than the number of distinct values.")
+        state.update(_recurrence(seen, order))
+    # Forsythe's three-term recurrence, on polynomials of unit length.
+    shifts, lengths = state["shifts"], state["lengths"]
+    columns = [np.zeros(len(numbers)), np.full(len(numbers), 1 / lengths[0])]
+    for k in range(order):
+        columns.append(
+            ((numbers - shifts[k]) * columns[-1] - lengths[k] * columns[-2]) / lengths[k + 1]
+        )
+    return Columns.numbered(np.column_stack(columns[2:]))
+
+
+def _recurrence(x: Array, order: int) -> State:
+    shifts, lengths = [], [float(np.sqrt(len(x)))]
+    before, current = np.zeros(len(x)), np.full(len(x), 1 / lengths[0])
+    for _ in range(order):
+        shifts.append(float(x @ current**2))
+        following = (x - shifts[-1]) * current - lengths[-1] * before
+        lengths.append(float(np.linalg.norm(following)))
+        before, current = current, following / lengths[-1]
+    return {"shifts": shifts, "lengths": lengths}
+
+
+def b_splines(x: Array, knots: Array, degree: int, linear_beyond: bool) -> Array:
+    """The B-splines at x, continued past the ends as straight lines or as their last pieces."""
+    from scipy.interpolate import BSpline
+
+    splines = BSpline(knots, np.eye(len(knots) - degree - 1), degree)
+    if not linear_beyond or not degree:
+        return np.asarray(splines(x))
+    inside = np.clip(x, knots[degree], knots[-degree - 1])
+    basis, beyond = splines(inside), np.flatnonzero(x != inside)
+    basis[beyond] += (x - inside)[beyond, None] * splines(inside[beyond], 1)
+    return np.asarray(basis)
+
+
+def _spline_knots(
+    state: State, x: Array, count: int, knots: Value | None, ends: Value | None, degree: int
+) -> Array:
+    """The full knot sequence, with `count` inner knots at quantiles unless they are given."""
+    if not state:
+        edges = (
+            np.sort(as_numbers(ends))
+            if ends is not None
+            else np.array([f(observed(x)) for f in (np.min, np.max)])
+        )
+        if len(edges) != 2 or not edges[0] < edges[1] or not np.isfinite(edges).all():
+            raise Unusable("A spline needs two distinct, finite boundary knots.")
+        if knots is not None:
+            inner = np.sort(as_numbers(knots))
+        elif count:
+            within = observed(x[(x >= edges[0]) & (x <= edges[1])])
+            inner = np.quantile(within, np.linspace(0, 1, count + 2)[1:-1])
+        else:
+            inner = np.empty(0)
+        if len(inner) > MAX_BASIS or not ((inner >= edges[0]) & (inner < edges[1])).all():
+            raise Unusable(
+                f"The knots {inner[:8].tolist()} must be at most {MAX_BASIS}, inside the boundary "
+                f"knots {edges.tolist()}. Where many values are tied, give knots= or a smaller df."
+            )
+        state.update(knots=inner.tolist(), boundary=edges.tolist())
+    low, high = state["boundary"]
+    return np.array([low] * (degree + 1) + state["knots"] + [high] * (degree + 1))
+
+
+def _bs(
+    state: State,
+    x: Value,
+    df: Value | None = None,
+    knots: Value | None = None,
+    degree: Any = 3,
+    intercept: Any = False,
+    Boundary_knots: Value | None = None,
+) -> Columns:
+    numbers, order = as_numbers(x), as_whole(degree, "degree", 1, 10)
+    constant = int(bool(as_scalar(intercept, "intercept")))
+    count = 0 if df is None else as_whole(df, "df", order + constant, MAX_BASIS) - order - constant
+    sequence = _spline_knots(state, numbers, count, knots, Boundary_knots, order)
+    if beyond := int(np.sum((numbers < sequence[0]) | (numbers > sequence[-1]))):
+        warn(f"bs() extrapolates a polynomial for {beyond:,} value(s) beyond its boundary knots.")
+    return Columns.numbered(b_splines(numbers, sequence, order, False)[:, 1 - constant :])
+
+
+def _ns(
+    state: State,
+    x: Value,
+    df: Value | None = None,
+    knots: Value | None = None,
+    intercept: Any = False,
+    Boundary_knots: Value | None = None,
+) -> Columns:
+    from scipy.interpolate import BSpline
+
+    numbers, constant = as_numbers(x), int(bool(as_scalar(intercept, "intercept")))
+    count = 0 if df is None else as_whole(df, "df", 1 + constant, MAX_BASIS) - 1 - constant
+    sequence = _spline_knots(state, numbers, count, knots, Boundary_knots, 3)
+    # Keep the combinations of cubic B-splines that have no curvature at either boundary.
+    bends = BSpline(sequence, np.eye(len(sequence) - 4), 3)(sequence[[0, -1]], 2)[:, 1 - constant :]
+    natural = np.linalg.qr(bends.T, mode="complete")[0][:, 2:]
+    return Columns.numbered(b_splines(numbers, sequence, 3, True)[:, 1 - constant :] @ natural)
+
+
+FUNCTIONS: dict[str, Function] = {
+    "scale": _scale,
+    "center": lambda state, x: _scale(state, x, True, False),
+    "standardize": _standardize,
+    "poly": _poly,
+    "bs": _bs,
+    "ns": _ns,
+}

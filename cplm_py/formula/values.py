@@ -1,0 +1,235 @@
+"""The values that an expression can have. Numbers are plain one-dimensional arrays."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from cplm_py._numbers import format_number
+from cplm_py._types import Array, BoolArray, IntArray
+
+_PUNCTUATION = "\t\n\r _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
+LOGICAL_LEVELS = ("FALSE", "TRUE")
+
+
+class Unusable(Exception):
+    """A function cannot use its arguments. The evaluator adds the place in the formula."""
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """Categories as codes into `levels`, with -1 for missing. Text is a factor too, marked so."""
+
+    codes: IntArray
+    levels: tuple[str, ...]
+    ordered: bool = False
+    text: bool = False
+    contrast: Any = None  # as chosen by C()
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: Any) -> Factor:
+        return replace(self, codes=self.codes[rows])
+
+    def spread(self, per_level: Any, missing: Any = np.nan) -> Any:
+        """Give each row its level's value."""
+        return np.append(per_level, missing)[self.codes]
+
+    def present(self) -> BoolArray:
+        """Which levels occur."""
+        seen = np.zeros(len(self.levels) + 1, dtype=bool)
+        seen[self.codes] = True
+        return seen[:-1]
+
+    def without_unused(self) -> Factor:
+        """The factor with only the levels that occur."""
+        return self.recoded(
+            [level for level, seen in zip(self.levels, self.present(), strict=True) if seen]
+        )
+
+    def recoded(self, levels: Sequence[str], extend: bool = False) -> Factor:
+        """The same rows over other levels. A level not among them is missing, or appended."""
+        if tuple(levels) == self.levels:
+            return self
+        places = match_levels(self.levels, levels)
+        if extend:
+            new = np.flatnonzero(places < 0)
+            places[new] = len(levels) + np.arange(len(new))
+            levels = [*levels, *(self.levels[i] for i in new)]
+        table = np.append(places, -1).astype(np.min_scalar_type(-len(levels) - 1))
+        return replace(self, codes=table[self.codes], levels=tuple(levels))
+
+
+@dataclass(frozen=True, eq=False)
+class Logical:
+    """Truth values as 0, 1 and NaN."""
+
+    values: Array
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: Any) -> Logical:
+        return Logical(self.values[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A numeric matrix, with the suffixes that name its columns."""
+
+    values: Array  # (rows, columns)
+    names: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: Any) -> Columns:
+        return Columns(self.values[rows], self.names)
+
+    @classmethod
+    def numbered(cls, values: Array) -> Columns:
+        """With columns named 1, 2, ..."""
+        return cls(values, tuple(str(i + 1) for i in range(values.shape[1])))
+
+
+Value: TypeAlias = Array | Factor | Logical | Columns
+
+
+def _plain_number(label: str) -> float | None:
+    """The number that a label stands for, if it is how a number is written: not '007'."""
+    try:
+        x = float(label)
+    except ValueError:
+        return None
+    return x if abs(x) < 2**53 and label in (format_number(x), f"{x:.0f}", repr(x)) else None
+
+
+def match_levels(labels: Sequence[str], levels: Sequence[str]) -> IntArray:
+    """Each label's place among the levels, or -1. The integer 100000 matches the double 1e+05."""
+    index = {level: i for i, level in enumerate(levels)}
+    places = np.array([index.get(label, -1) for label in labels], dtype=np.intp)
+    numeric = [
+        (i, x)
+        for i in np.flatnonzero(places < 0)
+        if (x := _plain_number(labels[int(i)])) is not None
+    ]
+    if numeric:
+        by_number = {_plain_number(level): i for i, level in enumerate(levels)}
+        for i, x in numeric:
+            places[i] = by_number.get(x, -1)
+    return places
+
+
+def collation_key(text: str) -> tuple[Any, ...]:
+    """Sorts as R does in an English locale: by letters, then accents, then lower case first."""
+    marked = unicodedata.normalize("NFD", text)
+    bare = "".join(c for c in marked if not unicodedata.combining(c))
+    plain = bare.casefold().translate(
+        {ord("ø"): "o", ord("æ"): "ae", ord("œ"): "oe", ord("ł"): "l", ord("đ"): "d"}
+    )
+    letters = [_PUNCTUATION.find(c) - 100 if c in _PUNCTUATION else ord(c) for c in plain]
+    return letters, marked.casefold(), [c.isupper() for c in bare], text
+
+
+def label_of(x: Any) -> str:
+    """A level's name, as R would write the value."""
+    if isinstance(x, bool | np.bool_):
+        return LOGICAL_LEVELS[int(x)]
+    if isinstance(x, float | np.floating):
+        if float(x).is_integer() and (abs(float(x)) < 1e5 or x % 1000):
+            return f"{x + 0.0:.0f}"
+        return format_number(float(x))
+    return x.decode("utf-8", "replace") if isinstance(x, bytes) else str(x)
+
+
+def labelled(codes: IntArray, labels: Iterable[str], sort: bool = False, **flags: bool) -> Factor:
+    """A factor from codes into labels that may repeat."""
+    labels = list(labels)
+    levels = list(dict.fromkeys(labels))
+    levels = sorted(levels, key=collation_key) if sort else levels
+    return Factor(codes, tuple(labels), **flags).recoded(levels)
+
+
+def text_of(strings: Any) -> Factor:
+    """Text from an array or list, in which None and NaN are missing."""
+    codes, uniques = pd.factorize(
+        strings if isinstance(strings, pd.Series) else np.asarray(strings, object)
+    )
+    return labelled(codes, map(label_of, uniques.tolist()), sort=True, text=True)
+
+
+def as_factor(value: Value) -> Factor:
+    """Any vector as categories: numbers sort by value."""
+    if isinstance(value, Factor):
+        return value
+    if isinstance(value, Logical):
+        return Factor(np.nan_to_num(value.values, nan=-1).astype(np.int8), LOGICAL_LEVELS)
+    if isinstance(value, Columns):
+        value = as_numbers(value)
+    codes, uniques = pd.factorize(value, sort=True)
+    return labelled(codes, map(label_of, uniques.tolist()))
+
+
+def as_numbers(value: Value | None) -> Array:
+    """A vector of floats. Factors and text are refused: they have no arithmetic."""
+    if value is None:
+        raise Unusable("NULL stands where numbers are needed.")
+    if isinstance(value, Factor):
+        kind = "text" if value.text else "a factor"
+        raise Unusable(
+            f"This needs numbers, but got {kind}. as.numeric(as.character(x)) converts one."
+        )
+    if isinstance(value, Columns):
+        if value.values.shape[1] != 1:
+            raise Unusable("This needs one column, but got a matrix.")
+        return value.values[:, 0]
+    return np.asarray(value.values if isinstance(value, Logical) else value, dtype=float)
+
+
+def as_scalar(value: Any, name: str) -> float:
+    """One number that is not missing. Python defaults pass through."""
+    numbers = np.array([value], float) if isinstance(value, int | float) else as_numbers(value)
+    if len(numbers) != 1 or np.isnan(numbers[0]):
+        raise Unusable(f"{name} must be one number.")
+    return float(numbers[0])
+
+
+def as_whole(value: Any, name: str, low: int, high: int) -> int:
+    """One whole number from `low` to `high`."""
+    if not (x := as_scalar(value, name)).is_integer() or not low <= x <= high:
+        raise Unusable(f"{name} must be a whole number from {low} to {high}.")
+    return int(x)
+
+
+def as_labels(value: Value | str) -> list[str]:
+    """Each element of a short vector, as text."""
+    if isinstance(value, str):
+        return [value]
+    factor = as_factor(value)
+    return [factor.levels[code] if code >= 0 else "NA" for code in factor.codes]
+
+
+def is_missing(value: Value) -> BoolArray:
+    """The rows in which the value is missing."""
+    if isinstance(value, Factor):
+        return value.codes < 0
+    if isinstance(value, Columns):
+        return np.asarray(np.isnan(value.values).any(axis=1))
+    return np.isnan(value.values if isinstance(value, Logical) else value)
+
+
+def common_length(*values: Value) -> int:
+    """The length that the values share, apart from single ones."""
+    lengths = {len(value) for value in values} - {1}
+    if len(lengths) > 1:
+        sizes = " and ".join(map(str, sorted(lengths)))
+        raise Unusable(
+            f"The lengths {sizes} do not match. To test for one of several values, use %in%."
+        )
+    return lengths.pop() if lengths else 1
