@@ -1,0 +1,1 @@
+"""Densities, distribution functions, samplers and copulas: arrays in, arrays out."""

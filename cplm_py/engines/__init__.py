@@ -1,0 +1,1 @@
+"""Maximisers and samplers. They know no family by name."""

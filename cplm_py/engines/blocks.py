@@ -1,0 +1,100 @@
+"""Blocks of rows, and sources that sum a function over them."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from cplm_py._matrix import DesignMatrix
+from cplm_py._types import Array, IntArray
+from cplm_py.families.base import Rows
+
+T = TypeVar("T")
+
+#: Rows in a block: few enough that a family's temporary arrays stay in the processor's cache.
+BLOCK_ROWS = 1 << 16
+#: Rows in the sample on which a large fit finds its starting values.
+SAMPLE_ROWS = 25_000
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Rows ready for an engine. `matrices` and `offsets` are keyed by the predictor's name."""
+
+    rows: Rows
+    matrices: Mapping[str, DesignMatrix]
+    offsets: Mapping[str, Array] = field(default_factory=dict)
+    frequency: Array | None = None  # how many times each row counts
+    factors: Mapping[str, IntArray] = field(default_factory=dict)  # level codes, by variable
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def counts(self) -> Array:
+        """The frequencies, as an array even when each is one."""
+        return np.ones(len(self)) if self.frequency is None else self.frequency
+
+    def take(self, rows: Any) -> Block:
+        """Some rows, by a slice, a mask or positions."""
+        return Block(
+            self.rows.take(rows),
+            {name: x.take(rows) for name, x in self.matrices.items()},
+            {name: x[rows] for name, x in self.offsets.items()},
+            None if self.frequency is None else self.frequency[rows],
+            {name: x[rows] for name, x in self.factors.items()},
+        )
+
+
+class Source(Protocol):
+    """Rows that can be visited a block at a time, wherever they are kept."""
+
+    @property
+    def n_rows(self) -> int:
+        """How many rows there are."""
+
+    def total(self, function: Callable[[Block], T]) -> T:
+        """One pass: the sum over all blocks of the function's results, as `add` sums them."""
+
+    def sample(self) -> Block:
+        """The same random sample on every call; all the rows, if they are few."""
+
+
+def add(a: Any, b: Any) -> Any:
+    """The sum of two numbers or arrays, or of tuples, lists or dicts of them. None stays None."""
+    if isinstance(a, dict):
+        return {key: add(value, b[key]) for key, value in a.items()}
+    if isinstance(a, tuple | list):
+        return type(a)(map(add, a, b))
+    return None if a is None else a + b
+
+
+def blocks_of(block: Block) -> Iterator[Block]:
+    """A block of any length, in pieces of at most `BLOCK_ROWS`."""
+    if len(block) <= BLOCK_ROWS:
+        return iter([block])
+    return (block.take(slice(i, i + BLOCK_ROWS)) for i in range(0, len(block), BLOCK_ROWS))
+
+
+@dataclass(frozen=True, eq=False)
+class MemorySource:
+    """Rows held in memory."""
+
+    block: Block
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.block)
+
+    def total(self, function: Callable[[Block], T]) -> T:
+        return functools.reduce(add, map(function, blocks_of(self.block)))
+
+    def sample(self) -> Block:
+        if self.n_rows <= 2 * SAMPLE_ROWS:
+            return self.block
+        rows = np.random.default_rng(0).choice(self.n_rows, SAMPLE_ROWS, replace=False)
+        return self.block.take(np.sort(rows))

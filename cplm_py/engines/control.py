@@ -1,0 +1,76 @@
+"""Settings of a maximisation, and the records that pass between it and its objective."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cplm_py._arguments import choice, number, options, whole
+from cplm_py._types import Array, BoolArray
+
+OPTIMIZERS = ("newton", "nlminb", "L-BFGS-B", "bobyqa")
+
+
+@dataclass(frozen=True)
+class Control:
+    """When a maximisation stops, and what it prints on the way."""
+
+    optimizer: str = "newton"
+    max_iter: int = 300
+    max_fun: int = 20_000
+    #: The gain in log-likelihood, relative to its size, that is not worth another step.
+    tol: float = 1e-12
+    #: Print every `trace`-th iteration; 0 prints nothing.
+    trace: int = 0
+
+    @classmethod
+    def parse(
+        cls, control: object, optimizer: object = "newton", extra: Iterable[str] = ()
+    ) -> tuple[Control, dict[str, Any]]:
+        """From a fitter's arguments. Also returns those of its `extra` keys that are set."""
+        given = options("control", control, ["max_iter", "max_fun", "tol", "trace", *extra])
+        name, trace = choice("optimizer", optimizer, OPTIMIZERS), given.pop("trace", 0)
+        parsed = cls(
+            "newton" if name == "nlminb" else name,
+            whole("max_iter", given.pop("max_iter", cls.max_iter), 1),
+            whole("max_fun", given.pop("max_fun", cls.max_fun), 1),
+            number("tol", given.pop("tol", cls.tol), 0, 1),
+            whole("trace", int(trace) if isinstance(trace, bool) else trace),
+        )
+        return parsed, given
+
+
+class Evaluation(NamedTuple):
+    """An objective's value, with as many derivatives as were asked for. The rest are empty."""
+
+    value: float
+    gradient: Array = np.empty(0)
+    hessian: Array = np.empty((0, 0))
+
+    @property
+    def finite(self) -> bool:
+        """Whether the point is inside the model's range."""
+        return all(np.isfinite(part).all() for part in self)
+
+
+#: ``objective(x, order)``: the function to maximise, with `order` (0, 1 or 2) derivatives.
+Objective = Callable[[Array, int], Evaluation]
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """Where a maximisation stopped."""
+
+    x: Array
+    value: float
+    hessian: Array
+    #: The Newton step that remains: negligible, unless the maximum is at infinity.
+    step: Array
+    #: The parameters that are neither fixed nor pressed against a bound.
+    free: BoolArray
+    iterations: int
+    #: Why it stopped short; empty if it converged.
+    failure: str = ""

@@ -1,0 +1,215 @@
+"""Maximum likelihood for any family: starting values, the search, and what ran to infinity."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cplm_py._types import Array, BoolArray
+from cplm_py.engines.blocks import Block, MemorySource, Source
+from cplm_py.engines.control import Control, Evaluation, Maximum, Objective
+from cplm_py.engines.likelihood import Likelihood
+from cplm_py.engines.newton import invert
+from cplm_py.engines.optimizers import maximise
+
+#: A last Newton step that would still move a predictor this far, for no gain, never ends.
+_DRIFT = 0.01
+#: `tol` for a fit that only provides starting values.
+_ROUGH = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A likelihood at its maximum."""
+
+    likelihood: Likelihood
+    maximum: Maximum
+    #: By predictor, the sign of the infinity to which each coefficient runs; 0 for most.
+    drift: Mapping[str, Array]
+
+    @property
+    def values(self) -> dict[str, Array]:
+        """Each predictor's coefficients, or its one number."""
+        return self.likelihood.values(self.maximum.x)
+
+    @property
+    def n_params(self) -> int:
+        """How many parameters were estimated."""
+        return self.likelihood.size - len(self.likelihood.fixed)
+
+    def at_bound(self, name: str) -> bool:
+        """Whether a single number that was estimated ended on one of its bounds."""
+        if name in self.likelihood.fixed or name in self.likelihood.bases:
+            return False
+        i = self.likelihood.spans[name].start
+        return any(self.maximum.x[i] == bound[i] for bound in self.likelihood.bounds())
+
+    def varying(self, held: tuple[str, ...] = ()) -> BoolArray:
+        """The elements of theta that are free, apart from those of the `held` predictors."""
+        free = self.maximum.free.copy()
+        for name in held:
+            free[self.likelihood.spans[name]] = False
+        return free
+
+    def inverse(self, information: Array | None = None, held: tuple[str, ...] = ()) -> Array:
+        """The inverse of an information matrix of theta, by default the observed one.
+
+        It is zero for parameters that are fixed, on a bound, or in the `held` predictors.
+        """
+        information = -self.maximum.hessian if information is None else information
+        inverse, free = np.zeros(information.shape), np.ix_(*[self.varying(held)] * 2)
+        inverse[free] = invert(information[free])
+        return inverse
+
+
+class _Pilot:
+    """What the search learns from a sample of the rows: starts, and the size of a step."""
+
+    def __init__(self, likelihood: Likelihood, sample: Block) -> None:
+        self.likelihood, self.sample = likelihood, sample
+        self.matrices = likelihood.matrices(sample)
+        self.parts = list(
+            zip(likelihood.family.predictors, likelihood.spans.values(), self.matrices, strict=True)
+        )
+
+    def stride(self, step: Array) -> float:
+        """The largest change in any predictor, relative to its reach."""
+        return max(
+            float(np.abs(step[span] if x is None else x.times(step[span])).max(initial=0)) / p.reach
+            for p, span, x in self.parts
+        )
+
+    def starts(self, inits: Mapping[str, Array]) -> list[Array]:
+        """The family's starting predictors, by least squares on the columns, or the user's."""
+        block, likelihood = self.sample, self.likelihood
+        offsets = [block.offsets.get(p.name, 0.0) for p, _, _ in self.parts]
+        inverses = [None if x is None else invert(x.cross(block.counts)) for x in self.matrices]
+        starts: list[Array] = []
+        for targets in likelihood.family.starts(block.rows, offsets, block.counts):
+            theta = np.zeros(likelihood.size)
+            for (p, span, x), target, offset, inverse in zip(
+                self.parts, targets, offsets, inverses, strict=True
+            ):
+                if p.name in inits:
+                    given = inits[p.name]
+                    theta[span] = (
+                        given if x is None else likelihood.bases[p.name].coordinates(given)
+                    )
+                elif x is None or inverse is None:
+                    theta[span] = np.mean(target - offset)
+                else:
+                    theta[span] = inverse @ x.transposed_times(block.counts * (target - offset))
+            if not any(np.array_equal(theta, other) for other in starts):
+                starts.append(theta)
+        return starts
+
+    def shrunk(self, objective: Objective, centre: Array) -> Objective:
+        """The objective with a weak ridge, so that a level rare in the sample stays put."""
+        precision = np.zeros(len(centre))
+        for p, span, x in self.parts:
+            if math.isfinite(p.reach):
+                precision[span] = 0.05 if x is None else 0.25 / x.column_sizes() ** 2
+
+        def penalised(theta: Array, order: int) -> Evaluation:
+            at, pull = objective(theta, order), precision * (theta - centre)
+            return Evaluation(
+                at.value - float(pull @ (theta - centre)) / 2,
+                at.gradient - pull if order else at.gradient,
+                at.hessian - np.diag(precision) if order > 1 else at.hessian,
+            )
+
+        return penalised
+
+    def drift(self, step: Array) -> dict[str, Array]:
+        """By predictor, the direction in which the remaining step still moves each coefficient."""
+        moves, drift = self.likelihood.values(step), {}
+        for p, span, x in self.parts:
+            move = np.nan_to_num(moves[p.name])
+            if x is not None:
+                move = move * self.sample.matrices[p.name].column_sizes()
+            largest = np.abs(move).max(initial=0)
+            # Nearly dependent columns can trade large moves that leave the predictor as it is.
+            mixed = x is not None and self.likelihood.bases[p.name].mixing is not None
+            felt = np.abs(x.times(step[span])).max() if x is not None and mixed else largest
+            running = math.isfinite(p.reach) and min(felt, largest) > _DRIFT
+            drift[p.name] = np.sign(move) * (np.abs(move) > 0.01 * largest) * running
+        return drift
+
+
+def _climb(pilot: _Pilot, source: Source, start: Array, control: Control) -> Maximum:
+    """Newton's method, and Fisher scoring after it if the edge of the link's range stopped it."""
+    likelihood, bounds = pilot.likelihood, pilot.likelihood.bounds()
+    found = maximise(likelihood.objective(source), start, *bounds, control, pilot.stride)
+    eta = likelihood.predictors(pilot.sample, pilot.matrices, start)
+    if (
+        not found.failure
+        or math.isfinite(likelihood.family.predictors[0].reach)
+        or not math.isfinite(found.value)
+        or likelihood.family.information(pilot.sample.rows, eta) is None
+    ):
+        return found
+    scored = maximise(likelihood.objective(source, True), start, *bounds, control, pilot.stride)
+    return scored if scored.value >= found.value else found
+
+
+def _settle(pilot: _Pilot, objective: Objective, start: Array, control: Control) -> Array:
+    """Fit roughly with the late predictors held."""
+    lower, upper = pilot.likelihood.bounds()
+    start = np.clip(start, lower, upper)
+    late = [span for p, span, _ in pilot.parts if p.late]
+    for span in late:
+        lower[span] = upper[span] = start[span]
+    return (
+        maximise(objective, start, lower, upper, _rough(control), pilot.stride).x if late else start
+    )
+
+
+def _rough(control: Control) -> Control:
+    return replace(
+        control, tol=max(control.tol, _ROUGH), max_iter=min(control.max_iter, 30), trace=0
+    )
+
+
+def _best(candidates: list[Maximum]) -> Maximum:
+    """The highest; of those that are as good, the first that converged."""
+    top = max(found.value for found in candidates)
+    close = [found for found in candidates if found.value >= top - 1e-6]
+    return next((found for found in close if not found.failure), close[0])
+
+
+def estimate(
+    likelihood: Likelihood,
+    source: Source,
+    control: Control,
+    inits: Mapping[str, Array] | None = None,
+    warm: Array | None = None,
+) -> Estimate:
+    """Maximise a likelihood over a source.
+
+    `inits` replace the family's starting values for some predictors. `warm` is a whole theta near
+    the maximum, such as a related fit's; if the search fails from there it starts afresh.
+    A large source is first fitted on its sample, which leaves only a few full passes.
+    """
+    pilot = _Pilot(likelihood, source.sample())
+    found = [] if warm is None else [_climb(pilot, source, warm, control)]
+    if not found or found[0].failure:
+        starts = pilot.starts(inits or {})
+        on_sample = likelihood.objective(MemorySource(pilot.sample))
+        if len(pilot.sample) < source.n_rows:
+            fits = []
+            for start in starts:
+                shrunk = pilot.shrunk(on_sample, start)
+                settled = _settle(pilot, shrunk, start, control)
+                fits.append(
+                    maximise(shrunk, settled, *likelihood.bounds(), _rough(control), pilot.stride)
+                )
+            found.append(_climb(pilot, source, _best(fits).x, control))
+        if not found or not math.isfinite(found[-1].value) or len(pilot.sample) == source.n_rows:
+            for start in starts:
+                settled = _settle(pilot, likelihood.objective(source), start, control)
+                found.append(_climb(pilot, source, settled, control))
+    best = _best(found)
+    return Estimate(likelihood, best, pilot.drift(0 * best.step if best.failure else best.step))

@@ -1,0 +1,154 @@
+"""Safeguarded Newton maximisation within bounds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from cplm_py._types import Array, BoolArray
+from cplm_py.engines.control import Control, Evaluation, Maximum, Objective
+
+#: A relative change in a sum of log-likelihoods that may be rounding alone.
+_NOISE = 2e-14
+
+
+def spectrum(information: Array) -> tuple[Array, Array]:
+    """Eigenvalues w and vectors V of a matrix scaled to a unit diagonal: its inverse is V/w V'."""
+    scale = np.sqrt(np.abs(np.diag(information)))
+    scale[scale < 1e-150] = 1.0
+    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+    return values, vectors / scale[:, None]
+
+
+def invert(information: Array) -> Array:
+    """The inverse of an information matrix. A flat direction gets a huge variance, not an error."""
+    if not np.isfinite(information).all():
+        return np.full(information.shape, np.nan)
+    values, vectors = spectrum(information)
+    return np.asarray(vectors / np.maximum(np.abs(values), 1e-15) @ vectors.T)
+
+
+def _ascent(information: Array, gradient: Array) -> tuple[Array, Array | None]:
+    """The Newton step with every curvature made concave, and a convex direction if there is one."""
+    scale = np.sqrt(np.abs(np.diag(information)))
+    try:
+        scaled = information / np.outer(scale, scale)
+        if np.diag(np.linalg.cholesky(scaled)).min(initial=1.0) > 1e-6:
+            return np.linalg.solve(scaled, gradient / scale) / scale, None
+    except np.linalg.LinAlgError:
+        pass
+    values, vectors = spectrum(information)
+    step = vectors @ (gradient @ vectors / np.maximum(np.abs(values), 1e-14))
+    return step, vectors[:, 0] / np.sqrt(-values[0]) if values[0] < -1e-6 else None
+
+
+def newton_step(
+    x: Array, at: Evaluation, lower: Array, upper: Array
+) -> tuple[Array, BoolArray, Array | None]:
+    """The step in the parameters that are free to move, which those are, and a convex direction."""
+
+    def blocked(direction: Array) -> BoolArray:
+        return ((x <= lower) & (direction < 0)) | ((x >= upper) & (direction > 0))
+
+    free = (lower < upper) & ~blocked(at.gradient)
+    while True:
+        step, convex = np.zeros(len(x)), np.zeros(len(x))
+        step[free], direction = _ascent(-at.hessian[np.ix_(free, free)], at.gradient[free])
+        if not blocked(step).any():
+            break
+        free &= ~blocked(step)
+    if direction is None:
+        return step, free, None
+    convex[free] = direction
+    return step, free, convex
+
+
+class _Search:
+    """Backtracking along a step, within the bounds and a trust radius."""
+
+    def __init__(
+        self, objective: Objective, lower: Array, upper: Array, stride: Callable[[Array], float]
+    ) -> None:
+        self.objective, self.lower, self.upper, self.stride = objective, lower, upper, stride
+        self.radius, self.evaluations = 1.0, 1
+
+    def _evaluate(self, x: Array, order: int) -> Evaluation:
+        self.evaluations += 1
+        return self.objective(x, order)
+
+    def _point(self, x: Array, step: Array, length: float) -> Array:
+        point = np.clip(x + length * step, self.lower, self.upper)
+        for bound in (self.lower, self.upper):  # land on a bound exactly
+            point = np.where(np.abs(point - bound) <= 1e-12 * np.abs(length * step), bound, point)
+        return point
+
+    def along(
+        self, x: Array, at: Evaluation, step: Array, least_gain: float, tries: int = 40
+    ) -> tuple[Array, Evaluation] | None:
+        """The first point along the step that gains enough, or None."""
+        room = np.where(step > 0, self.upper - x, self.lower - x)[step != 0] / step[step != 0]
+        trusted = self.radius / max(self.stride(step), 1e-300)
+        length = min(1.0, trusted, room.min(initial=1.0))
+        for attempt in range(tries):
+            point = self._point(x, step, length)
+            # The first try nearly always succeeds, so it takes the derivatives in the same pass.
+            trial = self._evaluate(point, 0 if attempt else 2)
+            if trial.value - at.value >= least_gain + 1e-4 * length * (at.gradient @ step):
+                trial = self._evaluate(point, 2) if attempt else trial
+                if trial.finite:
+                    self.radius = min(2 * self.radius, 1e3) if length == trusted else 1.0
+                    return point, trial
+            length *= 0.5 if attempt < 4 else 0.2
+        return None
+
+
+def newton(
+    objective: Objective,
+    start: Array,
+    lower: Array,
+    upper: Array,
+    control: Control,
+    stride: Callable[[Array], float] = lambda step: 0.0,
+) -> Maximum:
+    """Maximise from `start`. Equal bounds fix a parameter.
+
+    `stride` measures a step in units of the longest that should be trusted at first.
+    """
+    x = np.clip(start, lower, upper)
+    at = objective(x, 2)
+    if not at.finite:
+        failure = "the likelihood is not finite at the starting values"
+        return Maximum(x, -math.inf, at.hessian, np.zeros(len(x)), lower < upper, 0, failure)
+    search, previous, iteration, failure = _Search(objective, lower, upper, stride), math.inf, 0, ""
+    while True:
+        step, free, convex = newton_step(x, at, lower, upper)
+        gain, size = float(at.gradient @ step), 100 + abs(at.value)
+        if control.trace and iteration % control.trace == 0:
+            print(f"{iteration:4d}: log-likelihood {at.value:.10g}, expected gain {gain / 2:.3g}")
+        # Near a finite maximum the gain shrinks quadratically, and one more step gives every
+        # digit. It shrinks only steadily towards a maximum at infinity, or at the rounding floor.
+        small = gain < control.tol * size
+        settled = gain < control.tol * 1e-2 or (small and 0.01 * previous < gain <= previous)
+        if not settled and (iteration >= control.max_iter or search.evaluations >= control.max_fun):
+            limit = "max_iter" if iteration >= control.max_iter else "max_fun"
+            failure = "" if small else f"it reached {limit} = {getattr(control, limit)}"
+            break
+        if not settled:
+            found = search.along(x, at, step, -_NOISE * size, 3 if small else 40)
+        elif convex is not None and iteration < control.max_iter:  # a saddle: leave it either way
+            found = search.along(x, at, convex, 1e-9 * size, 4)
+            found = found or search.along(x, at, -convex, 1e-9 * size, 4)
+        else:
+            break
+        stuck = found is None or (found[1].value <= at.value and gain >= 0.5 * previous)
+        if found is None or (stuck and not settled):
+            failure = (
+                ""
+                if gain < max(1e-6, 100 * control.tol * size)
+                else "no step raised the likelihood"
+            )
+            break
+        (x, at), previous, iteration = found, gain, iteration + 1
+    return Maximum(x, at.value, at.hessian, step, free, iteration, failure)

@@ -1,0 +1,1 @@
+"""A row's log-likelihood and its derivatives in the linear predictors."""

@@ -1,0 +1,91 @@
+"""Zero inflation, as a wrapper round any family (Lambert, 1992; Zhang, 2013)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cplm_py._types import Array, BoolArray, Numbers
+from cplm_py.families import jet
+from cplm_py.families.base import Family, Predictor, Rows
+from cplm_py.families.jet import Jet
+from cplm_py.families.links import BinaryLink
+
+
+def is_zero(y: Array) -> BoolArray:
+    """The rows in which every response is zero."""
+    return np.asarray(y == 0 if y.ndim == 1 else (y == 0).all(axis=1))
+
+
+@dataclass(frozen=True)
+class ZeroInflated(Family):
+    """A row is zero with probability q, and otherwise follows `base`. q's predictor comes last."""
+
+    base: Family
+    link: BinaryLink = field(default_factory=BinaryLink)
+    part: str = "zero"
+    #: Start where every zero is an extra one, at the base's `zero_free_starts`.
+    from_hurdle: bool = False
+
+    @property
+    def predictors(self) -> tuple[Predictor, ...]:
+        return *self.base.predictors, Predictor(self.part, 3.0)
+
+    def _mix(self, rows: Rows, base: Jet, eta: Jet) -> Jet:
+        log_q, log_rest = self.link.log_probabilities(eta)
+        return jet.logaddexp(log_q + np.where(is_zero(rows.y), 0.0, -np.inf), log_rest + base)
+
+    def loglik(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
+        return self._mix(rows, self.base.loglik(rows, eta[:-1]), eta[-1])
+
+    def kernel(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
+        return self._mix(rows, self.base.kernel(rows, eta[:-1]), eta[-1])
+
+    def starts(self, rows: Rows, offsets: Sequence[Numbers], weights: Array) -> list[list[Numbers]]:
+        # The likelihood can peak both where few of the zeros are extra and where most are.
+        zero = is_zero(rows.y)
+        share = max(float(np.average(zero, weights=weights)), 0.01)
+        shift = offsets[-1] - (np.max if self.link.name == "log" else np.mean)(offsets[-1])
+        if self.from_hurdle:
+            hurdles = self.base.zero_free_starts(rows, offsets[:-1], weights)
+            return [[*start, shift + self.link.predictor(min(share, 0.999))] for start in hurdles]
+        return [
+            [*start, shift + self.link.predictor(extra * share)]
+            for extra in (0.6, 0.1)
+            for start in self.base.starts(rows, offsets[:-1], weights * (1 - extra * zero))
+        ]
+
+    def _shares(self, eta: Sequence[Jet]) -> tuple[Numbers, Numbers]:
+        log_q, log_rest = self.link.log_probabilities(eta[-1])
+        return np.exp(log_q.value), np.exp(log_rest.value)
+
+    def mean(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
+        return jet.exp(self.link.log_probabilities(eta[-1])[1]) * self.base.mean(rows, eta[:-1])
+
+    def variance(self, rows: Rows, eta: Sequence[Jet]) -> Array:
+        q, rest = self._shares(eta)
+        mu = self.base.mean(rows, eta[:-1]).value
+        return np.asarray(rest * (self.base.variance(rows, eta[:-1]) + q * mu**2))
+
+    def deviance(self, rows: Rows, eta: Sequence[Jet]) -> Array:
+        # A row that fits exactly is a certain zero, or has q = 0 and the base's best mean.
+        lost = Jet(-self.base.deviance(rows, eta[:-1]) / 2)
+        return np.asarray(np.maximum(-2 * self._mix(rows, lost, eta[-1]).value, 0.0))
+
+    def tails(self, rows: Rows, eta: Sequence[Jet]) -> tuple[Array, Array, Array]:
+        q, rest = self._shares(eta)
+        below, at, above = self.base.tails(rows, eta[:-1])
+        y = rows.y
+        return rest * below + q * (y > 0), rest * at + q * (y == 0), rest * above + q * (y < 0)
+
+    def quantile(self, level: Numbers, rows: Rows, eta: Sequence[Jet]) -> Array:
+        q, rest = self._shares(eta)
+        inner = np.clip((level - q) / rest, 0.0, 1.0)
+        return np.where(level <= q, 0.0, self.base.quantile(inner, rows, eta[:-1]))
+
+    def sample(self, rng: np.random.Generator, rows: Rows, eta: Sequence[Jet]) -> Array:
+        y = np.array(self.base.sample(rng, rows, eta[:-1]), dtype=float)
+        y[rng.random(len(rows)) < self._shares(eta)[0]] = 0.0
+        return y
