@@ -1,0 +1,55 @@
+"""The simulated data on which the speed targets are stated."""
+
+import numpy as np
+import pandas as pd
+
+INDEX = 1.6
+RATING_FACTORS = {"region": 22, "brand": 11, "age_band": 8, "power_band": 9, "area": 6, "fuel": 2}
+COVARIATES = ("x1", "x2", "x3", "x4")
+PORTFOLIO_TERMS = " + ".join([*RATING_FACTORS, *COVARIATES])
+#: 57 columns, to be fitted with weights="exposure".
+PORTFOLIO_FORMULA = f"premium ~ {PORTFOLIO_TERMS}"
+GROUPED_FORMULA = "y ~ x1 + x2 + zone + (1|g)"
+CROSSED_FORMULA = f"{GROUPED_FORMULA} + (1|h)"
+
+
+def claims_and_losses(rng, log_mean, dispersion):
+    """A Tweedie draw of index 1.6 for each row, with the Poisson count behind it."""
+    rate = np.exp((2 - INDEX) * log_mean) / ((2 - INDEX) * dispersion)
+    claims = rng.poisson(rate)
+    shape = (2 - INDEX) / (INDEX - 1)
+    return claims, rng.standard_gamma(claims * shape) * np.exp(log_mean) / (rate * shape)
+
+
+def portfolio(rows, seed=1):
+    """Motor policies with six rating factors and four covariates; about 8% have a claim.
+
+    The tariff is the same for every seed, so that pieces can be joined into a larger portfolio.
+    """
+    tariff, rng = np.random.default_rng(0), np.random.default_rng(seed)
+    policies, log_mean = pd.DataFrame(index=pd.RangeIndex(rows)), 5.0
+    for factor, count in RATING_FACTORS.items():
+        shares, relativities = tariff.dirichlet([5.0] * count), tariff.normal(0, 0.2, count)
+        level = rng.choice(count, size=rows, p=shares)
+        policies[factor] = pd.Categorical.from_codes(level, [f"L{k:02}" for k in range(count)])
+        log_mean = log_mean + relativities[level]
+    for covariate in COVARIATES:
+        policies[covariate] = values = rng.standard_normal(rows)
+        log_mean = log_mean + tariff.normal(0, 0.15) * values
+    policies["exposure"] = exposure = rng.uniform(0.05, 1, rows)
+    policies["claims"], policies["premium"] = claims_and_losses(rng, log_mean, 120 / exposure)
+    return policies
+
+
+def crossed(rows, seed=1):
+    """Twenty rows for each level of g, crossed with 100 levels of h; about 40% are zero."""
+    rng = np.random.default_rng(seed)
+    sizes = {"g": rows // 20, "h": 100, "zone": 5}
+    table = pd.DataFrame({name: rng.integers(size, size=rows) for name, size in sizes.items()})
+    table["x1"], table["x2"] = rng.standard_normal((2, rows))
+    log_mean = (0.5 + 0.3 * table.x1 - 0.2 * table.x2 + 0.1 * table.zone).to_numpy()
+    for group, spread in (("g", 0.5), ("h", 0.3)):
+        log_mean = log_mean + rng.normal(0, spread, sizes[group])[table[group]]
+    table["zone"] = pd.Categorical.from_codes(table.zone, list("ABCDE"))
+    table["y"] = claims_and_losses(rng, log_mean, 3.5)[1]
+    return table

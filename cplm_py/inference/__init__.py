@@ -1,0 +1,1 @@
+"""Covariances, predictions, tests and comparisons of fitted models."""

@@ -1,0 +1,134 @@
+"""Sandwich covariances, by row and by cluster (Zeileis, Köll and Graham, 2020)."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from cplm_py._errors import DataError
+from cplm_py._matrix import row_slices
+from cplm_py._types import Array, IntArray
+from cplm_py.engines.blocks import Block
+from cplm_py.engines.estimate import Estimate
+from cplm_py.engines.likelihood import sum_rows
+from cplm_py.families.jet import Jet
+from cplm_py.formula.blueprint import argument_value
+from cplm_py.formula.evaluate import Evaluator, Memory
+from cplm_py.formula.formula import parse_formula
+from cplm_py.formula.table import check_alignment, to_value
+from cplm_py.formula.values import as_factor
+from cplm_py.models.request import expression
+
+if TYPE_CHECKING:
+    from cplm_py.models.fit import Fit
+
+
+def _row_gradients(estimate: Estimate, block: Block) -> tuple[Any, Jet]:
+    likelihood = estimate.likelihood
+    matrices = likelihood.matrices(block)
+    with np.errstate(all="ignore"):
+        eta = likelihood.predictors(block, matrices, estimate.maximum.x, 1)
+        return matrices, likelihood.family.loglik(block.rows, eta)
+
+
+def score_products(estimate: Estimate, block: Block) -> Array:
+    """The sum over a block's rows of each score times itself."""
+    matrices, rows = _row_gradients(estimate, block)
+    pairs = itertools.combinations_with_replacement(sorted(rows.gradient), 2)
+    products = {(i, j): rows.gradient[i] * rows.gradient[j] for i, j in pairs}
+    return sum_rows(Jet(rows.value, None, products), matrices, block.frequency, 2).hessian
+
+
+def cluster_scores(estimate: Estimate, block: Block, codes: IntArray, n_clusters: int) -> Array:
+    """The sum of a block's scores in each cluster, as (clusters, theta)."""
+    matrices, rows = _row_gradients(estimate, block)
+    sums, spans = (
+        np.zeros((n_clusters, estimate.likelihood.size)),
+        list(estimate.likelihood.spans.values()),
+    )
+    for i, part in rows.gradient.items():
+        weighted, x = part * block.counts, matrices[i]
+        if x is None:
+            sums[:, spans[i].start] = np.bincount(codes, weighted, n_clusters)
+            continue
+        for piece in row_slices(len(block), x.width):
+            present, local = np.unique(codes[piece], return_inverse=True)
+            members = sparse.csr_array((weighted[piece], (local, np.arange(len(local)))))
+            sums[present, spans[i]] += members @ x.take(piece).to_array()
+    return sums
+
+
+def cluster_ways(cluster: Any, columns: Sequence[str]) -> list[Any]:
+    """The ways of clustering in an argument: ``"g"``, ``"~ g + h"``, a list, an array."""
+    if isinstance(cluster, str) and cluster.lstrip().startswith("~"):
+        return list(parse_formula(cluster).mean.variables)
+    if isinstance(cluster, pd.DataFrame):
+        return [column for _, column in cluster.items()]
+    named = (
+        isinstance(cluster, list | tuple)
+        and 0 < len(cluster) <= 5
+        and all(x in columns for x in cluster)
+    )
+    return [expression(x, columns) for x in (cluster if named else [cluster])]
+
+
+def cluster_codes(fit: Fit, cluster: Any) -> list[IntArray]:
+    """For each way of clustering, the cluster of each training row."""
+    frame, table = fit._frame("cluster"), fit._rows("cluster").table
+    assert table is not None
+    found = []
+    for way in cluster_ways(cluster, table.names):
+        if not isinstance(way, str) and np.ndim(way) == 1 and len(way) == len(frame) != len(table):
+            check_alignment(way, frame.index, "cluster")
+            codes = as_factor(to_value(way, "cluster")).codes
+        else:
+            codes = as_factor(argument_value("cluster", way, Evaluator(table, Memory()))).codes[
+                frame.rows
+            ]
+        if (codes < 0).any():
+            raise DataError(f"cluster is missing in {frame.where(codes < 0)}.")
+        found.append(codes)
+    return found
+
+
+def _signed_scores(fit: Fit, estimate: Estimate, cluster: Any) -> Iterator[tuple[int, Array]]:
+    training = fit._rows("A clustered covariance")
+    if training.stream is None:
+        ways: list[Any] = cluster_codes(fit, cluster)
+    else:
+        ways = cluster_ways(cluster, training.stream.names)
+    # With several ways, add and subtract their intersections (Cameron, Gelbach and Miller, 2011).
+    for size in range(1, len(ways) + 1):
+        for chosen in itertools.combinations(ways, size):
+            if training.stream is not None:
+                yield (-1) ** (size + 1), training.stream.cluster_scores(fit, chosen)
+            else:
+                codes, cells = (
+                    pd.MultiIndex.from_arrays(chosen).factorize()
+                    if size > 1
+                    else pd.factorize(chosen[0])
+                )
+                yield (
+                    (-1) ** (size + 1),
+                    cluster_scores(estimate, training.block, codes, len(cells)),
+                )
+
+
+def sandwich(fit: Fit, estimate: Estimate, bread: Array, cluster: Any) -> Array:
+    """The covariance of theta: HC0, or by cluster with the factor G / (G - 1)."""
+    if cluster is None:
+        meat = fit._rows("A robust covariance").source.total(
+            lambda block: score_products(estimate, block)
+        )
+        return np.asarray(bread @ meat @ bread)
+    meat = np.zeros_like(bread)
+    for sign, scores in _signed_scores(fit, estimate, cluster):
+        if len(scores) < 2:
+            raise DataError("A clustered covariance needs at least two clusters.")
+        meat += sign * len(scores) / (len(scores) - 1) * scores.T @ scores
+    return np.asarray(bread @ meat @ bread)

@@ -1,0 +1,130 @@
+"""Wald tests and intervals, and intervals from the profile likelihood."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cplm_py._arguments import number
+from cplm_py._errors import ArgumentError, BoundaryWarning, suggestion, warn
+
+if TYPE_CHECKING:
+    from cplm_py.models.fit import Fit
+
+#: Gives a parameter's interval for a normal quantile, such as 1.96.
+Interval = Callable[[float], tuple[float, float]]
+
+
+def wald_table(fit: Fit, part: str | None = None) -> pd.DataFrame:
+    """Each coefficient with its standard error and its t or z test."""
+    estimate, df = fit.coef(part), fit._test_df
+    error = np.sqrt(np.diag(fit.vcov(part)))
+    statistic = estimate / error
+    letter = "z" if math.isinf(df) else "t"
+    tail = special.ndtr(-statistic.abs()) if math.isinf(df) else special.stdtr(df, -statistic.abs())
+    return pd.DataFrame(
+        {
+            "Estimate": estimate,
+            "Std. Error": error,
+            f"{letter} value": statistic,
+            f"Pr(>|{letter}|)": 2 * tail,
+        }
+    )
+
+
+def interval_columns(level: float) -> list[str]:
+    """R's headings for the ends of an interval, such as ``2.5 %``."""
+    return [f"{100 * q:.6g} %" for q in ((1 - level) / 2, (1 + level) / 2)]
+
+
+def select(parm: Any, names: list[str]) -> list[int]:
+    """The positions among `names` of those that `parm` names, or numbers from 0."""
+    if parm is None:
+        return list(range(len(names)))
+    places = []
+    for item in [parm] if np.ndim(parm) == 0 else list(parm):
+        if (
+            isinstance(item, int | np.integer)
+            and not isinstance(item, bool)
+            and -len(names) <= item < len(names)
+        ):
+            places.append(int(item) % len(names))
+        elif item in names:
+            places.append(names.index(item))
+        else:
+            raise ArgumentError(f"There is no parameter {item!r}.{suggestion(item, names)}")
+    return places
+
+
+def confint(
+    fit: Fit,
+    parm: Any,
+    level: float,
+    others: Mapping[str, Interval] | None = None,
+    profile: Callable[[int], Interval] | None = None,
+) -> pd.DataFrame:
+    """Intervals for the coefficients, Wald's unless `profile` gives them, and then for `others`."""
+    level = number("level", level, 0, 1)
+    z, table = float(special.ndtri((1 + level) / 2)), wald_table(fit)
+    # A covariate may itself be called p or phi.
+    extra = {f"({name})" if name in table.index else name: f for name, f in (others or {}).items()}
+    names, ends = [*table.index, *extra], []
+    places = select(parm, names)
+    for i in places:
+        if i >= len(table):
+            ends.append(extra[names[i]](z))
+        else:
+            centre, error = table.iloc[i, :2]
+            wald = profile is None or np.isnan(centre)
+            ends.append(
+                (centre - z * error, centre + z * error) if wald or not profile else profile(i)(z)
+            )
+    return pd.DataFrame(ends, [names[i] for i in places], interval_columns(level), dtype=float)
+
+
+def profile_interval(
+    name: str,
+    drop: Callable[[float], float],
+    centre: float,
+    error: float,
+    z: float,
+    bounds: tuple[float, float] = (-math.inf, math.inf),
+) -> tuple[float, float]:
+    """Where the profile log-likelihood has fallen by z^2 / 2, on each side of its maximum.
+
+    ``drop(x)`` is its fall at x, and `error` a rough standard error. If it has not fallen so far
+    by a bound, that bound is the end, with a warning.
+    """
+    from scipy.optimize import brentq
+
+    known = {centre: -z}
+
+    def excess(x: float) -> float:
+        if x not in known:
+            fall = drop(x)
+            known[x] = math.sqrt(2 * max(fall, 0.0)) - z if math.isfinite(fall) else 1e3
+        return known[x]
+
+    ends = []
+    for side, bound in zip((-1, 1), bounds, strict=True):
+        inner, reach = centre, 1.1 * z * error
+        for _ in range(12):
+            outer = min(max(centre + side * reach, bounds[0]), bounds[1])
+            if excess(outer) > 0 or outer == bound:
+                break
+            inner, reach = outer, 2 * reach
+        if excess(outer) > 0:
+            ends.append(float(brentq(excess, inner, outer, xtol=1e-6 * error)))
+        else:
+            ends.append(bound)
+            warn(
+                f"The profile likelihood does not limit {name} from "
+                f"{'below' if side < 0 else 'above'}.",
+                BoundaryWarning,
+            )
+    return ends[0], ends[1]

@@ -1,0 +1,245 @@
+"""Predictions with standard errors and intervals, and simulation, for any family."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cplm_py._arguments import choice, flag, generator, number, whole
+from cplm_py._errors import ArgumentError, DataError, warn
+from cplm_py._matrix import row_slices
+from cplm_py._types import Array, Seed
+from cplm_py.families.base import Rows
+from cplm_py.families.jet import Jet
+from cplm_py.formula.blueprint import Frame
+from cplm_py.formula.table import as_table
+from cplm_py.models.request import expression
+
+if TYPE_CHECKING:
+    from cplm_py.models.fit import Fit
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One type of prediction, as ``back(scaled(rows, eta))``.
+
+    Its confidence interval is symmetric in `scaled`, so that it respects the quantity's range.
+    """
+
+    scaled: Callable[[Rows, Sequence[Jet]], Jet]
+    back: Callable[[Jet], Jet] = lambda x: x
+    #: The predictors that it reads, if not all. New data need only their variables.
+    parts: tuple[str, ...] | None = None
+    #: The per-row arguments that it reads, such as "weights" or "deductible".
+    arguments: tuple[str, ...] = ()
+
+    @classmethod
+    def of_predictor(
+        cls, index: int, name: str, back: Callable[[Jet], Jet] = lambda x: x
+    ) -> Quantity:
+        """A function of one linear predictor."""
+        return cls(lambda rows, eta: eta[index], back, (name,))
+
+
+def fixed_predictors(fit: Fit, frame: Frame, order: int) -> list[Jet]:
+    """The predictors without random effects, as jet variables numbered in the family's order."""
+    eta = []
+    for i, (name, values) in enumerate(fit._values.items()):
+        if name not in fit._blueprint.designs:
+            value = values[0]
+        elif name in frame.matrices:
+            value = frame.matrices[name].times(np.nan_to_num(values)) + frame.offsets.get(name, 0.0)
+        else:
+            value = np.full(len(frame), np.nan)
+        eta.append(Jet.variable(value, i, order))
+    return eta
+
+
+def delta_variance(fit: Fit, frame: Frame, quantity: Jet) -> Array:
+    """The delta method: g'Vg for each row, where g is the gradient in the parameters."""
+    names, spans = list(fit._values), list(fit._spans.values())
+    used = [
+        i
+        for i in quantity.gradient
+        if names[i] in frame.matrices or names[i] not in fit._blueprint.designs
+    ]
+    places = np.concatenate(
+        [np.empty(0, int), *(np.arange(spans[i].start, spans[i].stop) for i in used)]
+    )
+    aliased = np.isnan(np.concatenate(list(fit._values.values()))[places])
+    covariance = np.where(aliased | aliased[:, None], 0.0, fit._covariance[np.ix_(places, places)])
+    variance = np.zeros(len(frame))
+    for rows in row_slices(len(frame), len(places)) if used else ():
+        pieces = []
+        for i in used:
+            slope = np.broadcast_to(quantity.gradient[i], len(frame))[rows, None]
+            x = frame.matrices.get(names[i])
+            pieces.append(slope if x is None else slope * x.take(rows).to_array())
+        gradient = np.hstack(pieces)
+        variance[rows] = np.einsum("ij,ij->i", gradient @ covariance, gradient)
+    return np.maximum(variance, 0.0)
+
+
+def rows_of(fit: Fit, frame: Frame) -> Rows:
+    """The family's view of a frame whose responses are unknown."""
+    if fit._training is not None and frame is fit._training.frame:
+        return fit._training.block.rows
+    extras = dict(frame.extras)
+    weights = extras.pop("weights", 1.0)
+    if np.any(bad := np.asarray(weights) <= 0) and fit.weight_type == "dispersion":
+        raise DataError(f"weights is not positive in {frame.where(bad)}.")
+    count = len(fit._blueprint.specification.responses)
+    y = np.full((len(frame), count) if count > 1 else len(frame), np.nan)
+    return Rows(y, weights if fit.weight_type == "dispersion" else 1.0, extras)
+
+
+def frame_for(
+    fit: Fit,
+    newdata: Any,
+    parts: Collection[str] | None,
+    arguments: Collection[str],
+    supplied: Mapping[str, Any],
+    **replay: Any,
+) -> Frame:
+    """The training frame, or that of new data with just these parts and per-row arguments."""
+    supplied = {name: x for name, x in supplied.items() if x is not None}
+    if newdata is None:
+        if supplied:
+            raise ArgumentError(f"{next(iter(supplied))} goes with newdata.")
+        return fit._frame("A prediction with no newdata")
+    spec, table = fit._blueprint.specification, as_table(newdata)
+    built = [part for part in spec.parts if parts is None or part in parts]
+    needed = [name for name in arguments if name != "weights" or fit.weight_type == "dispersion"]
+    for name in supplied:
+        if name not in needed and spec.offset_part(name) not in built:
+            raise ArgumentError(f"{name} has no effect on this type of prediction.")
+    given = {name: expression(x, table.names) for name, x in supplied.items()}
+    frame = fit._blueprint.replay(table, parts=built, arguments=needed, supplied=given, **replay)
+    for part, x in frame.matrices.items():
+        if part in fit._bases and (bad := fit._bases[part].inestimable(x)).any():
+            warn(
+                "The fit has aliased columns, and does not determine the prediction for "
+                f"{frame.where(bad)}."
+            )
+    return frame
+
+
+def _labelled(values: Array, frame: Frame, columns: Sequence[Any] | None, keep: Any) -> Any:
+    """Values for a frame's rows, spread over the table's rows at the positions `keep`."""
+    full = np.full((len(frame.table_index), *values.shape[1:]), np.nan)
+    full[frame.rows] = values
+    index = frame.table_index[keep]
+    return (
+        pd.Series(full[keep], index)
+        if columns is None
+        else pd.DataFrame(full[keep], index, list(columns))
+    )
+
+
+def on_training_rows(fit: Fit, values: Array, columns: Sequence[Any] | None = None) -> Any:
+    """A Series, or a frame with these columns. With ``na_action="exclude"``, gaps are NaN."""
+    frame = fit._frame("This")
+    padded = fit._blueprint.specification.na_action == "exclude"
+    return _labelled(
+        values,
+        frame,
+        columns,
+        np.union1d(frame.positions, frame.incomplete) if padded else frame.rows,
+    )
+
+
+def on_rows(fit: Fit, frame: Frame, values: Array, columns: Sequence[Any] | None = None) -> Any:
+    """As `on_training_rows` for the training frame; for new data, a row for each of theirs."""
+    if fit._training is not None and frame is fit._training.frame:
+        return on_training_rows(fit, values, columns)
+    return _labelled(values, frame, columns, slice(None))
+
+
+def predict(
+    fit: Fit,
+    newdata: Any,
+    type: str | None,
+    se_fit: bool,
+    interval: str,
+    level: float,
+    supplied: Mapping[str, Any],
+    **replay: Any,
+) -> Any:
+    """`Fit.predict`. `replay` holds further arguments of `Blueprint.replay`."""
+    quantities = fit._quantities()
+    interval = choice(
+        "interval", "none" if interval is None else interval, ("none", "confidence", "prediction")
+    )
+    default = "response" if interval == "prediction" else next(iter(quantities))
+    name = choice("type", default if type is None else type, quantities)
+    if interval == "prediction" and name != "response":
+        raise ArgumentError('A prediction interval is for type="response".')
+    quantity, tail = quantities[name], (1 - number("level", level, 0, 1)) / 2
+    if interval == "prediction":
+        frame = frame_for(fit, newdata, None, row_arguments(fit), supplied, **replay)
+    else:
+        frame = frame_for(fit, newdata, quantity.parts, quantity.arguments, supplied, **replay)
+    uncertain = flag("se_fit", se_fit) or interval != "none"
+    rows, eta = rows_of(fit, frame), fit._predictors(frame, int(uncertain))
+    scaled = quantity.scaled(rows, eta)
+    centre = np.broadcast_to(scaled.value, len(frame))
+    result = quantity.back(Jet.variable(centre, 0, int(uncertain)))
+    if (invalid := np.isnan(result.value)).any():
+        warn(
+            f"The linear predictor is outside the link's range in {frame.where(invalid)}, so the "
+            "prediction is NaN."
+        )
+    if not uncertain:
+        return on_rows(fit, frame, result.value)
+
+    spread = np.where(np.isinf(centre), 0.0, np.sqrt(fit._variance_of(frame, scaled)))
+    columns = {
+        "fit": result.value,
+        "se": np.where(spread > 0, np.abs(result.gradient[0]) * spread, spread),
+    }
+    if interval == "confidence":
+        columns["lwr"], columns["upr"] = _ends(quantity, centre, -special.ndtri(tail) * spread)
+    elif interval == "prediction":
+        known = [Jet(x.value) for x in eta]
+        columns["lwr"], columns["upr"] = (
+            fit._family.quantile(q, rows, known) for q in (tail, 1 - tail)
+        )
+    return on_rows(fit, frame, np.column_stack(list(columns.values())), list(columns))
+
+
+def _ends(quantity: Quantity, centre: Array, margin: Array) -> tuple[Array, Array]:
+    # An end beyond the range of a link is the limit at that range's edge, which is zero.
+    edge = quantity.back(Jet(np.zeros(len(centre)))).value
+    a, b = (quantity.back(Jet(centre + sign * margin)).value for sign in (-1, 1))
+    valid = ~np.isnan(quantity.back(Jet(centre)).value + margin)
+    a, b = (np.where(np.isnan(end) & valid, edge, end) for end in (a, b))
+    return np.minimum(a, b), np.maximum(a, b)
+
+
+def row_arguments(fit: Fit) -> list[str]:
+    """Every per-row argument that the law of a new response can depend on."""
+    spec = fit._blueprint.specification
+    return list(
+        dict.fromkeys(
+            ["weights", *(name for name in spec.extras if spec.offset_part(name) is None)]
+        )
+    )
+
+
+def simulate(
+    fit: Fit, nsim: int, seed: Seed, newdata: Any, supplied: Mapping[str, Any]
+) -> pd.DataFrame:
+    """`Fit.simulate`. With several responses, each column is a (draw, response) pair."""
+    rng, names = generator(seed), [f"sim_{i + 1}" for i in range(whole("nsim", nsim, 1))]
+    frame = frame_for(fit, newdata, None, row_arguments(fit), supplied)
+    rows, eta = rows_of(fit, frame), fit._predictors(frame)
+    draws = np.column_stack([fit._family.sample(rng, rows, eta) for _ in names])
+    table = on_rows(fit, frame, draws, range(draws.shape[1]))
+    responses = fit._blueprint.specification.responses
+    table.columns = pd.MultiIndex.from_product([names, responses]) if len(responses) > 1 else names
+    return table

@@ -1,0 +1,1 @@
+"""Data sets, file readers, saved models and the command line."""

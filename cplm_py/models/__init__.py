@@ -1,0 +1,1 @@
+"""The fitters, and the results that they return."""

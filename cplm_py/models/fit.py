@@ -1,0 +1,444 @@
+"""The base of fitted models. Each generic hands over to `inference` or `report`."""
+
+from __future__ import annotations
+
+import copy
+import math
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from cplm_py._arguments import choice
+from cplm_py._errors import ArgumentError, DataError
+from cplm_py._types import Array, IntArray, Seed
+from cplm_py.engines.basis import Basis
+from cplm_py.engines.likelihood import consecutive
+from cplm_py.families.base import Family
+from cplm_py.families.jet import Jet
+from cplm_py.formula.blueprint import Blueprint, Frame
+from cplm_py.formula.formula import Formula
+from cplm_py.formula.matrix import variables_table
+from cplm_py.inference import anova, intervals, prediction, residuals
+from cplm_py.inference.prediction import Quantity
+from cplm_py.models.request import Request, is_streamed
+from cplm_py.models.result import Result
+from cplm_py.models.training import Census, Training
+from cplm_py.models.updating import update
+
+
+@dataclass(frozen=True)
+class Part:
+    """One set of coefficients: its public name, its prefix in ``coef()``, and its predictor."""
+
+    name: str
+    prefix: str
+    predictor: str
+
+
+def common_fields(request: Request, training: Training, family: Family) -> dict[str, Any]:
+    """The fields of `Fit` that follow from the call and the rows alone."""
+    return {
+        "_call": request.call,
+        "_formulas": dict(request.formulas),
+        "_family": family,
+        "_blueprint": training.blueprint,
+        "_census": training.census,
+        "_training": training,
+        "weight_type": training.encoder.weight_type,
+    }
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(Result):
+    """A fitted model: a family, a blueprint for its predictors, and their estimates.
+
+    Attributes
+    ----------
+    loglik : float
+        The maximised log-likelihood, with all its constants.
+    n_params : int
+        How many parameters were estimated, of every kind.
+    converged : bool
+    iter : int
+    weight_type : str
+        Whether weights divide the dispersion ("dispersion") or repeat the row ("frequency").
+    """
+
+    loglik: float
+    n_params: int
+    converged: bool
+    iter: int
+    weight_type: str
+
+    _formulas: Mapping[str, Formula]  # by the fitter's argument
+    _family: Family
+    _blueprint: Blueprint
+    _census: Census
+    #: By predictor, in the family's order: its coefficients (NaN if aliased), or its one number.
+    _values: Mapping[str, Array]
+    #: The default covariance of `_values` end to end; zero for whatever is treated as known.
+    _covariance: Array
+    _bases: Mapping[str, Basis] = field(default_factory=dict)
+    _notes: tuple[str, ...] = ()  # the warnings given while fitting
+    #: The only field with a value for each row. None if the model was saved without them.
+    _training: Training | None = None
+
+    _METHOD_SLOTS: ClassVar[dict[str, tuple[Any, ...]]] = {"residuals": (), "vcov": ()}
+    _DEFAULT_RESIDUALS: ClassVar[str] = "pearson"
+
+    # What a model class supplies.
+
+    @abstractmethod
+    def _parts(self) -> Sequence[Part]:
+        """The parts, in the order of ``coef()``. Those that the blueprint lacks are passed over."""
+
+    @abstractmethod
+    def _quantities(self) -> Mapping[str, Quantity]:
+        """The types of `predict`. The first is the default, and one is ``"response"``."""
+
+    def _predictors(self, frame: Frame, order: int = 0) -> list[Jet]:
+        """The family's predictors on a frame; NaN for a part that the frame lacks."""
+        return prediction.fixed_predictors(self, frame, order)
+
+    def _variance_of(self, frame: Frame, quantity: Jet) -> Array:
+        """The sampling variance of a function of the predictors, for each row."""
+        return prediction.delta_variance(self, frame, quantity)
+
+    def _reduced(self, columns: Mapping[str, IntArray]) -> tuple[float, int]:
+        """The log-likelihood and `n_params` of a refit with only these columns of some parts."""
+        raise ArgumentError(f"{type(self).__name__} cannot test its terms one by one.")
+
+    def _drop_each(self, scope: Any, k: float) -> pd.DataFrame:
+        """The table of `drop1`, with a statistic and its p-value as the last two columns."""
+        return anova.drop_each(self, scope, k)
+
+    def _other_covariance(self, type: str, cluster: Any) -> Array:
+        """As `_covariance`, for another `type` of `vcov`."""
+        raise ArgumentError(f"This model has only its own covariance, not type={type!r}.")
+
+    @property
+    def _counted(self) -> int:
+        """The parameters that `aic` and `bic` count."""
+        return self.n_params
+
+    @property
+    def _test_df(self) -> float:
+        """The degrees of freedom of the coefficients' t tests; infinite for z tests."""
+        return math.inf
+
+    @property
+    def _residual_scale(self) -> float:
+        """The dispersion that R leaves in this model's deviance and Pearson residuals."""
+        return 1.0
+
+    # Shared by the generics.
+
+    def _chosen(self, part: str | None) -> list[Part]:
+        parts = {p.name: p for p in self._parts() if p.predictor in self._blueprint.designs}
+        return list(parts.values()) if part is None else [parts[choice("part", part, parts)]]
+
+    @property
+    def _spans(self) -> dict[str, slice]:
+        """Each predictor's slice of `_covariance`."""
+        return dict(zip(self._values, consecutive(map(len, self._values.values())), strict=True))
+
+    def _places(self, part: str | None) -> pd.Series:
+        """The positions in `_covariance` of a part's coefficients, or of all, by name."""
+        parts, names, places = self._chosen(part), list[str](), list[int]()
+        for p in parts:
+            names += [
+                p.prefix * (len(parts) > 1) + x for x in self._blueprint.designs[p.predictor].names
+            ]
+            places += range(self._spans[p.predictor].start, self._spans[p.predictor].stop)
+        return pd.Series(places, names, dtype=np.intp)
+
+    def _rows(self, what: str) -> Training:
+        """The training rows, which `what` needs."""
+        if self._training is None:
+            raise DataError(
+                f"{what} needs the training rows, and this model was saved without them. Save it "
+                "with include_data=True."
+            )
+        return self._training
+
+    def _frame(self, what: str) -> Frame:
+        """The training frame, which `what` needs in memory."""
+        if (frame := self._rows(what).frame) is None:
+            raise DataError(
+                f"{what} needs the training rows in memory, and this model was fitted in chunks."
+            )
+        return frame
+
+    def _streamed(self, method: str, **options: Any) -> Any:
+        """A method's result for the rows of a fit in chunks; None for any other fit."""
+        stream = self._training.stream if self._training else None
+        return None if stream is None else stream.rowwise(self, method, options)
+
+    # Slots.
+
+    @property
+    def formula(self) -> str:
+        """The model's formula; the first, if it has several."""
+        return next(iter(self._formulas.values())).text
+
+    @property
+    def nobs(self) -> float:
+        """The rows that were used, each counted as often as its frequency weight says."""
+        return self._census.nobs
+
+    @property
+    def df_residual(self) -> float:
+        """`nobs` less the parameters that `aic` counts."""
+        return self.nobs - self._counted
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting parameters as R does for this class."""
+        return 2 * self._counted - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, counting the same parameters as `aic`."""
+        return math.log(self.nobs) * self._counted - 2 * self.loglik
+
+    @property
+    def deviance(self) -> float:
+        """Minus twice the log-likelihood."""
+        return -2 * self.loglik
+
+    @property
+    def coefficients(self) -> pd.Series:
+        """As ``coef()``."""
+        return self.coef()
+
+    @property
+    def fitted_values(self) -> Any:
+        """As ``fitted()``."""
+        return self.fitted()
+
+    @property
+    def linear_predictors(self) -> pd.Series:
+        """The mean's linear predictor on the training rows, offset included."""
+        frame = self._frame("linear_predictors")
+        return prediction.on_training_rows(self, np.array(self._predictors(frame)[0].value))
+
+    @property
+    def y(self) -> Any:
+        """The response on the rows that were used."""
+        frame, y = self._frame("y"), self._rows("y").block.rows.y.copy()
+        names = self._blueprint.specification.responses
+        return (
+            pd.Series(y, frame.index, name=names[0])
+            if y.ndim == 1
+            else pd.DataFrame(y, frame.index, list(names))
+        )
+
+    @property
+    def prior_weights(self) -> pd.Series:
+        """The weights on the rows that were used."""
+        frame = self._frame("prior_weights")
+        return pd.Series(frame.extras.get("weights", 1.0), frame.index, copy=True)
+
+    @property
+    def offset(self) -> pd.Series:
+        """The mean's total offset on the rows that were used."""
+        frame = self._frame("offset")
+        return pd.Series(frame.offsets.get(next(iter(self._values)), 0.0), frame.index, copy=True)
+
+    @property
+    def na_action(self) -> pd.Index:
+        """The labels of the rows that were dropped for missing values."""
+        frame = self._frame("na_action")
+        return frame.table_index[frame.incomplete]
+
+    @property
+    def model_frame(self) -> pd.DataFrame:
+        """The model's variables on the rows that were used."""
+        return variables_table(self._frame("model_frame"))
+
+    @property
+    def contrasts(self) -> dict[str, Any]:
+        """Each factor's coding: R's name for it, or its matrix."""
+        variables = (
+            item for design in self._blueprint.designs.values() for item in design.variables.items()
+        )
+        return {
+            label: pd.DataFrame(c.matrix, list(x.levels), list(c.suffixes), copy=True)
+            if c.name == "matrix"
+            else c.name
+            for label, x in variables
+            if (c := x.coding)
+        }
+
+    @property
+    def xlevels(self) -> dict[str, list[str]]:
+        """Each factor's levels in training."""
+        return {label: list(levels) for label, levels in self._blueprint.levels.items()}
+
+    @property
+    def inits(self) -> Any:
+        """The starting values that were given, if any."""
+        return copy.deepcopy(
+            self._call.options.get("inits", self._training and self._training.objects.get("inits"))
+        )
+
+    # Generics.
+
+    def coef(self, part: str | None = None) -> pd.Series:
+        """The coefficients of one part, or of all with R's prefixes. An aliased one is NaN."""
+        places = self._places(part)
+        return pd.Series(
+            np.concatenate(list(self._values.values()))[places.to_numpy()], places.index
+        )
+
+    def vcov(
+        self, part: str | None = None, *, type: str = "model", cluster: Any = None
+    ) -> pd.DataFrame:
+        """The covariance of ``coef(part)``.
+
+        Parameters
+        ----------
+        part : str, optional
+        type : {"model", "observed", "HC0", "cluster"}
+            R's convention for this class; the inverse observed information of all parameters; or
+            the sandwich estimator, by row or by cluster as R's ``vcovCL``.
+        cluster : str, array or list of str, optional
+            Each row's cluster, which implies ``type="cluster"``. A list clusters in several ways.
+        """
+        places = self._places(part)
+        kind = choice("type", type, ("model", "observed", "HC0", "cluster"))
+        kind = "cluster" if kind == "model" and cluster is not None else kind
+        if (kind == "cluster") != (cluster is not None):
+            raise ArgumentError('type="cluster" and cluster= go together.')
+        matrix = self._covariance if kind == "model" else self._other_covariance(kind, cluster)
+        return pd.DataFrame(matrix[np.ix_(places, places)], places.index, places.index)
+
+    def confint(self, parm: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Wald intervals for the coefficients named or numbered in `parm`; by default, all."""
+        return intervals.confint(self, parm, level)
+
+    def predict(
+        self,
+        newdata: Any = None,
+        type: str | None = None,
+        *,
+        se_fit: bool = False,
+        interval: str = "none",
+        level: float = 0.95,
+        offset: Any = None,
+        weights: Any = None,
+        chunksize: int | None = None,
+    ) -> Any:
+        """Predictions, one for each row of `newdata`, with NaN where an input is missing.
+
+        Parameters
+        ----------
+        newdata : table or path, optional
+            By default, the training rows.
+        type : str, optional
+            What to predict. Each class lists its own; the default is R's.
+        se_fit : bool
+            Give a frame with columns ``fit`` and ``se``.
+        interval : {"none", "confidence", "prediction"}
+            Add ``lwr`` and ``upr``: for the quantity, or quantiles of the fitted law of a new
+            response, which leave out the uncertainty of the estimates.
+        level : float
+        offset, weights : str or array, optional
+            For new data, in place of the fitter's arguments of these names.
+        chunksize : int, optional
+            Read `newdata` in chunks, and yield the predictions of each.
+        """
+        options = {"type": type, "se_fit": se_fit, "interval": interval, "level": level}
+        supplied = {"offset": offset, "weights": weights}
+        if newdata is not None and is_streamed(newdata, chunksize):
+            from cplm_py.models.chunked import predict_in_chunks
+
+            return predict_in_chunks(self, newdata, chunksize, options | supplied)
+        if newdata is None and chunksize is not None:
+            raise ArgumentError("chunksize goes with newdata.")
+        if (
+            newdata is None
+            and (streamed := self._streamed("predict", **options, **supplied)) is not None
+        ):
+            return streamed
+        return prediction.predict(self, newdata, type, se_fit, interval, level, supplied)
+
+    def fitted(self) -> Any:
+        """The expected response on the training rows, with the data's index."""
+        return self.predict(type="response")
+
+    def residuals(self, type: str | None = None, *, seed: Seed = None) -> Any:
+        """The residuals on the training rows.
+
+        Parameters
+        ----------
+        type : {"deviance", "pearson", "working", "response", "partial", "quantile"}, optional
+            The default is R's for this class. Quantile residuals (Dunn and Smyth, 1996) are
+            standard normal if the model is right, and are randomised where the law has atoms.
+        seed : int or Generator, optional
+            For quantile residuals.
+        """
+        kind = choice("type", self._DEFAULT_RESIDUALS if type is None else type, residuals.TYPES)
+        streamed = self._streamed("residuals", type=kind, seed=seed)
+        return residuals.residuals(self, kind, seed) if streamed is None else streamed
+
+    def resid(self, type: str | None = None, *, seed: Seed = None) -> Any:
+        """As `residuals`."""
+        return self.residuals(type, seed=seed)
+
+    def simulate(
+        self,
+        nsim: int = 1,
+        seed: Seed = None,
+        *,
+        newdata: Any = None,
+        offset: Any = None,
+        weights: Any = None,
+    ) -> Any:
+        """`nsim` draws of the response from the fitted model, as columns ``sim_1``, ...
+
+        They are for the training rows, or for `newdata`, `offset` and `weights` as in `predict`.
+        """
+        supplied = {"offset": offset, "weights": weights}
+        if (
+            newdata is None
+            and (streamed := self._streamed("simulate", nsim=nsim, seed=seed, **supplied))
+            is not None
+        ):
+            return streamed
+        return prediction.simulate(self, nsim, seed, newdata, supplied)
+
+    def model_matrix(self, part: str | None = None) -> Any:
+        """The design of one part on the training rows; by default the mean's."""
+        if (streamed := self._streamed("model_matrix", part=part)) is not None:
+            return streamed
+        name = next(iter(self._values)) if part is None else self._chosen(part)[0].predictor
+        frame = self._frame("model_matrix")
+        return pd.DataFrame(
+            frame.matrices[name].to_array(), frame.index, list(self._blueprint.designs[name].names)
+        )
+
+    def anova(self, *others: Fit, test: str | None = None) -> pd.DataFrame:
+        """Test each term; or, given other fits of the same rows, each against the next smaller.
+
+        `test` is ``"F"`` or ``"Chisq"``; only the sequential table of a GLM has the former.
+        """
+        if test is not None:
+            choice("test", "Chisq" if test == "LRT" else test, ("Chisq",))
+        return anova.compare_nested([self, *others]) if others else anova.test_terms(self)
+
+    def update(self, formula: str | None = None, **changes: Any) -> Any:
+        """Refit with some arguments changed. In a formula, ``.`` is what stood there before."""
+        return update(self, formula, changes)
+
+    def plot(
+        self, which: str | Sequence[str] | None = None, *, ax: Any = None, seed: Seed = 0
+    ) -> Any:
+        """Draw the diagnostic panel, or the panels named in `which`, and return the axes."""
+        from cplm_py.report.diagnostics import plot_fit
+
+        return plot_fit(self, which, ax, seed)

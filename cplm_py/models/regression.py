@@ -1,0 +1,228 @@
+"""Models that the Newton engine fits: the fit itself, and the base of their results."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from cplm_py._arguments import choice
+from cplm_py._errors import ArgumentError, ConvergenceWarning, DataError, warn
+from cplm_py._types import Array, IntArray
+from cplm_py.engines.basis import find_bases
+from cplm_py.engines.blocks import Block, Source
+from cplm_py.engines.control import Control
+from cplm_py.engines.estimate import Estimate, estimate
+from cplm_py.engines.likelihood import Likelihood
+from cplm_py.families.base import Family
+from cplm_py.inference import covariance, intervals
+from cplm_py.inference.intervals import Interval, profile_interval
+from cplm_py.models.checks import check_enough_rows
+from cplm_py.models.fit import Fit, common_fields
+from cplm_py.models.request import Request
+from cplm_py.models.training import Training
+
+T = TypeVar("T")
+
+
+def fit_family(
+    family: Family,
+    training: Training,
+    control: Control,
+    fixed: Mapping[str, float] | None = None,
+    inits: Mapping[str, Array] | None = None,
+    spare_rows: int = 1,
+) -> Estimate:
+    """Maximise a family's likelihood on the training rows, with some single numbers `fixed`."""
+    bases = find_bases(training.source)
+    check_enough_rows(training, bases, spare_rows)
+    found = estimate(Likelihood(family, bases, fixed or {}), training.source, control, inits)
+    if not math.isfinite(found.maximum.value):
+        if inits:
+            raise ArgumentError(
+                "The likelihood is not finite at inits. Give other values, or none."
+            )
+        raise DataError(
+            "No valid starting values were found: the link cannot give every row a valid mean. "
+            "Add an intercept, use the log link, or give inits."
+        )
+    return found
+
+
+def regression_fields(
+    request: Request,
+    training: Training,
+    found: Estimate,
+    control: Control,
+    inverse: Array,
+    notes: list[str],
+) -> dict[str, Any]:
+    """The fields of a `Regression`, whose default covariance of theta is `inverse`."""
+    return common_fields(request, training, found.likelihood.family) | {
+        "loglik": float(found.maximum.value),
+        "n_params": found.n_params,
+        "converged": not found.maximum.failure,
+        "iter": found.maximum.iterations,
+        "_values": found.values,
+        "_covariance": found.likelihood.expand(inverse),
+        "_bases": found.likelihood.bases,
+        "_notes": tuple(notes),
+        "_estimate": found,
+        "_control": control,
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class _Shifted:
+    """A source with X beta added to one predictor's offset, which holds those coefficients."""
+
+    source: Source
+    part: str
+    beta: Array
+
+    @property
+    def n_rows(self) -> int:
+        return self.source.n_rows
+
+    def total(self, function: Callable[[Block], T]) -> T:
+        part, beta = self.part, self.beta
+        return self.source.total(lambda block: function(_shift(block, part, beta)))
+
+    def sample(self) -> Block:
+        return _shift(self.source.sample(), self.part, self.beta)
+
+
+def _shift(block: Block, part: str, beta: Array) -> Block:
+    offset = block.matrices[part].times(beta) + block.offsets.get(part, 0.0)
+    return replace(block, offsets={**block.offsets, part: offset})
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Regression(Fit):
+    """A model whose log-likelihood is a sum over independent rows."""
+
+    _estimate: Estimate
+    _control: Control
+
+    #: Single numbers that `confint` profiles: the slot's name, its predictor, and the map between.
+    _PROFILED: ClassVar[dict[str, tuple[str, Callable[[Any], Any]]]] = {}
+    _DEFAULT_INTERVALS: ClassVar[str] = "wald"
+
+    @property
+    def control(self) -> dict[str, Any]:
+        """The settings of the maximisation."""
+        return dict(vars(self._control))
+
+    def _bread(self) -> Array:
+        """The inverse information of theta that sandwich covariances use."""
+        return self._estimate.inverse()
+
+    def _other_covariance(self, type: str, cluster: Any) -> Array:
+        found = self._estimate
+        inner = (
+            found.inverse()
+            if type == "observed"
+            else covariance.sandwich(self, found, self._bread(), cluster)
+        )
+        return found.likelihood.expand(inner)
+
+    def _refit(
+        self,
+        columns: Mapping[str, IntArray] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        source: Source | None = None,
+    ) -> Estimate:
+        """Refit on the same rows, with only some parts' `columns` or more numbers `fixed`."""
+        old, source = self._estimate.likelihood, source or self._rows("A refit").source
+        bases = old.bases if columns is None else find_bases(source, columns)
+        likelihood = Likelihood(old.family, bases, {**old.fixed, **(fixed or {})})
+        control = Control(max_iter=max(self._control.max_iter, Control.max_iter))
+        # From a boundary, a warm start could stay on a plateau that the refit should leave.
+        warm = columns is None and not any(signs.any() for signs in self._estimate.drift.values())
+        found = estimate(
+            likelihood, source, control, warm=self._estimate.maximum.x if warm else None
+        )
+        if found.maximum.failure:
+            warn(f"A refit did not converge: {found.maximum.failure}.", ConvergenceWarning)
+        return found
+
+    def _reduced(self, columns: Mapping[str, IntArray]) -> tuple[float, int]:
+        found = self._refit(columns)
+        return found.maximum.value, found.n_params
+
+    def _profile_number(self, slot: str) -> Interval:
+        name, back = self._PROFILED[slot]
+        likelihood = self._estimate.likelihood
+        i = likelihood.spans[name].start
+
+        def interval(z: float) -> tuple[float, float]:
+            def drop(x: float) -> float:
+                return self.loglik - self._refit(fixed={name: x}).maximum.value
+
+            variance, bounds = self._estimate.inverse()[i, i], likelihood.bounds()
+            error = min(math.sqrt(variance), 1.0) if variance > 0 else 0.05
+            ends = profile_interval(
+                slot, drop, self._values[name][0], error, z, (bounds[0][i], bounds[1][i])
+            )
+            low, high = sorted(float(back(end)) for end in ends)
+            return low, high
+
+        return interval
+
+    def _profile_coefficient(self, position: int, scale: float = 1.0) -> Interval:
+        """The profile of one element of ``coef()``, whose log-likelihood is divided by `scale`."""
+        places = self._places(None)
+        place = places.iloc[position]
+        part, span = next((name, s) for name, s in self._spans.items() if s.start <= place < s.stop)
+        j, kept = place - span.start, self._bases[part].kept
+
+        def drop(x: float) -> float:
+            beta = np.where(np.arange(span.stop - span.start) == j, x, 0.0)
+            source = _Shifted(self._rows("A profile").source, part, beta)
+            return (
+                self.loglik
+                - self._refit({part: kept[kept != j]}, self._held(), source).maximum.value
+            ) / scale
+
+        error = math.sqrt(self._covariance[place, place])
+        error = (
+            min(error, 1 + abs(self._values[part][j])) if self._estimate.drift[part][j] else error
+        )
+        return lambda z: profile_interval(
+            places.index[position], drop, self._values[part][j], error, z
+        )
+
+    def _held(self) -> dict[str, float]:
+        """The single numbers that stay at their estimates when a coefficient is profiled."""
+        return {}
+
+    def confint(
+        self, parm: Any = None, level: float = 0.95, *, method: str | None = None
+    ) -> pd.DataFrame:
+        """Intervals for the coefficients, then profile-likelihood ones for such as phi and p.
+
+        Parameters
+        ----------
+        parm : str, int or list, optional
+            Names, or positions from 0. By default, every parameter that was estimated.
+        level : float
+        method : {"wald", "profile"}, optional
+            For the coefficients; the default is R's for this class. Wald intervals use the normal
+            quantile, as R's ``confint.default``.
+        """
+        kind = choice(
+            "method", self._DEFAULT_INTERVALS if method is None else method, ("wald", "profile")
+        )
+        likelihood = self._estimate.likelihood
+        free = set(likelihood.spans) - {*likelihood.bases, *likelihood.fixed}
+        profiled = [slot for slot, (name, _) in self._PROFILED.items() if name in free]
+        if self._training is None and parm is None:
+            profiled = []
+        others = {slot: self._profile_number(slot) for slot in profiled}
+        return intervals.confint(
+            self, parm, level, others, self._profile_coefficient if kind == "profile" else None
+        )

@@ -1,0 +1,147 @@
+"""A model's training rows: how a frame becomes a block, and what one pass learns about them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from cplm_py._types import Array
+from cplm_py.engines.blocks import Block, MemorySource, Source
+from cplm_py.families.base import Rows
+from cplm_py.families.inflated import is_zero
+from cplm_py.formula.blueprint import Blueprint, Frame, Specification
+from cplm_py.formula.table import Table
+from cplm_py.formula.values import Factor
+
+if TYPE_CHECKING:
+    from cplm_py.models.fit import Fit
+
+WEIGHT_TYPES = ("dispersion", "frequency")
+
+#: Reads and checks the responses, row by row, given a frame and their labels. It may set `prior`.
+ResponseReader = Callable[[Frame, Sequence[str]], Rows]
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """Turns a frame, or any chunk of one, into a block for the engines."""
+
+    read_response: ResponseReader
+    weight_type: str
+
+    def block(self, frame: Frame, specification: Specification) -> Block:
+        """The frame's rows, with their responses checked."""
+        rows, extras = self.read_response(frame, specification.responses), dict(frame.extras)
+        weights = extras.pop("weights", None)
+        prior = (
+            rows.prior
+            if weights is None or self.weight_type == "frequency"
+            else rows.prior * weights
+        )
+        return Block(
+            Rows(rows.y, prior, {**extras, **rows.extras}),
+            frame.matrices,
+            frame.offsets,
+            weights if self.weight_type == "frequency" else None,
+            {label: x.codes for label, x in frame.values.items() if isinstance(x, Factor)},
+        )
+
+
+@dataclass(frozen=True)
+class Census:
+    """Totals over the training rows. All but the counts of rows are weighted by frequency."""
+
+    n_rows: int
+    nobs: float
+    zeros: float
+    constant: bool  # every row has the same response
+    #: A sum of hashes of the responses: the same for the same rows, in any order or chunking.
+    fingerprint: float
+    n_incomplete: int = 0
+
+    @classmethod
+    def of(cls, source: Source, n_incomplete: int = 0) -> Census:
+        """Take the totals in one pass."""
+        first = source.sample().rows.y[:1]
+
+        def totals(block: Block) -> Array:
+            y, counts = block.rows.y, block.counts
+            mixed = np.zeros(len(y), dtype=np.uint64)
+            for column in (y + 0.0).reshape(len(y), math.prod(y.shape[1:])).T:
+                mixed = (mixed ^ np.ascontiguousarray(column).view(np.uint64)) * np.uint64(
+                    0x9E3779B97F4A7C15
+                )
+                mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
+            return np.array(
+                [counts.sum(), counts @ is_zero(y), np.sum(y != first), counts @ (mixed / 2.0**64)]
+            )
+
+        nobs, zeros, differing, fingerprint = source.total(totals).tolist()
+        whole = int(nobs) if nobs.is_integer() else nobs
+        return cls(source.n_rows, whole, zeros, not differing, fingerprint, n_incomplete)
+
+    def matches(self, other: Census) -> bool:
+        """Whether two fits had the same responses."""
+        pairs = (self.nobs, other.nobs), (self.fingerprint, other.fingerprint)
+        return all(math.isclose(a, b, rel_tol=1e-11) for a, b in pairs)
+
+
+class Stream(Protocol):
+    """Data that never sit in memory as a whole."""
+
+    @property
+    def names(self) -> list[str]:
+        """The columns' names."""
+
+    def prepare(
+        self,
+        specification: Specification,
+        encoder: Encoder,
+        contrasts: Any,
+        context: Mapping[str, Any],
+    ) -> Training:
+        """Learn the blueprint, and give a training set whose source reads the stream."""
+
+    def rowwise(self, fit: Fit, method: str, options: Mapping[str, Any]) -> Any:
+        """What a method of the fit gives for the training rows, a chunk at a time."""
+
+    def cluster_scores(self, fit: Fit, ways: Sequence[Any]) -> Array:
+        """The scores summed in each combination of these expressions, as (clusters, theta)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """Everything of a fit that has, or can reach, a value for each row."""
+
+    blueprint: Blueprint
+    source: Source
+    census: Census
+    encoder: Encoder
+    #: In memory, the frame and the table that it came from; otherwise, the stream.
+    frame: Frame | None = None
+    table: Table | None = None
+    stream: Stream | None = None
+    #: The arguments that the call only names, such as arrays of weights.
+    objects: Mapping[str, Any] = field(default_factory=dict)
+    #: The caller's names that the formula used.
+    context: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def in_memory(
+        cls, blueprint: Blueprint, frame: Frame, table: Table, encoder: Encoder
+    ) -> Training:
+        """The training set of one frame."""
+        source = MemorySource(encoder.block(frame, blueprint.specification))
+        return cls(
+            blueprint, source, Census.of(source, len(frame.incomplete)), encoder, frame, table
+        )
+
+    @property
+    def block(self) -> Block:
+        """All the rows, which must be in memory."""
+        assert isinstance(self.source, MemorySource)
+        return self.source.block
