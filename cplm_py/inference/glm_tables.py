@@ -1,0 +1,62 @@
+"""R's tables for a `glm`, which compare deviances and so need no likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cplm_py._errors import ArgumentError
+from cplm_py.inference.anova import check_same_rows, chi_square_tail, describe, droppable, names_of
+from cplm_py.inference.deviance import _add_test, reduced_deviance
+from cplm_py.report.tables import TitledTable
+
+if TYPE_CHECKING:
+    from cplm_py.models.glm import GLM
+
+
+def drop_each(fit: GLM, scope: Any, k: float) -> pd.DataFrame:
+    """R's ``drop1.glm``: the dispersion or theta is held, except in a Gaussian model."""
+    terms = droppable(fit, scope)
+    steps = [reduced_deviance(fit, c.columns_without([c.term])) for c in terms]
+    df, deviance = np.array([(fit.df_residual, fit.deviance), *steps]).T
+    scaled = fit.nobs * np.log(deviance) if fit.family == "gaussian" else deviance / fit.dispersion
+    df, rise = df - df[0], np.maximum(scaled - scaled[0], 0.0)
+    aic = k * (fit._counted - df) - 2 * fit.loglik + rise
+    df[0] = rise[0] = np.nan
+    columns = {
+        "Df": df,
+        "Deviance": deviance,
+        "AIC": aic,
+        "LRT" if fit._pearson is None else "scaled dev.": rise,
+        "Pr(>Chi)": chi_square_tail(rise, df),
+    }
+    table = pd.DataFrame(columns, ["<none>", *(c.label for c in terms)])
+    return TitledTable.of(table, f"Single term deletions\n\nModel:\n{describe(fit)}")
+
+
+def compare_deviances(fits: Sequence[Any], test: str) -> pd.DataFrame:
+    """Test each fit against the next smaller, with the dispersion of the largest."""
+    check_same_rows(fits)
+    if (
+        len({(getattr(fit, "family", None), type(fit)) for fit in fits}) > 1
+        or fits[0].family == "negbin"
+    ):
+        raise ArgumentError(
+            "An F test, or any test of a quasi family, compares glm() fits of one family."
+        )
+    ranked = sorted(zip(fits, names_of(fits), strict=True), key=lambda pair: pair[0].rank)
+    df, deviance = np.array([(fit.df_residual, fit.deviance) for fit, _ in ranked]).T
+    change, largest = -np.diff(deviance, prepend=np.nan), ranked[-1][0]
+    columns = {
+        "Resid. Df": df,
+        "Resid. Dev": deviance,
+        "Df": -np.diff(df, prepend=np.nan) + 0.0,
+        "Deviance": change,
+    }
+    table = pd.DataFrame(columns, [name for _, name in ranked])
+    _add_test(table, change, largest.dispersion, largest._test_df, test, "F")
+    models = "\n".join(f"{name}: {describe(fit)}" for fit, name in ranked)
+    return TitledTable.of(table, f"Analysis of Deviance Table\n\n{models}")

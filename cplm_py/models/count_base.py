@@ -1,0 +1,170 @@
+"""What the count fitters share: their arguments, their checks and their results' predictions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cplm_py._arguments import choice, number, options, whole
+from cplm_py._errors import ArgumentError, BoundaryWarning, warn
+from cplm_py._types import Array
+from cplm_py.engines.blocks import Source
+from cplm_py.engines.control import Control
+from cplm_py.engines.estimate import Estimate
+from cplm_py.families.counts import CountFamily, NegativeBinomial, Poisson
+from cplm_py.inference.probabilities import count_probabilities, wanted_counts
+from cplm_py.models import checks
+from cplm_py.models.fit import Fit
+from cplm_py.models.regression import Regression
+from cplm_py.models.request import is_streamed
+from cplm_py.models.training import Training
+
+DISTS = ("poisson", "negbin", "geometric")
+#: The predictors that hold theta, in the count part and in a hurdle's zero part.
+SHAPE, ZERO_SHAPE = NegativeBinomial().shape_name, NegativeBinomial(part="zero").shape_name
+
+
+def read_control(control: Any) -> Control:
+    """The `control` argument, in which R's ``maxit`` is another name for ``max_iter``."""
+    parsed, extra = Control.parse(control, extra=["maxit"])
+    return replace(parsed, max_iter=whole("maxit", extra["maxit"], 1)) if extra else parsed
+
+
+def count_family(
+    dist: Any, theta: Any = None, part: str = "count"
+) -> tuple[CountFamily, dict[str, float]]:
+    """The family for a `dist` argument, and its theta if that is fixed."""
+    if choice("dist", dist, DISTS) != "negbin" and theta is not None:
+        raise ArgumentError("theta goes with dist='negbin'.")
+    if dist == "poisson":
+        return Poisson(part=part), {}
+    family, theta = NegativeBinomial(part=part), 1.0 if dist == "geometric" else theta
+    return family, {} if theta is None else {family.shape_name: shape_of("theta", theta)}
+
+
+def shape_of(name: str, theta: Any) -> float:
+    """The predictor for an argument that gives theta."""
+    return NegativeBinomial.predictor_of(number(name, theta, 1e-100))
+
+
+def starting_values(start: Any, training: Training, free_theta: bool = False) -> dict[str, Array]:
+    """`start` by predictor: the coefficients of a model of one part, or pscl's dict of parts."""
+    designs = training.blueprint.designs
+    keys = [*designs, *["theta"] * free_theta]
+    if (
+        start is not None
+        and len(designs) == 1
+        and not (isinstance(start, Mapping) and set(start) <= set(keys))
+    ):
+        start = {keys[0]: start}
+    given = options("start", start, keys)
+    theta = (
+        {SHAPE: np.array([shape_of("start['theta']", given.pop("theta"))])}
+        if "theta" in given
+        else {}
+    )
+    return theta | {
+        part: checks.starting_coefficients(part, values, designs[part].names)
+        for part, values in given.items()
+    }
+
+
+@dataclass(frozen=True)
+class _Largest:
+    """A number whose sum over blocks is its maximum."""
+
+    value: float
+
+    def __add__(self, other: _Largest) -> _Largest:
+        return self if self.value >= other.value else other
+
+
+def largest_count(source: Source) -> int:
+    """The largest response, in one pass."""
+    return int(source.total(lambda block: _Largest(block.rows.y.max(initial=0))).value)
+
+
+def theta_notes(found: Estimate, name: str = SHAPE, label: str = "theta") -> list[str]:
+    """Warn if an estimated theta ran to either end of its range."""
+    if name not in found.likelihood.spans or name in found.likelihood.fixed:
+        return []
+    if found.at_bound(name):
+        message = (
+            f"The estimate of {label} is infinite: the counts vary no more than Poisson counts "
+            "do. The estimates and the likelihood are those of the Poisson model."
+        )
+    elif found.drift[name][0] < 0 or found.values[name][0] < -14:
+        message = (
+            f"The estimate of {label} runs to zero: the counts are more dispersed than any "
+            "negative binomial's. Theta and the intercept then mean nothing by themselves."
+        )
+    else:
+        return []
+    return [warn(message, BoundaryWarning)]
+
+
+def mean_notes(found: Estimate, training: Training, explained: tuple[str, ...] = ()) -> list[str]:
+    """Warn of empty levels, separation in the parts not `explained`, and a search cut short."""
+    part = next(iter(found.likelihood.spans))
+    notes = checks.empty_level_notes(training, part)
+    notes += checks.drift_notes(found, training.blueprint, [*explained, *[part] * bool(notes)])
+    return notes + checks.convergence_notes(found.maximum.failure)
+
+
+def theta_and_error(fit: Regression, name: str = SHAPE) -> tuple[float, float]:
+    """Theta, and the standard error of its log: NaN unless theta was estimated and is finite."""
+    if name not in fit._values:
+        return math.inf, math.nan
+    theta, i = NegativeBinomial.theta_of(fit._values[name][0]), fit._spans[name].start
+    variance = fit._covariance[i, i]
+    return theta, (1 + theta) * math.sqrt(variance) if variance > 0 else math.nan
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CountFit(Fit):
+    """A model that can predict the probability of each count."""
+
+    #: The counts of ``predict(type="prob")``, first and last; None if the model has no count law.
+    _count_range: tuple[int, int] | None
+
+    def predict(
+        self,
+        newdata: Any = None,
+        type: str | None = None,
+        *,
+        at: Any = None,
+        se_fit: bool = False,
+        interval: str = "none",
+        level: float = 0.95,
+        offset: Any = None,
+        weights: Any = None,
+        chunksize: int | None = None,
+    ) -> Any:
+        """As `Fit.predict`. For counts, ``type="prob"`` gives a column for each count in `at`.
+
+        By default `at` runs up to the largest count in training. With `se_fit` or `interval`, the
+        columns have two levels, so that ``table["lwr"]`` is again a column for each count.
+        """
+        errors: dict[str, Any] = {"se_fit": se_fit, "interval": interval, "level": level}
+        supplied = {"offset": offset, "weights": weights}
+        if type is not None:
+            choice("type", type, [*self._quantities(), *["prob"] * bool(self._count_range)])
+        if type != "prob" or self._count_range is None:
+            if at is not None:
+                raise ArgumentError('at goes with type="prob".')
+            return super().predict(newdata, type, **errors, **supplied, chunksize=chunksize)
+        counts = wanted_counts(at, range(self._count_range[0], self._count_range[1] + 1))
+        asked = {"type": type, "at": counts, **errors, **supplied}
+        if newdata is not None and is_streamed(newdata, chunksize):
+            from cplm_py.models.chunked import predict_in_chunks
+
+            return predict_in_chunks(self, newdata, chunksize, asked)
+        if newdata is None and chunksize is not None:
+            raise ArgumentError("chunksize goes with newdata.")
+        if newdata is None and (streamed := self._streamed("predict", **asked)) is not None:
+            return streamed
+        return count_probabilities(self, newdata, counts, **errors, supplied=supplied)
