@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import os
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import pandas as pd
 
 from cplm_py._arguments import choice, public
 from cplm_py._errors import DataError
+from cplm_py.io.readers.r_files import read_r
 
 _UPSTREAM = "https://raw.githubusercontent.com"
 _CPLM = "actuaryzhang/cplm/fb421187ecb57c3f728d4d228dbaf29ea4005866"
@@ -129,7 +129,7 @@ def load_data(name: str) -> pd.DataFrame:
     """
     entry = _DATA_SETS[choice("name", name, _DATA_SETS)]
     if entry.commit:
-        return _read_r(_locate(entry), name)
+        return read_r(_locate(entry), name).reset_index(drop=True)
     package = Path(__file__).resolve().parents[1]
     # A wheel holds the files inside the package; a checkout holds them beside it.
     folder = package / "data" if (package / "data").is_dir() else package.parent / "data"
@@ -177,26 +177,3 @@ def _locate(entry: _DataSet) -> Path:
             f"{entry.file} is not on this machine, and {cause}. Fetch {url} and put it in {cache}, "
             "or in a folder named by the environment variable CPLM_DATA_DIR."
         ) from None
-
-
-def _read_r(path: Path, name: str) -> pd.DataFrame:
-    import rdata
-
-    with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore"
-        )  # of R classes and encodings that these files do not declare
-        table = rdata.read_rda(path)[name].reset_index(drop=True)
-    table.columns = [str(column) for column in table.columns]
-    for column, values in table.items():
-        if isinstance(values.dtype, pd.CategoricalDtype):
-            table[column] = values.cat.rename_categories(
-                [str(level) for level in values.cat.categories]
-            )
-        elif values.dtype.kind in "iub":
-            table[column] = values.astype(
-                float if values.hasnans else {"b": bool}.get(values.dtype.kind, "int64")
-            )
-    if "PLCYDATE" in table:
-        table["PLCYDATE"] = pd.to_datetime(table["PLCYDATE"], unit="D")
-    return table

@@ -1,0 +1,85 @@
+"""The type of a column that is seen a chunk at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from cplm_py._errors import DataError, listing
+from cplm_py.formula.evaluate import ColumnType
+from cplm_py.formula.values import Factor, Value, collation_key, is_missing
+
+_HOLDS = {"numeric": "numbers", "logical": "truth values", "text": "text", "factor": "text"}
+
+
+def merged_levels(name: str, lists: Iterable[tuple[str, ...]], ordered: bool) -> tuple[str, ...]:
+    """The levels of a factor whose chunks declare these: a full list if there is one, or sorted."""
+    lists = list(lists)
+    every = {level for levels in lists for level in levels}
+    longest = max(lists, key=len)
+    if len(longest) == len(every) and not (
+        ordered and any(x != tuple(filter(set(x).__contains__, longest)) for x in lists)
+    ):
+        return longest
+    if ordered:
+        raise DataError(
+            f"Column {name} is an ordered factor, but its chunks do not agree on its levels "
+            f"({listing(longest)}). Give every chunk the same categories."
+        )
+    try:
+        return tuple(sorted(every, key=lambda level: (float(level), level)))
+    except ValueError:
+        return tuple(sorted(every, key=collation_key))
+
+
+@dataclass(frozen=True)
+class SeenColumn:
+    """What some chunks have shown of a column. `place` is empty while every value is missing."""
+
+    kind: str
+    place: str
+    declared: tuple[tuple[str, ...], ...]  # each distinct list of a factor's levels
+    ordered: bool
+    integer: bool
+
+    @classmethod
+    def of(cls, value: Value, place: Callable[[int], str]) -> SeenColumn:
+        """From one chunk, with a function that says where a row is."""
+        found, present = ColumnType.of(value), ~is_missing(value)
+        where = ""
+        if present.any():
+            row = int(present.argmax())
+            if isinstance(value, Factor):  # among numbers held as text, the word is to blame
+                words = np.isnan(pd.to_numeric(list(value.levels), errors="coerce").astype(float))
+                word = value.spread(words, False)
+                row = int(word.argmax()) if word.any() else row
+                where = f" ({value.levels[value.codes[row]][:60]!r})"
+            where = place(row) + where
+        integer = not len(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "iu")
+        declared = (found.levels,) if found.levels else ()
+        return cls(found.kind, where, declared, found.ordered, integer)
+
+    def merged(self, later: SeenColumn, name: str) -> SeenColumn:
+        """What both have shown. Numbers in one and text in the other are an error."""
+        if self.place and later.place and _HOLDS[self.kind] != _HOLDS[later.kind]:
+            raise DataError(
+                f"Column {name} changes type: it holds {_HOLDS[self.kind]} in {self.place}, but "
+                f"{_HOLDS[later.kind]} in {later.place}."
+            )
+        base = self if self.place or not later.place else later
+        return replace(
+            base,
+            kind="text" if later.place and later.kind == "text" else base.kind,
+            declared=tuple(dict.fromkeys(self.declared + later.declared)),
+            ordered=self.ordered or later.ordered,
+            integer=self.integer and later.integer,
+        )
+
+    def column_type(self, name: str) -> ColumnType:
+        """The type that the whole column has."""
+        if self.kind != "factor" or not self.declared:
+            return ColumnType(self.kind)
+        return ColumnType("factor", merged_levels(name, self.declared, self.ordered), self.ordered)

@@ -1,0 +1,1 @@
+"""The readers behind `read_data`, one for each kind of file."""

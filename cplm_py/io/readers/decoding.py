@@ -1,0 +1,142 @@
+"""From the bytes of a text file, perhaps compressed, to its characters."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import contextlib
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from cplm_py._errors import DataError, listing, warn
+
+_PIECE = 1 << 20
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_COMPRESSED: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh91AY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+#: Windows code pages. Of those that fit equally well, the earliest is taken.
+_CODE_PAGES = (1252, 1250, 1251, 1253, 1254, 1257, 1255, 1256, 932, 936, 949, 950)
+#: What a decompressor raises when its input is cut short or damaged.
+DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+
+
+@contextlib.contextmanager
+def open_bytes(path: Path) -> Iterator[Any]:
+    """The file's contents: decompressed, or those of the one file in a zip archive."""
+    with open(path, "rb") as file:
+        start = file.read(8)
+    if start.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(path) as archive:
+            members = [x for x in archive.namelist() if not x.endswith("/") and "__MACOSX" not in x]
+            if len(members) != 1 or archive.getinfo(members[0]).flag_bits & 1:
+                raise DataError(
+                    f"{path} must hold one file, with no password, but holds {listing(members)}. "
+                    "Unpack it."
+                )
+            with archive.open(members[0]) as member:
+                yield member
+        return
+    opener = next((f for mark, f in _COMPRESSED.items() if start.startswith(mark)), open)
+    with (bz2.open if path.suffix == ".bz2" else opener)(path, "rb") as file:
+        yield file
+
+
+@contextlib.contextmanager
+def open_text(path: Path, encoding: str) -> Iterator[io.TextIOWrapper]:
+    """The file's characters, with every kind of line end as a newline."""
+    with open_bytes(path) as file:
+        yield io.TextIOWrapper(file, encoding)
+
+
+def _declared(start: bytes) -> str | None:
+    """The encoding that a byte-order mark, or the zero bytes of UTF-16, give away."""
+    for mark, name in _MARKS.items():
+        if start.startswith(mark):
+            return name
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 8 and min(even, odd) < max(even, odd) / 10:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def find_encoding(path: Path, given: str | None) -> str:
+    """The encoding, checked on the whole file. A legacy code page is a guess, with a warning."""
+    line = 1
+    try:
+        with open_bytes(path) as file:
+            piece = file.read1(_PIECE)
+            known = given or _declared(piece[:4096])
+            decoder, plain = codecs.getincrementaldecoder(known or "utf-8")(), True
+            while True:
+                try:
+                    text = decoder.decode(piece, final=not piece)
+                except UnicodeError as error:
+                    before = piece[: getattr(error, "start", 0)]
+                    line += before.count(b"\n")
+                    if known is None and plain and before.isascii():
+                        return _code_page(path, piece + file.read(_PIECE), line)
+                    raise DataError(
+                        f"{path}, line {line:,}, is not valid {known or 'UTF-8'}: the file is "
+                        "truncated, mixes encodings, or needs another encoding=."
+                    ) from None
+                if "\0" in text:
+                    raise _not_text(path, line + text.partition("\0")[0].count("\n"))
+                if not piece:
+                    return known or "utf-8"
+                line, plain = line + text.count("\n"), plain and text.isascii()
+                piece = file.read1(_PIECE)
+    except DAMAGE as error:
+        raise DataError(f"{path} is truncated or damaged near row {line:,}: {error}") from None
+
+
+def _not_text(path: Path, line: int) -> DataError:
+    return DataError(
+        f"{path} holds zero bytes at line {line:,}, so it is damaged, or is not a kind of file "
+        "that can be read: text, Excel, Parquet, Feather, RData, RDS, Stata or SAS."
+    )
+
+
+def _code_page(path: Path, content: bytes, line: int) -> str:
+    from charset_normalizer import from_bytes
+
+    if b"\0" in content:
+        raise _not_text(path, line)
+    cells = re.split(rb'[,;\t"\r\n]', content)[:-1] or [content]
+    words = list(dict.fromkeys(cell for cell in cells if not cell.isascii()))[:500]
+    sample, pages = b"\n".join(words), [f"cp{number}" for number in _CODE_PAGES]
+    # Western text has mostly ASCII letters, and few words are too few for the detector.
+    western = sum(byte > 127 for byte in sample) < 0.4 * len(sample)
+    matches = from_bytes(sample, cp_isolation=pages, threshold=1.0)
+    chaos = {
+        codecs.lookup(name).name: match.chaos
+        for match in matches
+        for name in match.could_be_from_charset
+    }
+    best = matches.best()
+    if best is None or (western and chaos.get("cp1252", 1.0) <= best.chaos + 0.1):
+        name = "cp1252"
+    else:
+        name = best.encoding
+    example = (words or [b""])[0][:40].decode(name, "replace")
+    warn(
+        f"{path} is not UTF-8, and does not say which code page it uses. It was read as {name}, "
+        f"which gives {example!r} (line {line:,}). Give read_data encoding= to confirm or change "
+        "that."
+    )
+    return name

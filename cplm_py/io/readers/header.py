@@ -1,0 +1,112 @@
+"""Find the header among the first rows of a text file or a worksheet."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from cplm_py._errors import DataError, listing
+from cplm_py.io.readers.cells import looks_numeric
+from cplm_py.io.readers.options import ReadOptions
+
+#: The name under which a column of row names is read.
+ROW_NAMES = "\0row names"
+Row = Sequence[str]
+
+
+@dataclass(frozen=True)
+class Header:
+    """Where a table starts, and what its cells are called."""
+
+    start: int  # the position of the first row of data
+    width: int  # cells in each row of data
+    places: dict[str, int]  # each column's cell, by name; empty margins are left out
+
+
+def _filled(row: Row) -> int:
+    return sum(map(bool, row))
+
+
+def usual_width(rows: Sequence[Row]) -> int:
+    """The commonest count of cells in a row that is not empty; of equally common, the last."""
+    return Counter(len(row) for row in reversed(rows) if any(row)).most_common(1)[0][0]
+
+
+def _header_row(rows: Sequence[Row]) -> int:
+    """The first row that spans the table. Titles above it fill only a cell or two."""
+    width = usual_width(rows)
+    used = max(_filled(row) for row in rows if len(row) == width and any(row))
+    wide = [i for i, row in enumerate(rows) if 2 * _filled(row) > used]
+    wide = [i for i in wide if _filled(rows[i]) > 1 or used == 1] or [0]
+    first = wide[0]
+    for i in wide[1:-1]:
+        # Notes such as "Exported,2024-01-31" are followed by a fuller row with no numbers.
+        if _filled(rows[first]) >= used or any(map(looks_numeric, rows[i])):
+            break
+        if _filled(rows[i]) > _filled(rows[first]) and any(map(looks_numeric, rows[wide[-1]])):
+            first = i
+    return first
+
+
+def _check_is_header(file: str, position: int, row: Row, body: Sequence[Row]) -> None:
+    """Refuse a row that has numbers wherever the rows below it have."""
+    numeric = [
+        cell
+        for j, cell in enumerate(row)
+        if cell not in ("", "NA") and any(looks_numeric(x[j]) for x in body[:20] if len(x) > j)
+    ]
+    if numeric and all(map(looks_numeric, numeric)):
+        raise DataError(
+            f"{file} seems to have no header: line {position + 1} holds {listing(row)}. Give "
+            f"read_data names=[...] for the columns, or skip={position} if that line is the header."
+        )
+
+
+def find_header(file: str, rows: Sequence[Row], options: ReadOptions) -> Header:
+    """From the first rows, whose cells are trimmed. With `skip`, they start after the skipped."""
+    if not any(map(any, rows)):
+        raise DataError(f"{file} is empty" + (" after skip." if options.skip else "."))
+    if options.names is not None:
+        start, given = 0, list(options.names)
+    else:
+        first = next(i for i, row in enumerate(rows) if any(row))
+        start = (_header_row(rows) if options.skip is None else first) + 1
+        given = list(rows[start - 1])
+    body = [row for row in rows[start:] if any(row)]
+    width = usual_width(body) if body else len(given)
+    if body and len(body[0]) == len(given):
+        width = len(given)
+    used = [any(len(row) > j and row[j] for row in body) for j in range(width)]
+    # R's write.table gives the row names no cell in the header.
+    if options.names is None and len(given) == width - 1 and used[-1] and _are_labels(body, 0):
+        given.insert(0, "")
+    if any(given[width:]) or any(used[len(given) :]):
+        source = "names has" if options.names is not None else f"its header ({listing(given)}) has"
+        raise DataError(
+            f"The rows of {file} have {width} cells, but {source} {len(given)}. Give read_data "
+            "sep= for the separator, or skip= for the lines above the header."
+        )
+    if options.names is None and options.skip is None:
+        _check_is_header(file, start - 1, given, body)
+    given = (given + [""] * width)[:width]
+    if not given[0] and used[0] and _are_labels(body, 0):
+        given[0] = ROW_NAMES
+    places: dict[str, int] = {}
+    for j, name in enumerate(given):
+        if name or used[j]:
+            places[_unused(name or "X", places, given)] = j
+    return Header(start, width, places)
+
+
+def _are_labels(body: Sequence[Row], j: int) -> bool:
+    return len({row[j] for row in body if row[j]}) == len(body)
+
+
+def _unused(name: str, taken: dict[str, int], given: Sequence[str]) -> str:
+    """As in R, a name that comes again is ``name.1``, ``name.2``, ..."""
+    candidate, count = name, 0
+    while candidate in taken or (count and candidate in given):
+        count += 1
+        candidate = f"{name}.{count}"
+    return candidate

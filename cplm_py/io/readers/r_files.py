@@ -1,0 +1,68 @@
+"""Data frames in R's own files, RData and RDS."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cplm_py._errors import ArgumentError, DataError, listing, suggestion
+
+
+def _times(unit: str) -> Any:
+    def constructor(counts: Any, attributes: Any) -> Any:
+        numbers = np.ma.filled(np.ma.asarray(counts).astype(float), np.nan) + 0.0
+        return pd.to_datetime(numbers, unit=unit).to_numpy()
+
+    return constructor
+
+
+def _big_integers(bits: Any, attributes: Any) -> Any:
+    """bit64's integers, which R keeps in the bytes of doubles. The least of them is NA."""
+    numbers = np.asarray(bits, dtype=np.float64).view(np.int64)
+    missing = numbers == np.iinfo(np.int64).min
+    return np.where(missing, np.nan, numbers) if missing.any() else numbers
+
+
+def _chosen(path: Path, content: Any, name: str | None) -> pd.DataFrame:
+    objects = content if isinstance(content, dict) else {path.stem: content}
+    frames = {str(key): x for key, x in objects.items() if isinstance(x, pd.DataFrame)}
+    if not frames:
+        raise DataError(f"{path} holds no data frame.")
+    names = listing(map(repr, frames), 20)
+    if name is None and len(frames) > 1:
+        raise DataError(f"{path} holds several data frames ({names}). Give read_data table=.")
+    if name is not None and name not in frames:
+        raise ArgumentError(
+            f"{path} has no data frame {name!r}, only {names}.{suggestion(name, frames)}"
+        )
+    return frames[name or next(iter(frames))]
+
+
+def read_r(path: Path, name: str | None = None) -> pd.DataFrame:
+    """The data frame of this name, or the only one, with its factors' levels and its row names."""
+    import rdata
+
+    classes = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        "Date": _times("D"),
+        "POSIXct": _times("s"),
+        "integer64": _big_integers,
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of classes and encodings that a file does not declare
+        content = rdata.conversion.convert(rdata.parser.parse_file(path), classes)
+    table = _chosen(path, content, name)
+    table.columns = [str(column) for column in table.columns]
+    for column, values in table.items():
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            table[column] = values.cat.rename_categories(list(map(str, values.cat.categories)))
+        elif values.dtype.kind in "iu":
+            table[column] = values.astype(float if values.hasnans else "int64")
+        elif values.dtype.kind == "b":
+            table[column] = values.astype("boolean" if values.hasnans else bool)
+    unnamed = table.index.equals(pd.RangeIndex(1, len(table) + 1))
+    return table.reset_index(drop=True) if unnamed else table
