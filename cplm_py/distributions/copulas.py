@@ -21,6 +21,11 @@ def normal_score(log_odds: Numbers) -> Array:
     return np.asarray(-np.sign(log_odds) * special.ndtri_exp(special.log_expit(-np.abs(log_odds))))
 
 
+def score_log_odds(score: Numbers) -> Array:
+    """The inverse of `normal_score`."""
+    return np.asarray(special.log_ndtr(score) - special.log_ndtr(-score))
+
+
 def _log_expm1(x: Numbers) -> Array:
     return np.asarray(x + np.log(-np.expm1(-x)))
 
@@ -69,7 +74,7 @@ class Gaussian(Copula):
 
     def conditional_quantile(self, level: Numbers, given: Numbers, theta: Numbers) -> Array:
         score = theta * normal_score(given) + np.sqrt(1 - theta**2) * normal_score(level)
-        return np.asarray(special.log_ndtr(score) - special.log_ndtr(-score))
+        return score_log_odds(score)
 
 
 @dataclass(frozen=True)

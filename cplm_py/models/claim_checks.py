@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cplm_py._arguments import choice
-from cplm_py._errors import DataError
+from cplm_py._errors import DataError, UnknownColumnError
 from cplm_py._types import Array, BoolArray
 from cplm_py.formula.blueprint import Selection, numbers_of
 from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.table import Table
 from cplm_py.models.request import Request, expression
+from cplm_py.models.responses import is_fractional
 
 
 class Screened(NamedTuple):
@@ -36,7 +37,7 @@ def _check_ranges(table: Table, labels: tuple[str, str], count: Array, cost: Arr
     faults = (
         (labels[0], "is negative", count < 0),
         (labels[0], "is infinite", np.isinf(count)),
-        (labels[0], "is not a whole number", np.abs(count - np.round(count)) > 1e-8),
+        (labels[0], "is not a whole number", is_fractional(count)),
         (labels[1], "is negative", cost < 0),
     )
     for label, fault, bad in faults:
@@ -60,10 +61,13 @@ def screen_claims(
         raise DataError("The data have no rows.")
     evaluator = Evaluator(table, Memory(), request.context)
     wanted = _wanted(request, evaluator)
-    count, cost = (
-        np.where(wanted, numbers_of(evaluator.variable(x), f"The response {x}"), np.nan)
-        for x in labels
-    )
+    try:
+        count, cost = (
+            np.where(wanted, numbers_of(evaluator.variable(x), f"The response {x}"), np.nan)
+            for x in labels
+        )
+    except UnknownColumnError as error:
+        raise request.located(error) from None
     _check_ranges(table, labels, count, cost)
     claim_free = count < 0.5
     kinds = {

@@ -1,0 +1,233 @@
+"""The copula regression of average claim size and claim count (Kastenmeier, 2008)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cplm_py._arguments import choice, flag, number, public
+from cplm_py._errors import ArgumentError, BoundaryWarning, DataError, warn
+from cplm_py._types import Array
+from cplm_py.distributions.copulas import COPULAS
+from cplm_py.distributions.mixed_copula import TRUNCATIONS
+from cplm_py.engines.blocks import Source
+from cplm_py.engines.by_parts import maximise_by_parts
+from cplm_py.engines.control import Control, Maximum
+from cplm_py.engines.estimate import Estimate, Pilot, estimate
+from cplm_py.engines.likelihood import Likelihood, sum_rows
+from cplm_py.families.base import Rows
+from cplm_py.families.copulas import predictor_of, theta_of
+from cplm_py.families.jet import Jet
+from cplm_py.families.mixed_copula import PHI_BOUNDS, MixedCopula, mostly_single_claims
+from cplm_py.formula.blueprint import Frame
+from cplm_py.models.checks import convergence_notes, drift_notes, numeric_response
+from cplm_py.models.claim_checks import screen_claims
+from cplm_py.models.copreg_result import CopReg
+from cplm_py.models.regression import fit_family, regression_fields
+from cplm_py.models.request import Request
+from cplm_py.models.responses import counts_of
+from cplm_py.models.training import Training
+
+_SELECTION = (
+    'Most policies have one claim, so under truncation="joint" the dependence is learnt largely '
+    "from the shape of the sizes, and is only as good as the gamma law. Compare "
+    'truncation="margin".'
+)
+
+
+def size_and_count(frame: Frame, labels: Sequence[str]) -> Rows:
+    """The two responses of rows that `screen_claims` has passed."""
+    return Rows(np.column_stack([numeric_response(frame, labels), counts_of(frame, labels, 1)]))
+
+
+@dataclass(frozen=True, eq=False)
+class _ByParts:
+    """Algorithm 4.3 of the thesis, as a local search for `estimate`."""
+
+    family: MixedCopula
+    training: Training
+    independent: Array  # theta of the two marginal fits
+    update: bool
+
+    def __call__(self, pilot: Pilot, source: Source, start: Array, control: Control) -> Maximum:
+        likelihood, block = pilot.likelihood, self.training.block
+        matrices = likelihood.matrices(block)
+
+        def terms(x: Array) -> tuple[list[Array], list[Array]]:
+            eta = likelihood.predictors(block, matrices, x)
+            return self.family.working_terms(block.rows, eta)
+
+        spread = np.cov(terms(self.independent)[0], aweights=block.counts)
+        empirical = np.nan_to_num(spread[0, 1] / np.sqrt(spread[0, 0] * spread[1, 1]))
+
+        def information(x: Array) -> Array:
+            # Equation (4.34), with the margins' variances in place of its unit ones. Those make
+            # the step depend on the currency, and vanish for sizes in the thousands.
+            tau = self.family.copula.tau(theta_of(self.family.copula, x[-1]).value)
+            rho = np.clip(np.sin(np.pi * tau / 2) if self.update else empirical, -0.99, 0.99)
+            size, count, dispersion = terms(x)[1]
+            inflation = 1 / (1 - rho**2)
+            entries = {
+                (0, 0): size * (1 + inflation),
+                (0, 1): -rho * inflation * np.sqrt(size * count),
+                (1, 1): count * (1 + inflation),
+                (2, 2): dispersion * (1 + inflation),
+            }
+            return sum_rows(Jet(count, None, entries), matrices, block.frequency, 2).hessian
+
+        objective, bounds = likelihood.objective(source), likelihood.bounds()
+        return maximise_by_parts(objective, information, start, bounds, control, pilot.stride)
+
+
+def _fixed(family: MixedCopula, request: Request) -> dict[str, float]:
+    """The predictors that the arguments `phi` and `theta` hold."""
+    fixed, given = {}, request.arguments
+    if given["phi"] is not None:
+        given["phi"] = number("phi", given["phi"], *PHI_BOUNDS, closed=True)
+        fixed["disp"] = math.log(given["phi"])
+    if given["theta"] is not None:
+        name = f"theta of the {family.copula.name} copula"
+        given["theta"] = number(name, given["theta"], *family.copula.bounds, closed=True)
+        fixed["dependence"] = float(predictor_of(family.copula, given["theta"]))
+    return fixed
+
+
+def _check_responses(training: Training, dispersion_known: bool) -> None:
+    (size, count), labels = training.block.rows.y.T, training.blueprint.specification.responses
+    if (count == 1).all():
+        raise DataError(
+            f"The response {labels[1]} is 1 in all {len(count):,} rows with claims, so they say "
+            "nothing about the frequency or its dependence on the size."
+        )
+    if not dispersion_known and (size == size[0]).all():
+        raise DataError(
+            f"The response {labels[0]} is constant over all {len(size):,} rows with claims, so "
+            "there is no dispersion to estimate."
+        )
+
+
+def _boundary_notes(found: Estimate, family: MixedCopula) -> list[str]:
+    copula, values, notes = family.copula, found.values, []
+    if found.at_bound("dependence"):
+        theta = theta_of(copula, values["dependence"][0]).value
+        notes.append(
+            f"theta is at its bound of {theta:g}, which is independence: the {copula.name} copula "
+            'has no negative dependence. Try copula="gaussian" or "frank".'
+            if theta == copula.independence
+            else f"theta is at its bound of {theta:g}: size and count are almost perfectly "
+            "dependent. Check that the size is the average per claim, not the total."
+        )
+    if found.at_bound("disp"):
+        notes.append(f"phi is at its bound of {math.exp(values['disp'][0]):g}.")
+    return [
+        warn(f"{note} The standard errors treat it as known.", BoundaryWarning) for note in notes
+    ]
+
+
+@public
+def copreg(
+    severity: str,
+    frequency: str,
+    data: Any,
+    *,
+    copula: str = "gaussian",
+    truncation: str = "joint",
+    method: str = "newton",
+    update_rho: bool | None = None,
+    phi: float | None = None,
+    theta: float | None = None,
+    inconsistent: str = "fail",
+    weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    na_action: str = "omit",
+    contrasts: Mapping[str, Any] | None = None,
+    control: Mapping[str, Any] | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> CopReg:
+    """Fit a gamma regression of average claim size and a Poisson one of the count, with a copula.
+
+    Only policies with claims inform the fit. The others are dropped, and the summary says so.
+
+    Parameters
+    ----------
+    severity : str
+        The average size per claim and its terms, as in ``"I(cost / claims) ~ x"``. Log link.
+    frequency : str
+        The count and its terms, as in ``"claims ~ z + offset(log(exposure))"``. Log link.
+    data : table or path
+    copula : {"gaussian", "frank", "clayton", "gumbel"}
+        The last two have only positive dependence.
+    truncation : {"joint", "margin"}
+        Join the gamma to the Poisson and condition the pair on a claim (Kastenmeier, 2008), or
+        join it to the zero-truncated Poisson, as R's CopulaRegression. They are different models.
+    method : {"newton", "mbp"}
+        Newton's method, or maximisation by parts, which is slower and has the same maximum.
+    update_rho : bool, optional
+        For ``"mbp"``: whether the working correlation follows the estimate (the default), or stays
+        at the correlation of the marginal fits' residuals.
+    phi, theta : float, optional
+        Fix the gamma's dispersion (its squared coefficient of variation), or the copula's parameter.
+    inconsistent : {"fail", "drop"}
+        What to do with a cost without a claim, or a claim without a cost.
+    weights : str or array, optional
+        How many times each row counts.
+    offset : str or array, optional
+        Added to the frequency's predictor, such as ``"log(exposure)"``.
+    subset, na_action, contrasts, control, context
+        As in `cpglm`.
+
+    Returns
+    -------
+    CopReg
+
+    Examples
+    --------
+    >>> import cplm_py as cp
+    >>> claims = cp.rcopreg(2000, mu=500, rate=2, phi=0.5, theta=0.4, seed=1)
+    >>> fit = cp.copreg("severity ~ 1", "frequency ~ 1", claims)
+    >>> round(fit.theta, 1)
+    0.4
+    """
+    request = Request(copreg, locals())
+    family = MixedCopula(
+        COPULAS[choice("copula", copula, COPULAS)], choice("truncation", truncation, TRUNCATIONS)
+    )
+    if choice("method", method, ("newton", "mbp")) != "mbp" and update_rho is not None:
+        raise ArgumentError('update_rho goes with method="mbp".')
+    update = update_rho is None or flag("update_rho", update_rho)
+    settings, fixed = Control.parse(control)[0], _fixed(family, request)
+    formulas = {name: request.formula(name) for name in ("severity", "frequency")}
+    labels = {name: str(formula.response) for name, formula in formulas.items()}
+    screened = screen_claims(request, labels["frequency"], labels["severity"], claims_only=True)
+    # The frequency comes first here, so that it takes the `offset` argument.
+    parts = {x: request.fixed_only(request.one_part(formulas[x])) for x in reversed(formulas)}
+    training = request.prepare(parts, size_and_count, "frequency", rows=screened.rows)
+    _check_responses(training, phi is not None)
+
+    independent = fit_family(family, training, Control(), fixed | {"dependence": 0.0})
+    likelihood = Likelihood(family, independent.likelihood.bases, fixed)
+    inits = {name: x for name, x in independent.values.items() if name != "dependence"}
+    if method == "mbp":
+        by_parts = _ByParts(family, training, independent.maximum.x, update)
+        found = estimate(likelihood, training.source, settings, inits, climb=by_parts)
+    else:
+        found = estimate(likelihood, training.source, settings, inits)
+    notes = [
+        *convergence_notes(found.maximum.failure or independent.maximum.failure),
+        *_boundary_notes(found, family),
+        *drift_notes(found, training.blueprint),
+    ]
+    selected = truncation == "joint" and theta is None
+    selected &= mostly_single_claims(training.block.rows.y[:, 1], training.block.counts)
+    return CopReg(
+        **regression_fields(request, training, found, settings, found.inverse(), notes),
+        method=method,
+        _independent_values=independent.values,
+        _independent_loglik=float(independent.maximum.value),
+        _remarks=(*screened.remarks, *[_SELECTION] * selected),
+    )
