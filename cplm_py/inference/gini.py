@@ -50,6 +50,8 @@ class Portfolio:
         for base, pairs in itertools.groupby(self.pairs, lambda pair: pair[0]):
             premium = self.bases[base]
             amounts = shares(premium, self.loss, self.weights)
+            # Scaled as in R, whose rounding then decides the order of nearly equal ratios.
+            premium = premium / float(premium.mean(dtype=np.longdouble))
             for _, score in pairs:
                 yield Curve.of(self.scores[score] / premium, amounts, pool)
 
@@ -257,8 +259,26 @@ def _measure(rows: Portfolio, pool: bool) -> tuple[dict[str, Any], list[str]]:
     return {"_indices": indices, "_covariance": covariance, "_curves": curves.T}, notes
 
 
-def _quoted(given: Any, name: str) -> str:
-    return f'"{name}"' if isinstance(given, str) else name
+def _shown(given: Any, name: str) -> str:
+    return f'"{given}"' if isinstance(given, str) else str(given) if np.isscalar(given) else name
+
+
+def _call(
+    loss: Any, scores: dict[str, Any], bases: dict[str, Any], data: Any, others: dict[str, Any]
+) -> Call:
+    listed = ", ".join(_shown(x, name) for name, x in scores.items())
+    leading = {
+        "loss": _shown(loss, name_in_scope(loss, name_of(loss, "loss"))),
+        "score": f"[{listed}]" if len(scores) > 1 else listed,
+    }
+    for name, x in bases.items():
+        leading["base"] = _shown(x, name)
+    rest = {
+        name: _shown(x, name_in_scope(x, f"<{type(x).__name__}>"))
+        for name, x in others.items()
+        if x is not None
+    }
+    return Call("gini", leading, "None" if data is None else name_in_scope(data, "data"), {}, rest)
 
 
 @public
@@ -319,7 +339,7 @@ def gini(
             "For one score against a flat premium, give base=1."
         )
     loss_name = name_of(loss, "loss")
-    loss_key = f"The loss {loss_name}".removesuffix(" loss" * (loss_name == "loss"))
+    loss_key = "The loss" if loss_name == "loss" else f"The loss {loss_name}"
     arguments = {
         loss_key: loss,
         **{f"The score {name}": x for name, x in scores.items()},
@@ -336,23 +356,10 @@ def gini(
     warnings = _check(rows, loss_key, index)
     fields, more = _measure(rows, ties == "pool")
 
-    listed = ", ".join(_quoted(x, name) for name, x in scores.items())
-    shown = {
-        "loss": _quoted(loss, loss_name),
-        "score": f"[{listed}]" if len(scores) > 1 else listed,
-    }
-    shown |= {
-        "base": str(x) if np.isscalar(x) and x != n else _quoted(x, n) for n, x in bases.items()
-    }
-    others = {
-        name: _quoted(x, name_of(x, f"<{type(x).__name__}>"))
-        for name, x in (("weights", weights), ("subset", subset))
-        if x is not None
-    }
-    data_name = "None" if data is None else name_in_scope(data, "data")
+    given = {"weights": weights, "subset": subset, "ties": None if ties == "order" else ties}
     notes = [f"({incomplete:,} observation(s) deleted due to missingness)"] * bool(incomplete)
     return Gini(
-        _call=Call("gini", shown, data_name, {} if ties == "order" else {"ties": ties}, others),
+        _call=_call(loss, scores, bases, data, given),
         nobs=len(index),
         ties=ties,
         _minimax=rows.minimax,

@@ -72,7 +72,7 @@ def used_rows(fit: Fit, values: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
-    """The rows on which scores are compared: a table's, or those that some models were fitted to."""
+    """The rows on which scores are compared: a table's, or those to which models were fitted."""
 
     table: Table
     #: If the rows are the models' own: their positions in the models' data, and its length.
@@ -133,17 +133,25 @@ class Sheet:
         return np.asarray(mean, dtype=float)
 
     def _predicted(self, fit: Fit) -> Any:
-        spec, training = fit._blueprint.specification, fit._training
-        if any(text is None and spec.offset_part(x) for x, text in spec.extras.items()):
-            # An offset that came as an array belongs to the training rows, and to no others.
-            if training is None or training.frame is None or not self._holds(training.table):
-                raise ArgumentError(
-                    "The model was fitted with an array as offset, so it cannot score other rows. "
-                    "Give predict(data, offset=...) as the score."
-                )
-            mean = used_rows(fit, fit.fitted()).set_axis(training.frame.positions)
-            return mean.reindex(range(len(self.table)))
-        return fit.predict(self.table, type="response")
+        spec = fit._blueprint.specification
+        if all(text or not spec.offset_part(name) for name, text in spec.extras.items()):
+            # A model of policies with claims prices any other policy by its premium.
+            kind = "premium" if "premium" in fit._quantities() else "response"
+            return fit.predict(self.table, type=kind)
+        # An offset that came as an array belongs to the training rows, and to no others.
+        if fit._training is None or (mean := self.spread(fit, fit.fitted())) is None:
+            raise ArgumentError(
+                "The model was fitted with an array as offset, so it cannot score other rows. "
+                "Give predict(data, offset=...) as the score."
+            )
+        return mean
+
+    def spread(self, fit: Fit, values: Any) -> Any:
+        """A result for a fit's rows, with NaN for those that it dropped; None for other data."""
+        if not self._holds(fit._rows("This").table):
+            return None
+        placed = used_rows(fit, values).set_axis(fit._frame("This").positions)
+        return placed.reindex(range(len(self.table)))
 
     def _holds(self, other: Table | None) -> bool:
         """Whether these are the same rows as another table's."""

@@ -1,0 +1,134 @@
+"""Tables that can draw themselves, and the Lorenz curves of a Gini result."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cplm_py._arguments import public
+from cplm_py.report.plotting import GUIDE, MARKERS, drawn, line_style, literal, panels
+
+if TYPE_CHECKING:
+    from cplm_py.inference.gini import Gini
+
+_NOT_PREDICTIONS = ("n", "exposure", "observed", "se", "ratio")
+_MOST_TICKS = 25
+_Z = 1.959964
+
+
+class Chart(pd.DataFrame):
+    """The numbers behind a chart: a frame whose `plot` draws that chart.
+
+    Frames that are derived from it are plain ones.
+    """
+
+    _metadata = ["_draw"]  # noqa: RUF012 (pandas reads this list)
+    _draw: Callable[[pd.DataFrame, Any], None]
+
+    @classmethod
+    def _of(cls, table: pd.DataFrame, draw: Callable[..., None], **labels: Any) -> Chart:
+        chart = cls(table)
+        chart._draw = functools.partial(draw, **labels)
+        return chart
+
+    @public
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the chart on `ax`, or on a new figure, and return the axes."""
+        (axes,) = panels(ax, 1, size=(6.0, 4.2))
+        self._draw(self, axes)
+        return axes
+
+
+def label(ax: Any, title: str, across: str, up: str, **legend: Any) -> None:
+    """Give a panel its title, the names of its axes, and its legend."""
+    ax.set(title=literal(title), xlabel=literal(across), ylabel=literal(up))
+    ax.legend(fontsize="small", **legend)
+
+
+def leave_room(ax: Any, share: float) -> None:
+    """Add a share of the axes' height above what is drawn, for the legend."""
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + share * (high - low))
+
+
+def _binned(table: pd.DataFrame, ax: Any, title: str, across: str, up: str, share: bool) -> None:
+    levels = table.index.dtype.kind not in "iuf"
+    x = np.arange(len(table)) if levels else table.index.to_numpy()
+    mean, margin = table["observed"].to_numpy(), _Z * np.nan_to_num(table["se"].to_numpy())
+    low = np.maximum(mean - margin, 0.0) if (mean >= 0).all() else mean - margin
+    high = np.minimum(mean + margin, 1.0) if share else mean + margin
+    bars = {"fmt": "o", "color": "black", "ecolor": "0.55", "markersize": 4, "capsize": 2}
+    reach = np.abs([mean - low, high - mean])
+    ax.errorbar(x, mean, reach, **bars, label="Observed, with 95% interval")
+    predictions = [name for name in table if name not in _NOT_PREDICTIONS]
+    for i, name in enumerate(predictions):
+        style = line_style(i) | ({"linestyle": "none"} if levels else {})
+        marker = {"marker": MARKERS[(i + 1) % len(MARKERS)], "markersize": 7 if levels else 5}
+        shown = "Predicted" if name == "predicted" else literal(name)
+        ax.plot(x, table[name].to_numpy(), **style, **marker, fillstyle="none", label=shown)
+    if levels or table.index.name == "bin":
+        every = slice(None, None, -(-len(x) // _MOST_TICKS))
+        names = [literal(name) for name in table.index[every]]
+        slant = {"rotation": 45, "ha": "right"} if sum(map(len, names)) > 45 else {}
+        ax.set_xticks(x[every], names, **slant)
+        ax.set_xlim(x[0] - 0.5, x[-1] + 0.5)
+    leave_room(ax, 0.06 * (1 + len(predictions)))
+    if share:
+        ax.set_yticks(
+            [
+                y
+                for y in ax.get_yticks()
+                if max(ax.get_ylim()[0], 0) <= y <= min(ax.get_ylim()[1], 1 + 1e-9)
+            ]
+        )
+    label(ax, title, across, up)
+
+
+def binned_chart(
+    table: pd.DataFrame, title: str, across: str, up: str, share: bool = False
+) -> Chart:
+    """Observed means with their intervals, and predicted ones, bin by bin."""
+    return Chart._of(table, _binned, title=title, across=across, up=up, share=share)
+
+
+def _profile(table: pd.DataFrame, ax: Any, best: float, cutoff: float, level: float) -> None:
+    ax.plot(
+        table.index, table["logLik"], **line_style(0), marker="o", markersize=3, label="Profile"
+    )
+    ax.axhline(
+        cutoff, **line_style(1), linewidth=1, label=f"Limit of the {100 * level:g}% interval"
+    )
+    ax.axvline(best, **GUIDE, label=f"Estimate, {best:.4f}")
+    ax.ticklabel_format(useOffset=False, style="plain")
+    label(ax, "Profile likelihood of the index", "Index p", "Log-likelihood")
+
+
+def profile_chart(table: pd.DataFrame, best: float, cutoff: float, level: float) -> Chart:
+    """The log-likelihood against p, with the estimate and the height that bounds its interval."""
+    return Chart._of(table, _profile, best=best, cutoff=cutoff, level=level)
+
+
+def draw_lorenz(result: Gini, overlay: bool, ax: Any) -> Any:
+    """`Gini.plot`. A score keeps its colour and dashes from panel to panel."""
+    curves, indices = result.lorenz, result.gini
+    scores = list(indices.columns)
+    groups = [(base, list(table.columns[1:])) for base, table in curves.items()]
+    if not overlay:
+        groups = [(base, [score]) for base, rivals in groups for score in rivals]
+    columns = len(scores) - 1 if len(curves) > 2 and not overlay else 2 if len(groups) == 4 else 3
+    axes = panels(ax, len(groups), columns, size=(4.2, 4.2))
+    for one, (base, rivals) in zip(axes, groups, strict=True):
+        for score in rivals:
+            one.plot(
+                100 * curves[base].iloc[:, 0],
+                100 * curves[base][score],
+                **line_style(scores.index(score)),
+                label=f"{literal(score)} (Gini {indices.loc[base, score]:.1f})",
+            )
+        one.plot([0, 100], [0, 100], **GUIDE, label="Line of equality")
+        label(one, f"Base: {base}", "Premium (%)", "Loss (%)", loc="upper left")
+    return drawn(axes)
