@@ -32,14 +32,37 @@ from .generics import simulate as simulate
 from .generics import summary as summary
 from .generics import update as update
 from .generics import vcov as vcov
+from .inference.calibration import double_lift as double_lift
+from .inference.calibration import lift as lift
+from .inference.calibration import zero_rates as zero_rates
+from .inference.collinearity import vif as vif
+from .inference.comparison import compare as compare
+from .inference.comparison import vuong as vuong
+from .inference.gini import Gini as Gini
+from .inference.gini import gini as gini
+from .inference.power import profile_p as profile_p
+from .inference.rating import relativities as relativities
+from .inference.stepwise import step as step
 from .io.datasets import list_data as list_data
 from .io.datasets import load_data as load_data
+from .io.reading import read_data as read_data
+from .io.saving import load as load
+from .models.copreg import copreg as copreg
+from .models.copreg_result import CopReg as CopReg
+from .models.copreg_sampler import rcopreg as rcopreg
 from .models.cpglm import CPGLM as CPGLM
 from .models.cpglm import cpglm as cpglm
+from .models.estimator import FormulaRegressor as FormulaRegressor
 from .models.fit import Fit as Fit
+from .models.glm import GLM as GLM
+from .models.glm import glm as glm
+from .models.glm_nb import GLMNB as GLMNB
+from .models.glm_nb import glm_nb as glm_nb
+from .models.glm_nb import odTest as odTest
 from .models.result import Result as Result
 from .models.zcpglm import ZCPGLM as ZCPGLM
 from .models.zcpglm import zcpglm as zcpglm
+from .report.charts import Chart as Chart
 from .report.summary import Summary as Summary
 
 __version__: str

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
@@ -53,9 +55,28 @@ def outside_frame() -> tuple[FrameType, int]:
     return frame, depth
 
 
+_collected: ContextVar[list[tuple[str, type[CplmWarning]]] | None] = ContextVar(
+    "collected", default=None
+)
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[tuple[str, type[CplmWarning]]]]:
+    """Within this, and in this thread only, `warn` adds to the list and shows nothing."""
+    found: list[tuple[str, type[CplmWarning]]] = []
+    token = _collected.set(found)
+    try:
+        yield found
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[CplmWarning] = CplmWarning) -> str:
     """Warn at the user's own line, and return the message so that a summary can repeat it."""
-    warnings.warn(message, category, stacklevel=outside_frame()[1])
+    if (found := _collected.get()) is None:
+        warnings.warn(message, category, stacklevel=outside_frame()[1])
+    else:
+        found.append((message, category))
     return message
 
 

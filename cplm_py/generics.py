@@ -23,7 +23,8 @@ from cplm_py.models.result import Result
 
 
 def _member(result: object, name: str) -> Any:
-    if not isinstance(result, Result):
+    chart = name == "plot" and type(result).__module__.startswith("cplm_py.")
+    if not isinstance(result, Result) and not chart:
         raise ArgumentError(
             f"{name}() needs a result of this package, not {type(result).__name__}."
         )

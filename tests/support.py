@@ -1,5 +1,6 @@
 """Helpers that many tests share."""
 
+import json
 import os
 from pathlib import Path
 
@@ -9,6 +10,9 @@ import pytest
 
 import cplm_py as cp
 from cplm_py.families.jet import Jet
+
+#: From R, on the shipped data: see r_values.R.
+R_VALUES = json.loads(Path(__file__).with_name("r_values.json").read_text())
 
 
 def upstream(name):

@@ -98,6 +98,17 @@ def _with_null(basis: Basis, gram: Array) -> Basis:
     return replace(basis, null=null / np.abs(null).sum(axis=0) / norms[:, None])
 
 
+def cross_products(block: Block) -> dict[str, tuple[Array, Array]]:
+    """For each matrix X'X, and a positive number for each column that is coded."""
+    return {
+        name: (
+            x.cross(block.counts),
+            np.where(np.isin(np.arange(x.width), x.dense_columns), 0.0, 1.0),
+        )
+        for name, x in block.matrices.items()
+    }
+
+
 def find_bases(source: Source, columns: Mapping[str, IntArray] | None = None) -> dict[str, Basis]:
     """A basis for each matrix of the source, or for the given columns of it.
 
@@ -105,16 +116,7 @@ def find_bases(source: Source, columns: Mapping[str, IntArray] | None = None) ->
     a second if some columns are nearly dependent, as a year and its square are.
     """
 
-    def first_pass(block: Block) -> dict[str, tuple[Array, Array]]:
-        return {
-            name: (
-                x.cross(block.counts),
-                np.where(np.isin(np.arange(x.width), x.dense_columns), 0.0, 1.0),
-            )
-            for name, x in block.matrices.items()
-        }
-
-    bases, doubtful, sums = {}, {}, source.total(first_pass)
+    bases, doubtful, sums = {}, {}, source.total(cross_products)
     for name, (gram, coded) in sums.items():
         squares = np.diag(gram)
         if not np.isfinite(squares).all():

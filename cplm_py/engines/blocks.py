@@ -73,6 +73,13 @@ def add(a: Any, b: Any) -> Any:
     return None if a is None else a + b
 
 
+def sample_positions(n_rows: int) -> IntArray:
+    """The rows of every source's sample, so that a fit takes one path wherever its rows are."""
+    if n_rows <= 2 * SAMPLE_ROWS:
+        return np.arange(n_rows)
+    return np.sort(np.random.default_rng(0).choice(n_rows, SAMPLE_ROWS, replace=False))
+
+
 def blocks_of(block: Block) -> Iterator[Block]:
     """A block of any length, in pieces of at most `BLOCK_ROWS`."""
     if len(block) <= BLOCK_ROWS:
@@ -94,7 +101,5 @@ class MemorySource:
         return functools.reduce(add, map(function, blocks_of(self.block)))
 
     def sample(self) -> Block:
-        if self.n_rows <= 2 * SAMPLE_ROWS:
-            return self.block
-        rows = np.random.default_rng(0).choice(self.n_rows, SAMPLE_ROWS, replace=False)
-        return self.block.take(np.sort(rows))
+        rows = sample_positions(self.n_rows)
+        return self.block if len(rows) == self.n_rows else self.block.take(rows)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -65,7 +65,7 @@ class Estimate:
         return inverse
 
 
-class _Pilot:
+class Pilot:
     """What the search learns from a sample of the rows: starts, and the size of a step."""
 
     def __init__(self, likelihood: Likelihood, sample: Block) -> None:
@@ -139,23 +139,40 @@ class _Pilot:
         return drift
 
 
-def _climb(pilot: _Pilot, source: Source, start: Array, control: Control) -> Maximum:
-    """Newton's method, and Fisher scoring after it if the edge of the link's range stopped it."""
+def _touches_edge(likelihood: Likelihood, source: Source, theta: Array) -> bool:
+    """Whether the first predictor, which must be positive, is as good as zero in some row."""
+    sample = source.sample()
+
+    def first(block: Block) -> Array:
+        return np.asarray(likelihood.predictors(block, likelihood.matrices(block), theta)[0].value)
+
+    floor = 1e-6 * first(sample).mean()
+    return bool(source.total(lambda block: np.sum(first(block) < floor)))
+
+
+def _climb(pilot: Pilot, source: Source, start: Array, control: Control) -> Maximum:
+    """Maximise. A search that jams against the edge of a link's range is redone from inside it."""
     likelihood, bounds = pilot.likelihood, pilot.likelihood.bounds()
-    found = maximise(likelihood.objective(source), start, *bounds, control, pilot.stride)
-    eta = likelihood.predictors(pilot.sample, pilot.matrices, start)
+    objective = likelihood.objective(source)
+    found = maximise(objective, start, *bounds, control, pilot.stride)
     if (
-        not found.failure
-        or math.isfinite(likelihood.family.predictors[0].reach)
+        not likelihood.family.predictors[0].positive
         or not math.isfinite(found.value)
-        or likelihood.family.information(pilot.sample.rows, eta) is None
+        or not _touches_edge(likelihood, source, found.x)
     ):
         return found
-    scored = maximise(likelihood.objective(source, True), start, *bounds, control, pilot.stride)
-    return scored if scored.value >= found.value else found
+    # An interior-point path: a logarithmic barrier that fades, and then the likelihood itself.
+    x, short = pilot.starts({})[0], replace(control, max_iter=min(control.max_iter, 30), trace=0)
+    for barrier in 0.2 ** np.arange(1, 9):
+        x = maximise(likelihood.objective(source, barrier), x, *bounds, short, pilot.stride).x
+    inside = maximise(objective, x, *bounds, short, pilot.stride)
+    if not inside.failure and not _touches_edge(likelihood, source, inside.x):
+        return inside
+    failure = "some fitted means ran to zero, the edge of this link's range (the log link has none)"
+    return replace(max(found, inside, key=lambda end: end.value), failure=failure)
 
 
-def _settle(pilot: _Pilot, objective: Objective, start: Array, control: Control) -> Array:
+def _settle(pilot: Pilot, objective: Objective, start: Array, control: Control) -> Array:
     """Fit roughly with the late predictors held."""
     lower, upper = pilot.likelihood.bounds()
     start = np.clip(start, lower, upper)
@@ -186,15 +203,19 @@ def estimate(
     control: Control,
     inits: Mapping[str, Array] | None = None,
     warm: Array | None = None,
+    climb: Callable[[Pilot, Source, Array, Control], Maximum] = _climb,
 ) -> Estimate:
     """Maximise a likelihood over a source.
 
     `inits` replace the family's starting values for some predictors. `warm` is a whole theta near
     the maximum, such as a related fit's; if the search fails from there it starts afresh.
     A large source is first fitted on its sample, which leaves only a few full passes.
+    `climb` is the final search from a start, for a model that needs its own.
     """
-    pilot = _Pilot(likelihood, source.sample())
-    found = [] if warm is None else [_climb(pilot, source, warm, control)]
+    pilot = Pilot(likelihood, source.sample())
+    if len(pilot.sample) == source.n_rows:
+        source = MemorySource(pilot.sample)
+    found = [] if warm is None else [climb(pilot, source, warm, control)]
     if not found or found[0].failure:
         starts = pilot.starts(inits or {})
         on_sample = likelihood.objective(MemorySource(pilot.sample))
@@ -206,10 +227,10 @@ def estimate(
                 fits.append(
                     maximise(shrunk, settled, *likelihood.bounds(), _rough(control), pilot.stride)
                 )
-            found.append(_climb(pilot, source, _best(fits).x, control))
+            found.append(climb(pilot, source, _best(fits).x, control))
         if not found or not math.isfinite(found[-1].value) or len(pilot.sample) == source.n_rows:
             for start in starts:
                 settled = _settle(pilot, likelihood.objective(source), start, control)
-                found.append(_climb(pilot, source, settled, control))
+                found.append(climb(pilot, source, settled, control))
     best = _best(found)
     return Estimate(likelihood, best, pilot.drift(0 * best.step if best.failure else best.step))

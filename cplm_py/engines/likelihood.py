@@ -14,6 +14,7 @@ from cplm_py._types import Array, Numbers
 from cplm_py.engines.basis import Basis
 from cplm_py.engines.blocks import Block, Source
 from cplm_py.engines.control import Evaluation, Objective
+from cplm_py.families import jet
 from cplm_py.families.base import Family
 from cplm_py.families.jet import Jet
 
@@ -141,25 +142,22 @@ class Likelihood:
             eta.append(Jet.variable(value, i, 0 if name in self.fixed else order))
         return eta
 
-    def evaluate(self, block: Block, theta: Array, order: int, scoring: bool = False) -> Evaluation:
-        """One block's sums. With `scoring`, the mean's curvature is the expected one, if known."""
+    def evaluate(self, block: Block, theta: Array, order: int, barrier: float = 0.0) -> Evaluation:
+        """One block's sums, plus `barrier` times the log of the first predictor."""
         matrices = self.matrices(block)
         eta = self.predictors(block, matrices, theta, order)
         rows = self.family.loglik(block.rows, eta)
-        if scoring and order == 2:
-            expected = self.family.information(block.rows, [Jet(x.value) for x in eta])
-            if expected is not None:
-                rest = {pair: part for pair, part in (rows.hessian or {}).items() if pair[0]}
-                rows = Jet(rows.value, rows.gradient, {(0, 0): -expected.value, **rest})
+        if barrier:
+            rows = rows + barrier * jet.log(eta[0])
         return sum_rows(rows, matrices, block.frequency, order)
 
-    def objective(self, source: Source, scoring: bool = False) -> Objective:
+    def objective(self, source: Source, barrier: float = 0.0) -> Objective:
         """The function that a maximiser calls. Each call is one pass over the source."""
 
         def objective(theta: Array, order: int) -> Evaluation:
             def sums(block: Block) -> tuple[Numbers, ...]:
                 with np.errstate(all="ignore"):
-                    return tuple(self.evaluate(block, theta, order, scoring))
+                    return tuple(self.evaluate(block, theta, order, barrier))
 
             return Evaluation(*source.total(sums))
 

@@ -50,6 +50,8 @@ class Predictor:
     upper: float = math.inf
     #: Hold it at its starting value until the other predictors have settled.
     late: bool = False
+    #: It must stay above zero, and a row's likelihood can be highest at that edge.
+    positive: bool = False
 
 
 class Family(ABC):

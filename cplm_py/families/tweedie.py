@@ -29,7 +29,8 @@ class Tweedie(Family):
     def predictors(self) -> tuple[Predictor, ...]:
         # Near p = 1 the likelihood has spurious spikes, so p starts late and takes short steps.
         power = Predictor("power", 0.15, *self.bound_p, late=True)
-        return Predictor("tweedie", self.link.reach), Predictor("disp", 4.0), power
+        mean = Predictor("tweedie", self.link.reach, positive=self.link.power > 0)
+        return mean, Predictor("disp", 4.0), power
 
     def loglik(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
         return self._log_density(rows, eta, with_series=True)

@@ -309,8 +309,11 @@ class Blueprint:
         selection = Selection.of(evaluator, dict.fromkeys(labels), given, training=False)
         return self.assemble(selection, parts, responses, random, allow_new_levels, training=False)
 
-    def training_frame(self, table: Table) -> Frame:
-        """The frame for one chunk of the training data: with the subset, weights and responses."""
+    def training_frame(self, table: Table, n_rows: int | None = None) -> Frame:
+        """The frame for one chunk of the training data: with the subset, weights and responses.
+
+        Given the `n_rows` of the whole data, every chunk's matrices are laid out alike.
+        """
         spec = self.specification
         evaluator = Evaluator(table, self.memory.copy(), replay=True)
         selection = Selection.of(
@@ -320,7 +323,7 @@ class Blueprint:
             spec.subset,
             spec.na_action,
         )
-        return self.assemble(selection, spec.parts)
+        return self.assemble(selection, spec.parts, n_rows=n_rows)
 
     def assemble(
         self,
@@ -330,6 +333,7 @@ class Blueprint:
         random: Collection[int] | None = None,
         allow_new_levels: bool = False,
         training: bool = True,
+        n_rows: int | None = None,
     ) -> Frame:
         """Code the selected rows as the parts' matrices."""
         spec, index = self.specification, selection.index
@@ -371,7 +375,7 @@ class Blueprint:
             selection.evaluator.table.index,
             values,
             tuple(values[label] for label in spec.responses if responses),
-            {part: self.designs[part].matrix(values, len(index)) for part in parts},
+            {part: self.designs[part].matrix(values, len(index), n_rows) for part in parts},
             offsets,
             extras,
             {
@@ -407,7 +411,7 @@ class Blueprint:
                 blocks |= dict(enumerate(penalised, i))
             elif block.design and block.grouping and (chosen is None or i in chosen):
                 codes = block.grouping.codes(raw, index, allow_new)
-                effects = block.design.matrix(values, len(index), dense=True).dense.T
+                effects = block.design.matrix(values, len(index), layout_rows=0).dense.T
                 blocks[i] = RandomBlock(codes, effects, len(block.levels), block.structure)
         return blocks
 

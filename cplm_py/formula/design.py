@@ -180,10 +180,19 @@ class Design:
             product = (columns[:, None] * product).reshape(len(columns) * len(product), len(value))
         return product
 
-    def matrix(self, values: Mapping[str, Value], n_rows: int, dense: bool = False) -> DesignMatrix:
-        """The columns for complete rows, whose factors are coded over the training levels."""
+    def matrix(
+        self, values: Mapping[str, Value], n_rows: int, layout_rows: int | None = None
+    ) -> DesignMatrix:
+        """The columns for complete rows, whose factors are coded over the training levels.
+
+        The matrix is dense if it is small; or, given `layout_rows`, if one of so many would be.
+        """
         width = len(self.names)
-        coded = [] if dense or n_rows * width <= _SMALL else self.factor_terms
+        coded = (
+            []
+            if (n_rows if layout_rows is None else layout_rows) * width <= _SMALL
+            else self.factor_terms
+        )
         if sum(self.spans[i].stop - self.spans[i].start for i in coded) < 4:
             coded = []
         columns = np.flatnonzero(~np.isin(self.assign - 1, coded))

@@ -278,15 +278,16 @@ class Evaluator:
         x, contr, how_many, base, levels = apply("C", form, *_unevaluated(node))
         state = self.memory.states.setdefault(deparse(node), {})
         factor: Factor = FUNCTIONS["factor"](
-            state, self.evaluate(x, text), levels and self.evaluate(levels, text)
+            state, self.evaluate(x, text), None if levels is None else self.evaluate(levels, text)
         )
         if self.replay:  # the design already holds the coding
             return factor
         spec = None if contr is None else self._contrast(contr, text)
         if base is not None or how_many is not None:
-            spec = spec or contrasts.Choice(
+            default = contrasts.Choice(
                 "poly" if factor.ordered else "treatment", numbered=base is not None
             )
+            spec = default if spec is None else spec
             if not isinstance(spec, contrasts.Choice) or (
                 base is not None and spec.kind != "treatment"
             ):

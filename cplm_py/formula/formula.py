@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from cplm_py._errors import FormulaError, pointer, warn
 from cplm_py.formula.parser import parse
-from cplm_py.formula.syntax import Call, Name, Node, Operation, Sum, deparse, names_in, quoted
+from cplm_py.formula.syntax import Call, Name, Node, Operation, Sum, deparse, names_in, quoted, walk
 from cplm_py.formula.terms import Terms, expand_terms, without
 
 
@@ -79,7 +79,14 @@ def update_formula(old: Formula, text: str) -> str:
     left, mean, zero, bar = _split(text)
 
     def revise(node: Node, terms: Terms) -> Terms:
-        return expand_terms(_substitute(node, parse(f"({terms})")), text)
+        if Name(".") not in walk(node):
+            return expand_terms(node, text)
+        # Offsets and random terms stay outside the dot, so that '. * a' does not multiply them.
+        fixed = parse(f"({replace(terms, offsets=(), random=())})")
+        kept = [parse(x) for x in (*map(str, terms.random), *terms.offsets)]
+        new = _substitute(node, fixed)
+        operands, signs = (new.operands, new.signs) if isinstance(new, Sum) else ((new,), ("+",))
+        return expand_terms(Sum((*kept, *operands), ("+",) * len(kept) + signs), text)
 
     response = old.response
     if left is not None and left != Name("."):

@@ -124,7 +124,8 @@ def _colon(a: Value, b: Value) -> Value:
     return _seq(a, b)
 
 
-def _combine(*values: Value) -> Value:
+def _combine(*given: Value | None) -> Value:
+    values = [value for value in given if value is not None]
     if any(isinstance(value, Factor) for value in values):
         labels = [label for value in values for label in as_labels(value)]
         return labelled(np.arange(len(labels)), labels, sort=True, text=True)
@@ -220,6 +221,18 @@ def _log(x: Value, base: Value | None = None) -> Value:
     return result
 
 
+def _round(x: Value, digits: Any = 0) -> Array:
+    """As R documents it: the nearer of the two candidates as doubles, and the even one in a tie."""
+    numbers, places = as_numbers(x), as_whole(digits, "digits", -300, 300)
+    if places <= 0:
+        return np.round(numbers, places)
+    size, unit = np.abs(numbers), 10.0**places
+    steps = np.floor(size * unit)
+    down, up = steps / unit, np.ceil(size * unit) / unit
+    lower = (size - down < up - size) | ((size - down == up - size) & (steps % 2 == 0))
+    return np.where(size * unit < 2**52, np.sign(numbers) * np.where(lower, down, up), numbers)
+
+
 def _clip(x: Value, a_min: Value | None, a_max: Value | None) -> Array:
     low, high = (None if a is None else as_numbers(a) for a in (a_min, a_max))
     return np.clip(as_numbers(x), low, high)
@@ -293,9 +306,9 @@ FUNCTIONS: dict[str, Function] = {
     "np.clip": _clip,
     "pmin": _parallel(np.minimum, np.fmin),
     "pmax": _parallel(np.maximum, np.fmax),
-    **dict.fromkeys(
-        ["round", "np.round"],
-        lambda x, digits=0: np.round(as_numbers(x), as_whole(digits, "digits", -300, 300)),
+    "round": _round,
+    "np.round": lambda x, decimals=0: np.round(
+        as_numbers(x), as_whole(decimals, "decimals", -300, 300)
     ),
     **dict.fromkeys(["is.na", "np.isnan"], lambda x: Logical(is_missing(x).astype(float))),
     "is.finite": lambda x: Logical(np.isfinite(as_numbers(x)).astype(float)),

@@ -7,7 +7,7 @@ import decimal
 import numbers
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ class Table:
     columns: Mapping[str, Any]
     index: pd.Index
     repeated: frozenset[str] = frozenset()  # names that several columns share
+    doubts: Mapping[str, str] = field(default_factory=dict)  # why a file's column cannot be used
 
     def __len__(self) -> int:
         return len(self.index)
@@ -37,14 +38,16 @@ class Table:
 
     def value(self, name: str) -> Value:
         """A column, as the evaluator sees it."""
+        if name in self.doubts:
+            raise DataError(self.doubts[name])
         if name in self.repeated:
             raise DataError(f"Several columns are named {name!r}. Rename all but one.")
         return to_value(self.columns[name], name)
 
     def take(self, rows: Any) -> Table:
         """Some rows, by position."""
-        columns = {name: _series(x).iloc[rows] for name, x in self.columns.items()}
-        return Table(columns, self.index[rows], self.repeated)
+        columns = {name: as_series(x).iloc[rows] for name, x in self.columns.items()}
+        return replace(self, columns=columns, index=self.index[rows])
 
     def where(self, bad: BoolArray) -> str:
         """The count and the first labels of the rows at fault."""
@@ -56,9 +59,10 @@ def as_table(data: Any) -> Table:
     if isinstance(data, Table):
         return data
     if isinstance(data, str | os.PathLike):
-        from cplm_py.io.reading import read_data
+        from cplm_py.io.reading import read_with_doubts
 
-        data = read_data(data)
+        frame, doubts = read_with_doubts(data)
+        return replace(as_table(frame), doubts=doubts)
     if isinstance(data, np.ndarray) and data.dtype.names:
         data = pd.DataFrame(data)
     if isinstance(data, pd.DataFrame):
@@ -117,11 +121,12 @@ def check_alignment(x: Any, index: pd.Index, what: str) -> None:
         )
 
 
-def _series(x: Any) -> pd.Series:
+def as_series(x: Any) -> pd.Series:
+    """Any library's column, as pandas holds it."""
     if isinstance(x, pd.Series):
         return x
     if type(x).__module__.startswith("polars") and str(x.dtype) == "Categorical":
-        return _series(x.cast(str))  # unlike an Enum, it has no order of its own
+        return as_series(x.cast(str))  # unlike an Enum, it has no order of its own
     if type(x).__module__.startswith(("polars", "pyarrow")):
         converted = x.to_pandas()
         # An Enum fixes the order of its levels, but does not ask for polynomial contrasts.
@@ -149,7 +154,7 @@ def to_value(x: Any, name: str) -> Value:
             Columns.numbered(matrix) if names is None else Columns(matrix, tuple(map(str, names)))
         )
     try:
-        series = _series(x)
+        series = as_series(x)
     except (TypeError, ValueError):
         raise DataError(
             f"{name} is a {type(x).__name__}, which is not a column of values."

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from cplm_py.formula.values import (
     as_numbers,
     as_scalar,
     as_whole,
+    common_length,
 )
 
 MAX_BASIS = 500
@@ -49,15 +52,39 @@ def _standardize(state: State, x: Value) -> Array:
     return _scale(state, x, True, True if state else float(observed(as_numbers(x)).std()))
 
 
-def _poly(state: State, x: Value, degree: Any = 1, raw: Any = False) -> Columns:
-    numbers, order = as_numbers(x), as_whole(degree, "degree", 1, 25)
+def _poly(state: State, x: Value, *more: Value, degree: Any = None, raw: Any = False) -> Columns:
+    """R's ``poly(x, 2)``, and ``poly(x, y, degree = 2)`` for products of total degree up to 2."""
+    if degree is None and len(more) == 1:
+        degree, more = more[0], ()
+    order = as_whole(1 if degree is None else degree, "degree", 1, 25)
+    if not more:
+        return _powers(state, x, order, raw)
+    common_length(x, *more)
+    if (order + 1) ** (len(more) + 1) > 100_000:
+        raise Unusable("There are too many products of these variables.")
+    states = state.setdefault("variables", [{} for _ in (x, *more)])
+    bases = [
+        _powers(own, value, order, raw).values
+        for own, value in zip(states, (x, *more), strict=True)
+    ]
+    grid = (cell[::-1] for cell in itertools.product(range(order + 1), repeat=len(bases)))
+    cells = [cell for cell in grid if 0 < sum(cell) <= order]
+    products = [
+        math.prod(basis[:, k - 1] for basis, k in zip(bases, cell, strict=True) if k)
+        for cell in cells
+    ]
+    return Columns(np.column_stack(products), tuple(".".join(map(str, cell)) for cell in cells))
+
+
+def _powers(state: State, x: Value, order: int, raw: Any) -> Columns:
+    numbers = as_numbers(x)
     if as_scalar(raw, "raw"):
         return Columns.numbered(numbers[:, None] ** np.arange(1, order + 1))
     if not state:
         seen = observed(numbers)
         if len(np.unique(seen[:10_000])) <= order and len(np.unique(seen)) <= order:
             raise Unusable("degree must be less than the number of distinct values.")
-        state.update(_recurrence(seen, order))
+        state.update(recurrence(seen, order))
     # Forsythe's three-term recurrence, on polynomials of unit length.
     shifts, lengths = state["shifts"], state["lengths"]
     columns = [np.zeros(len(numbers)), np.full(len(numbers), 1 / lengths[0])]
@@ -68,9 +95,11 @@ def _poly(state: State, x: Value, degree: Any = 1, raw: Any = False) -> Columns:
     return Columns.numbered(np.column_stack(columns[2:]))
 
 
-def _recurrence(x: Array, order: int) -> State:
-    shifts, lengths = [], [float(np.sqrt(len(x)))]
-    before, current = np.zeros(len(x)), np.full(len(x), 1 / lengths[0])
+def recurrence(x: Array, order: int, weights: Array | None = None) -> State:
+    """The state of ``poly``: the recurrence of the polynomials that are orthonormal over x."""
+    root = np.ones(len(x)) if weights is None else np.sqrt(weights)
+    shifts, lengths = [], [float(np.linalg.norm(root))]
+    before, current = np.zeros(len(x)), root / lengths[0]
     for _ in range(order):
         shifts.append(float(x @ current**2))
         following = (x - shifts[-1]) * current - lengths[-1] * before

@@ -170,7 +170,7 @@ def as_factor(value: Value) -> Factor:
         return value
     if isinstance(value, Logical):
         return Factor(np.nan_to_num(value.values, nan=-1).astype(np.int8), LOGICAL_LEVELS)
-    if isinstance(value, Columns):
+    if not isinstance(value, np.ndarray):
         value = as_numbers(value)
     codes, uniques = pd.factorize(value, sort=True)
     return labelled(codes, map(label_of, uniques.tolist()))

@@ -65,6 +65,8 @@ def describe(fit: Fit) -> str:
 def compare_nested(fits: Sequence[Fit]) -> pd.DataFrame:
     """Test each fit against the next smaller."""
     check_same_rows(fits)
+    for reason in dict.fromkeys(filter(None, (fit._not_maximum for fit in fits))):
+        warn(f"A likelihood-ratio test needs maximised likelihoods. {reason}")
     ranked = sorted(
         zip(counted_parameters(fits), names_of(fits), fits, strict=True), key=lambda item: item[0]
     )

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 def reduced_deviance(fit: DevianceFit, columns: Mapping[str, IntArray]) -> tuple[float, float]:
     """The residual degrees of freedom and deviance with only these columns."""
     smaller = fit._refit(columns, fit._held())
-    lost = max(2 * (fit.loglik - smaller.maximum.value), 0.0)
+    lost = max(2 * (fit._estimate.maximum.value - smaller.maximum.value), 0.0)
     return fit.nobs - smaller.n_params, fit.deviance + lost * fit._residual_scale
 
 

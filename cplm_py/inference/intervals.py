@@ -20,10 +20,10 @@ if TYPE_CHECKING:
 Interval = Callable[[float], tuple[float, float]]
 
 
-def wald_table(fit: Fit, part: str | None = None) -> pd.DataFrame:
-    """Each coefficient with its standard error and its t or z test."""
+def wald_table(fit: Fit, part: str | None = None, **covariance: Any) -> pd.DataFrame:
+    """Each coefficient with its standard error and its t or z test, by ``vcov(**covariance)``."""
     estimate, df = fit.coef(part), fit._test_df
-    error = np.sqrt(np.diag(fit.vcov(part)))
+    error = np.sqrt(np.diag(fit.vcov(part, **covariance)))
     statistic = estimate / error
     letter = "z" if math.isinf(df) else "t"
     tail = special.ndtr(-statistic.abs()) if math.isinf(df) else special.stdtr(df, -statistic.abs())
@@ -67,10 +67,11 @@ def confint(
     level: float,
     others: Mapping[str, Interval] | None = None,
     profile: Callable[[int], Interval] | None = None,
+    **covariance: Any,
 ) -> pd.DataFrame:
     """Intervals for the coefficients, Wald's unless `profile` gives them, and then for `others`."""
     level = number("level", level, 0, 1)
-    z, table = float(special.ndtri((1 + level) / 2)), wald_table(fit)
+    z, table = float(special.ndtri((1 + level) / 2)), wald_table(fit, None, **covariance)
     # A covariate may itself be called p or phi.
     extra = {f"({name})" if name in table.index else name: f for name, f in (others or {}).items()}
     names, ends = [*table.index, *extra], []

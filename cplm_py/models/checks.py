@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,6 +24,7 @@ from cplm_py.families.base import Rows
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.families.jet import Jet
 from cplm_py.formula.blueprint import Blueprint, Frame, numbers_of
+from cplm_py.formula.design import Design
 from cplm_py.models.training import Training
 
 
@@ -73,27 +76,35 @@ def check_enough_rows(training: Training, bases: Mapping[str, Basis], spare: int
             )
 
 
+@dataclass(frozen=True)
+class LevelCounts:
+    """For each term of factors, counts a block's rows and positive responses in every cell."""
+
+    terms: tuple[tuple[str, ...], ...]
+    sizes: tuple[tuple[int, ...], ...]
+    which: int  # the response
+
+    @classmethod
+    def of(cls, design: Design, which: int = 0) -> LevelCounts:
+        """For the terms of a design."""
+        terms = tuple(design.terms.terms[i] for i in design.factor_terms)
+        return cls(terms, tuple(tuple(design.sizes(term)) for term in terms), which)
+
+    def __call__(self, block: Block) -> list[IntArray]:
+        y = block.rows.y
+        positive, tables = (y if y.ndim == 1 else y[:, self.which]) > 0, []
+        for term, sizes in zip(self.terms, self.sizes, strict=True):
+            cells = np.ravel_multi_index([block.factors[x] for x in term], sizes)
+            counts = (np.bincount(x, minlength=math.prod(sizes)) for x in (cells, cells[positive]))
+            tables.append(np.array(list(counts)))
+        return tables
+
+
 def empty_level_notes(training: Training, part: str, which: int = 0) -> list[str]:
     """Warn of each level, or cell of an interaction, in which no response is positive."""
     design = training.blueprint.designs[part]
-    terms = [design.terms.terms[i] for i in design.factor_terms]
-
-    def counts(block: Block) -> list[IntArray]:
-        positive = block.rows.y.reshape(len(block), -1 if len(block) else 2)[:, which] > 0
-        tables = []
-        for term in terms:
-            cells = np.ravel_multi_index([block.factors[x] for x in term], design.sizes(term))
-            size = int(np.prod(design.sizes(term)))
-            tables.append(
-                np.array(
-                    [
-                        np.bincount(cells, minlength=size),
-                        np.bincount(cells[positive], minlength=size),
-                    ]
-                )
-            )
-        return tables
-
+    counts = LevelCounts.of(design, which)
+    terms = counts.terms
     found: list[tuple[dict[str, str], int]] = []
     for term, (rows, positives) in zip(
         terms, training.source.total(counts) if terms else [], strict=True

@@ -121,6 +121,11 @@ class Fit(Result):
         raise ArgumentError(f"This model has only its own covariance, not type={type!r}.")
 
     @property
+    def _not_maximum(self) -> str:
+        """Why `loglik` is not a maximum by which to compare models, and the remedy; or nothing."""
+        return ""
+
+    @property
     def _counted(self) -> int:
         """The parameters that `aic` and `bic` count."""
         return self.n_params
@@ -282,9 +287,8 @@ class Fit(Result):
     @property
     def inits(self) -> Any:
         """The starting values that were given, if any."""
-        return copy.deepcopy(
-            self._call.options.get("inits", self._training and self._training.objects.get("inits"))
-        )
+        given = {**self._call.options, **(self._training.objects if self._training else {})}
+        return copy.deepcopy(given.get("inits", given.get("start")))
 
     # Generics.
 
@@ -438,7 +442,11 @@ class Fit(Result):
     def plot(
         self, which: str | Sequence[str] | None = None, *, ax: Any = None, seed: Seed = 0
     ) -> Any:
-        """Draw the diagnostic panel, or the panels named in `which`, and return the axes."""
+        """Draw the diagnostic panel, or the panels named in `which`, and return the axes.
+
+        The panels are "residuals", "qq", "lift", "zeros", "scale" and "profile". With no `which`,
+        as many of the usual four are drawn as `ax` has axes. `seed` is for the quantile residuals.
+        """
         from cplm_py.report.diagnostics import plot_fit
 
         return plot_fit(self, which, ax, seed)

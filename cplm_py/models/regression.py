@@ -130,6 +130,12 @@ class Regression(Fit):
         )
         return found.likelihood.expand(inner)
 
+    def _search(
+        self, likelihood: Likelihood, source: Source, control: Control, warm: Array | None
+    ) -> Estimate:
+        """Maximise as the fitter did."""
+        return estimate(likelihood, source, control, warm=warm)
+
     def _refit(
         self,
         columns: Mapping[str, IntArray] | None = None,
@@ -143,8 +149,8 @@ class Regression(Fit):
         control = Control(max_iter=max(self._control.max_iter, Control.max_iter))
         # From a boundary, a warm start could stay on a plateau that the refit should leave.
         warm = columns is None and not any(signs.any() for signs in self._estimate.drift.values())
-        found = estimate(
-            likelihood, source, control, warm=self._estimate.maximum.x if warm else None
+        found = self._search(
+            likelihood, source, control, self._estimate.maximum.x if warm else None
         )
         if found.maximum.failure:
             warn(f"A refit did not converge: {found.maximum.failure}.", ConvergenceWarning)
@@ -161,7 +167,7 @@ class Regression(Fit):
 
         def interval(z: float) -> tuple[float, float]:
             def drop(x: float) -> float:
-                return self.loglik - self._refit(fixed={name: x}).maximum.value
+                return self._estimate.maximum.value - self._refit(fixed={name: x}).maximum.value
 
             variance, bounds = self._estimate.inverse()[i, i], likelihood.bounds()
             error = min(math.sqrt(variance), 1.0) if variance > 0 else 0.05
@@ -184,7 +190,7 @@ class Regression(Fit):
             beta = np.where(np.arange(span.stop - span.start) == j, x, 0.0)
             source = _Shifted(self._rows("A profile").source, part, beta)
             return (
-                self.loglik
+                self._estimate.maximum.value
                 - self._refit({part: kept[kept != j]}, self._held(), source).maximum.value
             ) / scale
 
@@ -201,7 +207,13 @@ class Regression(Fit):
         return {}
 
     def confint(
-        self, parm: Any = None, level: float = 0.95, *, method: str | None = None
+        self,
+        parm: Any = None,
+        level: float = 0.95,
+        *,
+        method: str | None = None,
+        type: str = "model",
+        cluster: Any = None,
     ) -> pd.DataFrame:
         """Intervals for the coefficients, then profile-likelihood ones for such as phi and p.
 
@@ -213,16 +225,25 @@ class Regression(Fit):
         method : {"wald", "profile"}, optional
             For the coefficients; the default is R's for this class. Wald intervals use the normal
             quantile, as R's ``confint.default``.
+        type, cluster
+            The covariance behind Wald intervals, as in `vcov`.
         """
-        kind = choice(
-            "method", self._DEFAULT_INTERVALS if method is None else method, ("wald", "profile")
-        )
+        other = {} if type == "model" and cluster is None else {"type": type, "cluster": cluster}
+        default = "wald" if other else self._DEFAULT_INTERVALS
+        kind = choice("method", default if method is None else method, ("wald", "profile"))
+        if other and kind == "profile":
+            raise ArgumentError('type and cluster go with method="wald".')
         likelihood = self._estimate.likelihood
         free = set(likelihood.spans) - {*likelihood.bases, *likelihood.fixed}
         profiled = [slot for slot, (name, _) in self._PROFILED.items() if name in free]
-        if self._training is None and parm is None:
-            profiled = []
+        if parm is None and (self._training is None or type == "HC0" or cluster is not None):
+            profiled = []  # a profile needs the rows, and has no robust form
         others = {slot: self._profile_number(slot) for slot in profiled}
         return intervals.confint(
-            self, parm, level, others, self._profile_coefficient if kind == "profile" else None
+            self,
+            parm,
+            level,
+            others,
+            self._profile_coefficient if kind == "profile" else None,
+            **other,
         )

@@ -14,6 +14,7 @@ import pandas as pd
 
 from cplm_py._arguments import choice
 from cplm_py._errors import ArgumentError, FormulaError, UnknownColumnError, pointer
+from cplm_py._types import BoolArray
 from cplm_py.formula.blueprint import Specification
 from cplm_py.formula.contrasts import NAMES as CONTRASTS
 from cplm_py.formula.formula import Formula, parse_formula
@@ -122,11 +123,13 @@ class Request:
         weight_type: str,
         extras: Mapping[str, Any] | None = None,
         groups: Mapping[str, Any] | None = None,
+        rows: BoolArray | None = None,
     ) -> Training:
         """Build the training rows, for the responses of the formulas that were parsed.
 
         `parts` are keyed by the family's predictors, and the `offset` argument goes to the first.
         `extras` (numbers) and `groups` (labels) are further arguments with a value for each row.
+        `rows` replaces `subset`, for a fitter that has dropped further rows itself.
         """
         given = {
             **{name: self.arguments.get(name) for name in _PER_ROW},
@@ -136,6 +139,8 @@ class Request:
         given = {name: expression(x, self.data.names) for name, x in given.items() if x is not None}
         texts = {name: x if isinstance(x, str) else None for name, x in given.items()}
         arrays = {name: x for name, x in given.items() if not isinstance(x, str)}
+        if rows is not None:
+            arrays["subset"] = rows
         action = self.arguments.get("na_action", "omit")
         specification = Specification(
             tuple(f.response for f in self.formulas.values() if f.response),
@@ -158,7 +163,7 @@ class Request:
         try:
             training = self._training(specification, encoder, arrays)
         except UnknownColumnError as error:
-            raise self._located(error) from None
+            raise self.located(error) from None
         memory = training.blueprint.memory
         # A contrast matrix inside C() is the one name that the memory does not hold.
         named = set(specification.column_names()) - set(self.data.names)
@@ -188,7 +193,7 @@ class Request:
             )
         return self.data.prepare(specification, encoder, contrasts, self.context)
 
-    def _located(self, error: UnknownColumnError) -> UnknownColumnError:
+    def located(self, error: UnknownColumnError) -> UnknownColumnError:
         """The error, pointing into the whole formula and not just the term."""
         message = str(error).partition("\n")[0]
         for argument in self.formulas:

@@ -51,6 +51,20 @@ class Encoder:
         )
 
 
+def response_totals(block: Block, first: Array) -> Array:
+    """One block's share of a `Census`, given any one response to compare the others with."""
+    y, counts = block.rows.y, block.counts
+    mixed = np.zeros(len(y), dtype=np.uint64)
+    for column in (y + 0.0).reshape(len(y), math.prod(y.shape[1:])).T:
+        mixed = (mixed ^ np.ascontiguousarray(column).view(np.uint64)) * np.uint64(
+            0x9E3779B97F4A7C15
+        )
+        mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
+    return np.array(
+        [counts.sum(), counts @ is_zero(y), np.sum(y != first), counts @ (mixed / 2.0**64)]
+    )
+
+
 @dataclass(frozen=True)
 class Census:
     """Totals over the training rows. All but the counts of rows are weighted by frequency."""
@@ -67,22 +81,15 @@ class Census:
     def of(cls, source: Source, n_incomplete: int = 0) -> Census:
         """Take the totals in one pass."""
         first = source.sample().rows.y[:1]
+        totals = source.total(lambda block: response_totals(block, first))
+        return cls.from_totals(totals, source.n_rows, n_incomplete)
 
-        def totals(block: Block) -> Array:
-            y, counts = block.rows.y, block.counts
-            mixed = np.zeros(len(y), dtype=np.uint64)
-            for column in (y + 0.0).reshape(len(y), math.prod(y.shape[1:])).T:
-                mixed = (mixed ^ np.ascontiguousarray(column).view(np.uint64)) * np.uint64(
-                    0x9E3779B97F4A7C15
-                )
-                mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
-            return np.array(
-                [counts.sum(), counts @ is_zero(y), np.sum(y != first), counts @ (mixed / 2.0**64)]
-            )
-
-        nobs, zeros, differing, fingerprint = source.total(totals).tolist()
+    @classmethod
+    def from_totals(cls, totals: Array, n_rows: int, n_incomplete: int) -> Census:
+        """From the sum of `response_totals` over all blocks."""
+        nobs, zeros, differing, fingerprint = totals.tolist()
         whole = int(nobs) if nobs.is_integer() else nobs
-        return cls(source.n_rows, whole, zeros, not differing, fingerprint, n_incomplete)
+        return cls(n_rows, whole, zeros, not differing, fingerprint, n_incomplete)
 
     def matches(self, other: Census) -> bool:
         """Whether two fits had the same responses."""

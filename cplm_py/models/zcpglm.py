@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from cplm_py._arguments import choice, public
 from cplm_py._errors import warn
 from cplm_py.engines.control import Control
@@ -46,6 +48,14 @@ class ZCPGLM(TweedieFit, Regression):
     _PROFILED = PROFILED
     _DEFAULT_RESIDUALS = "response"
 
+    def _understated(self) -> str:
+        """Say so if holding phi and p makes the standard errors much too small."""
+        ratios = np.diag(self.vcov(type="observed")) / np.diag(self.vcov())
+        ratio = np.sqrt(ratios[np.isfinite(ratios)].max(initial=1.0))
+        if ratio < 1.1 or self._notes:
+            return ""
+        return f'Holding phi and p understates the errors: those of vcov(type="observed") are up to {ratio:.1f} times as large.'
+
     def summary(self) -> Summary:
         """The summary, laid out as R prints it."""
         titles = {
@@ -72,6 +82,7 @@ class ZCPGLM(TweedieFit, Regression):
             closing_section(
                 self,
                 f"Standard errors use the observed information{held} AIC counts every parameter.",
+                self._understated(),
                 self._remark,
             ),
         ]

@@ -1,0 +1,8 @@
+"""The fitters that can be chosen by name."""
+
+#: Those that are called as ``f(formula, data)``.
+ONE_FORMULA_FITTERS = (
+    *("cplm", "cpglm", "zcpglm", "cpglmm", "bcplm"),
+    *("glm", "glm_nb", "zeroinfl", "hurdle", "zerotrunc", "sevreg"),
+    *("glmer", "lmer", "hglm"),
+)

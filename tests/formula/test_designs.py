@@ -1,0 +1,174 @@
+import decimal
+
+import formulaic.transforms.contrasts
+import numpy as np
+import pandas as pd
+import patsy
+import polars as pl
+import pyarrow as pa
+import pytest
+from support import R_VALUES, policies
+
+import cplm_py as cp
+from cplm_py.formula import design
+
+DATA = policies()
+
+
+@pytest.fixture(scope="module")
+def health():
+    return cp.load_data("RandHIE").iloc[:3000]
+
+
+@pytest.mark.parametrize("coded", [False, True])
+@pytest.mark.parametrize("want", R_VALUES["designs"], ids=lambda want: want["formula"])
+def test_columns_are_those_of_r(want, coded, health, monkeypatch):
+    monkeypatch.setattr(design, "_SMALL", 0 if coded else 10**9)
+    x = cp.model_matrix(want["formula"], health)
+    assert (list(x), len(x)) == (want["names"], want["rows"])
+    np.testing.assert_allclose(x.T @ np.sin(np.arange(1, len(x) + 1)), want["sums"], 1e-8, 1e-8)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "poly(x, 3) + scale(z)",
+        "ns(x, 3) + bs(z, df = 4)",
+        "cut(z, 3) + I(x - mean(x)) + cut(x, quantile(x), include.lowest = TRUE)",
+        "relevel(a, 'w') + as.numeric(factor(w)) + interaction(b, x > 0)",
+        "C(a, sum) + factor(w, labels = c('p', 'q', 'r')) + poly(x, z, degree = 2)",
+        "I(ordered(w) > '1') + center(x) + standardize(z)",
+    ],
+)
+def test_transforms_remember_their_training(terms):
+    fit = cp.cpglm(f"y ~ {terms}", DATA)
+    for rows in ([7], [30, 2, 11]):
+        np.testing.assert_allclose(fit.predict(DATA.iloc[rows]), fit.fitted().iloc[rows], 1e-12)
+
+
+def test_spellings_from_statsmodels():
+    table = DATA.rename(columns={"z": "a b"})
+    x = cp.model_matrix(
+        "~ C(a, Treatment('v')) + np.log(Q('a b')) + I(x**2) + C(w, Treatment(reference=3))", table
+    )
+    want = cp.model_matrix("~ relevel(a, 'v') + log(`a b`) + I(x^2) + C(factor(w), SAS)", table)
+    np.testing.assert_array_equal(x, want)
+    assert x.columns[1] == 'C(a, Treatment("v"))u'
+
+
+@pytest.mark.parametrize(
+    "coding",
+    [
+        "contr.sum",
+        np.array([[1, 0], [0, 1], [-1, -1]]),
+        pd.DataFrame([[-1, -1], [1, 0], [0, 1]], index=list("wuv")),
+        patsy.Sum,
+        formulaic.transforms.contrasts.SumContrasts(),
+    ],
+    ids=lambda coding: type(coding).__name__,
+)
+def test_contrasts_of_every_kind(coding):
+    x = cp.model_matrix("~ a", {"a": list("uvw")}, contrasts={"a": coding})
+    np.testing.assert_array_equal(x, [[1, 1, 0], [1, 0, 1], [1, -1, -1]])
+
+
+def test_level_order():
+    text = ["beta", "Alpha", "é", "alpha", "_x", "10", "9", "f"]
+    names = list(cp.model_matrix("~ 0 + s", {"s": text}))
+    assert names == [f"s{x}" for x in ["_x", "10", "9", "alpha", "Alpha", "beta", "é", "f"]]
+    kept = pd.Categorical(list("cab"), categories=list("zcba"))
+    assert list(cp.model_matrix("~ s", {"s": kept})) == ["(Intercept)", "sb", "sa"]
+    assert list(cp.model_matrix("~ s", {"s": kept.as_ordered()})) == ["(Intercept)", "s.L", "s.Q"]
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        pl.from_pandas,
+        lambda d: pl.from_pandas(d).lazy(),
+        lambda d: pl.from_pandas(d).with_columns(
+            pl.col("a").cast(pl.Categorical), pl.col("b").cast(pl.Enum(["hi", "lo"]))
+        ),
+        pa.Table.from_pandas,
+        lambda d: pa.Table.from_pandas(d.astype({"a": "category"})).to_pandas(
+            types_mapper=pd.ArrowDtype
+        ),
+        lambda d: d.to_dict("list"),
+        lambda d: d.convert_dtypes(),
+        lambda d: d.astype(object),
+        lambda d: d.assign(z=[decimal.Decimal(z) for z in d.z]),
+        lambda d: d.set_axis([0] * len(d)),
+    ],
+)
+def test_every_kind_of_table_gives_the_same_fit(convert):
+    table = DATA.assign(
+        x=DATA.x.mask(DATA.index == 3), a=DATA.a.mask(DATA.index == 8), t=DATA.z > 2
+    )
+    formula = "y ~ x + a + b + z + t + factor(w)"
+    want, fit = cp.cpglm(formula, table), cp.cpglm(formula, convert(table))
+    pd.testing.assert_series_equal(fit.coef(), want.coef())
+    assert fit.nobs == len(DATA) - 2
+    np.testing.assert_allclose(want.predict(convert(table)), want.predict(table))
+
+
+def test_new_data_may_have_other_types():
+    table = DATA.assign(k=DATA.w * 100_000, o=pd.Categorical(DATA.a, list("wvu"), ordered=True))
+    fit = cp.cpglm("y ~ factor(k) + I(o > 'w') + x", table)
+    new = table.astype({"k": float, "o": str, "x": str})
+    np.testing.assert_allclose(fit.predict(new), fit.fitted())
+    with pytest.raises(cp.DataError, match="x was numeric in training.*'n/a'"):
+        fit.predict(new.assign(x="n/a"))
+
+
+def test_the_callers_names_are_found_and_frozen():
+    knots, shift = [1.5, 2.5], 3
+
+    def bend(values):
+        return np.abs(values)
+
+    fit = cp.cpglm("y ~ ns(z, knots = knots) + bend(x + shift)", DATA)
+    knots[0], shift = 1.1, shift + 100
+    np.testing.assert_allclose(fit.predict(DATA), fit.fitted())
+    assert fit.update(p=fit.p).loglik == pytest.approx(fit.loglik)
+    with pytest.raises(cp.FormulaError, match="no column 'shift'"):
+        cp.cpglm("y ~ I(x + shift)", DATA, context={})
+
+
+def test_rows_are_dropped_once_across_everything():
+    table = DATA.astype({"w": float}).copy()
+    table.loc[1, "x"] = table.loc[2, "z"] = table.loc[3, "w"] = table.loc[4, "a"] = np.nan
+    table.loc[5, "w"] = 0
+    options = {"weights": "w", "offset": "log(z)", "dispformula": "~ a", "subset": "g != 7"}
+    fit = cp.cpglm("y ~ x", table, **options)
+    clean = table.dropna().query("w > 0 and g != 7")
+    pd.testing.assert_series_equal(fit.fitted(), cp.cpglm("y ~ x", clean, **options).fitted())
+    padded = fit.update(na_action="exclude").residuals()
+    assert (
+        list(padded.index[padded.isna()])
+        == list(fit.na_action)
+        == [i for i in range(1, 5) if table.g[i] != 7]
+    )
+    with pytest.raises(cp.DataError, match=r"x is missing in 1 row \(1\)"):
+        fit.update(na_action="fail")
+
+
+def test_values_that_a_function_makes_missing_are_reported():
+    with pytest.warns(cp.CplmWarning, match=rf"log\(x\) is undefined in {(DATA.x < 0).sum()} rows"):
+        cp.model_matrix("~ log(x)", DATA)
+
+
+@pytest.mark.parametrize(
+    ("table", "formula", "words"),
+    [
+        (DATA.assign(s=DATA.z.map("{:.3f}".format)), "~ s", "look like numbers"),
+        (DATA.assign(s="k"), "~ s", "only the level 'k'"),
+        (DATA.rename(columns={"z": "x"}), "~ x", "Several columns are named 'x'"),
+        (DATA, "~ factor(x):factor(z)", "the limit is 5,000"),
+        ({"x": [1, 2], "z": [1]}, "~ x", "different lengths"),
+        ([1, 2], "~ x", "not list"),
+    ],
+    ids=range(6),
+)
+def test_unusable_tables(table, formula, words):
+    with pytest.raises(cp.DataError, match=words):
+        cp.model_matrix(formula, table)

@@ -1,0 +1,91 @@
+import io
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import policies
+
+import cplm_py as cp
+from cplm_py.io.command import main
+
+DATA = policies().assign(id=["=1+1", "-x", "007", *map("p{}".format, range(397))])
+
+
+@pytest.fixture(autouse=True)
+def _files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    DATA.to_csv("in.csv", index=False, sep=";", decimal=",")
+    cp.cpglm("y ~ x + a", DATA).save("old.cplm")
+
+
+@pytest.mark.parametrize("reading", [[], ["--chunksize", "150", "--decimal", ","]])
+def test_fit_save_and_predict(reading, capsys):
+    assert main(["fit", "in.csv", "y ~ x + a", "--weights", "w", "--save", "m.cplm", *reading]) == 0
+    want = cp.cpglm("y ~ x + a", DATA, weights="w")
+    assert f"Estimated index parameter: {want.p:.4f}" in capsys.readouterr().out
+    assert (
+        main(["predict", "m.cplm", "in.csv", "-o", "out.csv", "--se-fit", "--keep", "id", *reading])
+        == 0
+    )
+    written = pd.read_csv("out.csv")
+    np.testing.assert_allclose(written[["fit", "se"]], want.predict(DATA, se_fit=True), 1e-6)
+    assert list(written.id[:3]) == ["'=1+1", "'-x", "007"]
+
+
+def test_other_fitters_and_formats(capsys):
+    assert (
+        main(
+            [
+                "fit",
+                "in.csv",
+                "w ~ x",
+                "--model",
+                "glm",
+                "--family",
+                "poisson",
+                "--format",
+                "markdown",
+                "--save",
+                "m",
+            ]
+        )
+        == 0
+    )
+    assert "| (Intercept) |" in capsys.readouterr().out
+    assert main(["predict", "m", "in.csv"]) == 0
+    assert pd.read_csv(io.StringIO(capsys.readouterr().out)).fit.mean() == pytest.approx(
+        DATA.w.mean()
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["fit", "in.csv", "y ~ xx + a"], "Did you mean 'x'? At: xx + a"),
+        (["fit", "in.csv", "y ~ x +"], "At: the end"),
+        (["fit", "in.csv", "y ~ main(x)"], "no function 'main'"),
+        (["fit", "in.csv", "x ~ a"], "negative"),
+        (["fit", "gone.csv", "y ~ x"], "gone.csv"),
+        (["fit", "in.csv"], "required: formula"),
+        (["fit", "in.csv", "y ~ x", "--dist", "negbin"], "no argument 'dist'"),
+        (["fit", "in.csv", "y ~ x", "--save", "in.csv"], "would be overwritten"),
+        (["predict", "in.csv", "in.csv"], "not a saved cplm_py model"),
+        (["predict", "old.cplm", "in.csv", "-o", "no/out.csv"], "Cannot write"),
+        (["predict", "old.cplm", "in.csv", "--keep", "idd"], "Did you mean 'id'"),
+    ],
+)
+def test_bad_input_gives_one_line(arguments, words, capsys):
+    assert main(arguments) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("cplm: error: ") and words in line
+
+
+def test_a_new_process_predicts_identically():
+    command = [sys.executable, "-m", "cplm_py", "predict", "old.cplm", "in.csv"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    written = pd.read_csv(io.StringIO(done.stdout), float_precision="round_trip").fit
+    np.testing.assert_array_equal(
+        written, cp.cpglm("y ~ x + a", DATA).predict(cp.read_data("in.csv"))
+    )
