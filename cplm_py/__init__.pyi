@@ -38,6 +38,8 @@ from .inference.calibration import zero_rates as zero_rates
 from .inference.collinearity import vif as vif
 from .inference.comparison import compare as compare
 from .inference.comparison import vuong as vuong
+from .inference.frequencies import FrequencyCheck as FrequencyCheck
+from .inference.frequencies import frequency_check as frequency_check
 from .inference.gini import Gini as Gini
 from .inference.gini import gini as gini
 from .inference.power import profile_p as profile_p
@@ -52,17 +54,31 @@ from .models.copreg_result import CopReg as CopReg
 from .models.copreg_sampler import rcopreg as rcopreg
 from .models.cpglm import CPGLM as CPGLM
 from .models.cpglm import cpglm as cpglm
+from .models.cpglmm import CPGLMM as CPGLMM
+from .models.cpglmm import cpglmm as cpglmm
+from .models.cplm import cplm as cplm
 from .models.estimator import FormulaRegressor as FormulaRegressor
 from .models.fit import Fit as Fit
 from .models.glm import GLM as GLM
 from .models.glm import glm as glm
 from .models.glm_nb import GLMNB as GLMNB
+from .models.glm_nb import OverdispersionTest as OverdispersionTest
 from .models.glm_nb import glm_nb as glm_nb
 from .models.glm_nb import odTest as odTest
+from .models.hurdle import Hurdle as Hurdle
+from .models.hurdle import hurdle as hurdle
+from .models.mixed_objective import MixedObjective as MixedObjective
 from .models.result import Result as Result
+from .models.sevreg import SevReg as SevReg
+from .models.sevreg import sevreg as sevreg
 from .models.zcpglm import ZCPGLM as ZCPGLM
 from .models.zcpglm import zcpglm as zcpglm
+from .models.zeroinfl import ZeroInfl as ZeroInfl
+from .models.zeroinfl import zeroinfl as zeroinfl
+from .models.zerotrunc import ZeroTrunc as ZeroTrunc
+from .models.zerotrunc import zerotrunc as zerotrunc
 from .report.charts import Chart as Chart
+from .report.frequencies import rootogram as rootogram
 from .report.summary import Summary as Summary
 
 __version__: str

@@ -103,3 +103,22 @@ class MemorySource:
     def sample(self) -> Block:
         rows = sample_positions(self.n_rows)
         return self.block if len(rows) == self.n_rows else self.block.take(rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Mapped:
+    """A source whose blocks are changed as they are read. The change must keep every row."""
+
+    source: Source
+    change: Callable[[Block], Block]
+
+    @property
+    def n_rows(self) -> int:
+        return self.source.n_rows
+
+    def total(self, function: Callable[[Block], T]) -> T:
+        change = self.change
+        return self.source.total(lambda block: function(change(block)))
+
+    def sample(self) -> Block:
+        return self.change(self.source.sample())

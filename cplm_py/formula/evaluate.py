@@ -375,6 +375,8 @@ def apply(
     left, ordered = list(positional), [] if state is None else [state]
     for key, p in parameters.items():
         if p.kind is p.VAR_POSITIONAL:
+            if any(x is None for x in left):
+                raise Unusable(f"{name}() cannot take NULL.")
             ordered, left = ordered + left, []
         elif p.kind is p.POSITIONAL_OR_KEYWORD:
             value = given.pop(key) if key in given else left.pop(0) if left else p.default
@@ -383,8 +385,6 @@ def apply(
             ordered.append(value)
     if left:
         raise Unusable(f"Too many arguments for {name}().")
-    if any(x is None for x in ordered[len(valid) + (state is not None) :]):
-        raise Unusable(f"{name}() cannot take NULL.")
     return function(*ordered, **given)
 
 

@@ -24,9 +24,10 @@ def reduced_deviance(fit: DevianceFit, columns: Mapping[str, IntArray]) -> tuple
     return fit.nobs - smaller.n_params, fit.deviance + lost * fit._residual_scale
 
 
-def _add_test(
+def add_test(
     table: pd.DataFrame, change: Any, dispersion: float, df: float, test: str, f_name: str
 ) -> None:
+    """Add the F or chi-square test of each change in deviance to a table."""
     if test == "F":
         table[f_name] = np.where(table["Df"] > 0, change / table["Df"] / dispersion, np.nan)
         known = chi_square_tail(change / dispersion, table["Df"])
@@ -53,7 +54,7 @@ def sequential(fit: DevianceFit, test: str) -> pd.DataFrame:
         },
         ["NULL", *design.terms.labels],
     )
-    _add_test(table, change, fit._pearson or 1.0, fit._test_df, test, "F")
+    add_test(table, change, fit._pearson or 1.0, fit._test_df, test, "F")
     response = fit._blueprint.specification.responses[0]
     heading = f"Analysis of Deviance Table\n\nModel: {fit._description}\nResponse: {response}"
     return TitledTable.of(table, f"{heading}\n\nTerms added sequentially (first to last)")
@@ -67,7 +68,7 @@ def drop_each_f(fit: DevianceFit, scope: Any) -> pd.DataFrame:
     table = pd.DataFrame(
         {"Df": df - fit.df_residual, "Deviance": deviance}, ["<none>", *(c.label for c in terms)]
     )
-    _add_test(
+    add_test(
         table,
         deviance - fit.deviance,
         fit.deviance / fit.df_residual,

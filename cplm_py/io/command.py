@@ -72,7 +72,7 @@ def _parser() -> argparse.ArgumentParser:
         choices=ONE_FORMULA_FITTERS,
         default="cplm",
         metavar="FITTER",
-        help=f"one of {', '.join(ONE_FORMULA_FITTERS)}; the first suits a Tweedie model to the formula",
+        help=f"one of {', '.join(ONE_FORMULA_FITTERS)}; by default, a Tweedie model",
     )
     fit.add_argument("--save", metavar="MODEL", help="write the model to this file")
     fit.add_argument("--format", choices=("text", "markdown", "latex", "html"), default="text")

@@ -357,11 +357,20 @@ class Fit(Result):
             Read `newdata` in chunks, and yield the predictions of each.
         """
         options = {"type": type, "se_fit": se_fit, "interval": interval, "level": level}
-        supplied = {"offset": offset, "weights": weights}
+        return self._predict(newdata, chunksize, options, {"offset": offset, "weights": weights})
+
+    def _predict(
+        self,
+        newdata: Any,
+        chunksize: int | None,
+        options: Mapping[str, Any],
+        supplied: Mapping[str, Any],
+    ) -> Any:
+        """`predict` for a stream, a fit in chunks or rows in memory."""
         if newdata is not None and is_streamed(newdata, chunksize):
             from cplm_py.models.chunked import predict_in_chunks
 
-            return predict_in_chunks(self, newdata, chunksize, options | supplied)
+            return predict_in_chunks(self, newdata, chunksize, {**options, **supplied})
         if newdata is None and chunksize is not None:
             raise ArgumentError("chunksize goes with newdata.")
         if (
@@ -369,7 +378,10 @@ class Fit(Result):
             and (streamed := self._streamed("predict", **options, **supplied)) is not None
         ):
             return streamed
-        return prediction.predict(self, newdata, type, se_fit, interval, level, supplied)
+        return self._predict_rows(newdata, supplied, **options)
+
+    def _predict_rows(self, newdata: Any, supplied: Mapping[str, Any], **options: Any) -> Any:
+        return prediction.predict(self, newdata, supplied=supplied, **options)
 
     def fitted(self) -> Any:
         """The expected response on the training rows, with the data's index."""

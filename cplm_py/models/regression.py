@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,8 @@ import pandas as pd
 from cplm_py._arguments import choice
 from cplm_py._errors import ArgumentError, ConvergenceWarning, DataError, warn
 from cplm_py._types import Array, IntArray
-from cplm_py.engines.basis import find_bases
-from cplm_py.engines.blocks import Block, Source
+from cplm_py.engines.basis import Basis, find_bases
+from cplm_py.engines.blocks import Block, Mapped, Source
 from cplm_py.engines.control import Control
 from cplm_py.engines.estimate import Estimate, estimate
 from cplm_py.engines.likelihood import Likelihood
@@ -26,8 +27,6 @@ from cplm_py.models.fit import Fit, common_fields
 from cplm_py.models.request import Request
 from cplm_py.models.training import Training
 
-T = TypeVar("T")
-
 
 def fit_family(
     family: Family,
@@ -36,9 +35,10 @@ def fit_family(
     fixed: Mapping[str, float] | None = None,
     inits: Mapping[str, Array] | None = None,
     spare_rows: int = 1,
+    bases: Mapping[str, Basis] | None = None,
 ) -> Estimate:
     """Maximise a family's likelihood on the training rows, with some single numbers `fixed`."""
-    bases = find_bases(training.source)
+    bases = bases or find_bases(training.source)
     check_enough_rows(training, bases, spare_rows)
     found = estimate(Likelihood(family, bases, fixed or {}), training.source, control, inits)
     if not math.isfinite(found.maximum.value):
@@ -76,27 +76,8 @@ def regression_fields(
     }
 
 
-@dataclass(frozen=True, eq=False)
-class _Shifted:
-    """A source with X beta added to one predictor's offset, which holds those coefficients."""
-
-    source: Source
-    part: str
-    beta: Array
-
-    @property
-    def n_rows(self) -> int:
-        return self.source.n_rows
-
-    def total(self, function: Callable[[Block], T]) -> T:
-        part, beta = self.part, self.beta
-        return self.source.total(lambda block: function(_shift(block, part, beta)))
-
-    def sample(self) -> Block:
-        return _shift(self.source.sample(), self.part, self.beta)
-
-
 def _shift(block: Block, part: str, beta: Array) -> Block:
+    """Add X beta to a predictor's offset, which holds those coefficients."""
     offset = block.matrices[part].times(beta) + block.offsets.get(part, 0.0)
     return replace(block, offsets={**block.offsets, part: offset})
 
@@ -188,7 +169,9 @@ class Regression(Fit):
 
         def drop(x: float) -> float:
             beta = np.where(np.arange(span.stop - span.start) == j, x, 0.0)
-            source = _Shifted(self._rows("A profile").source, part, beta)
+            source = Mapped(
+                self._rows("A profile").source, functools.partial(_shift, part=part, beta=beta)
+            )
             return (
                 self._estimate.maximum.value
                 - self._refit({part: kept[kept != j]}, self._held(), source).maximum.value

@@ -54,7 +54,10 @@ class ZCPGLM(TweedieFit, Regression):
         ratio = np.sqrt(ratios[np.isfinite(ratios)].max(initial=1.0))
         if ratio < 1.1 or self._notes:
             return ""
-        return f'Holding phi and p understates the errors: those of vcov(type="observed") are up to {ratio:.1f} times as large.'
+        return (
+            "Holding phi and p understates the errors: those of "
+            f'vcov(type="observed") are up to {ratio:.1f} times as large.'
+        )
 
     def summary(self) -> Summary:
         """The summary, laid out as R prints it."""
