@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -71,7 +71,9 @@ class Grouping:
         return tuple(map(":".join, zip(*names, strict=True)))
 
     def codes(self, values: Mapping[str, Value], index: pd.Index, allow_new: bool) -> IntArray:
-        """Each complete row's combination; -1 for a new one, if those are allowed."""
+        """Each complete row's combination. If new ones are allowed, they are -1, -2 and so on."""
+        if not self.labels:
+            return np.full(len(index), -1)
         factors = [as_factor(values[label]) for label in self.labels]
         known = [
             f.recoded(levels).codes for f, levels in zip(factors, self.components, strict=True)
@@ -89,6 +91,9 @@ class Grouping:
             )
             hint = " With allow_new_levels=True their effect is zero."
             raise unseen_level(":".join(self.labels), list(names), index[new], self.levels, hint)
+        if new.any():
+            cells = np.array([f.codes[new] for f in factors])
+            codes[new] = -1 - np.unique(cells, axis=1, return_inverse=True)[1].ravel()
         return np.asarray(codes)
 
 
@@ -104,3 +109,16 @@ class RandomDesign:
     design: Design | None = None
     grouping: Grouping | None = None
     smooth: str | None = None  # the label of the smooth that it belongs to
+
+    @property
+    def n_params(self) -> int:
+        """How many parameters its covariance has."""
+        width = len(self.effects)
+        return {"full": width * (width + 1) // 2, "diagonal": width, "scalar": 1}[self.structure]
+
+    def ungrouped(self) -> RandomDesign:
+        """The term as it applies to rows whose group is not known: all are of a new level."""
+        assert self.term is not None and self.grouping is not None
+        return replace(
+            self, term=replace(self.term, group=()), grouping=replace(self.grouping, labels=())
+        )

@@ -1,0 +1,286 @@
+"""Intervals for a mixed model's parameters: from its profile likelihood, or from a bootstrap."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cplm_py._arguments import flag, generator, number, whole
+from cplm_py._errors import ArgumentError, BoundaryWarning, ConvergenceWarning, DataError, warn
+from cplm_py._types import Array, Seed
+from cplm_py.engines.basis import find_bases
+from cplm_py.engines.control import Control
+from cplm_py.engines.estimate import Pilot
+from cplm_py.engines.laplace import Marginal
+from cplm_py.engines.laplace_search import climb, off_boundary
+from cplm_py.engines.variance_terms import lower_root
+from cplm_py.inference import intervals
+from cplm_py.inference.mixed_prediction import draw_response
+
+if TYPE_CHECKING:
+    from cplm_py.models.mixed import MixedFit
+
+_REFIT = Control(tol=1e-10)
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A standard deviation of one block's effects, or with `other` a correlation."""
+
+    block: int
+    effect: int
+    other: int | None = None
+
+    def value(self, variances: tuple[Array, ...]) -> float:
+        """Its value; NaN for the correlation of an effect that does not vary."""
+        matrix, j, k = variances[self.block], self.effect, self.other
+        if k is None:
+            return math.sqrt(matrix[j, j])
+        return float(np.clip(matrix[j, k] / np.sqrt(matrix[j, j] * matrix[k, k]), -1, 1))
+
+
+def spreads(fit: MixedFit) -> dict[str, Spread]:
+    """The parameters of the effects' covariances, under lme4's names."""
+    found = {}
+    for group, blocks in fit._groups.items():
+        for i in blocks:
+            names = fit._variance_names(i)
+            for j, k in itertools.combinations_with_replacement(range(len(names)), 2):
+                if j == k:
+                    found[f"sd_{names[j]}|{group}"] = Spread(i, j)
+                elif fit._designs[i].structure == "full":
+                    found[f"cor_{names[k]}.{names[j]}|{group}"] = Spread(i, j, k)
+    return found
+
+
+def _numbers(fit: MixedFit) -> list[str]:
+    """The slots, such as phi and p, that hold one estimated number."""
+    likelihood = fit._mixed.estimate.likelihood
+    free = set(likelihood.spans) - {*likelihood.bases, *likelihood.fixed}
+    return [slot for slot, (name, _) in fit._PROFILED.items() if name in free]
+
+
+class _Profiler:
+    """Refits with one parameter held, each from the fit's own maximum."""
+
+    def __init__(self, fit: MixedFit) -> None:
+        self.fit = fit
+        self.point, self.pilot = fit._at_maximum("A profile")
+        self.marginal = self.point.marginal
+        self.start = off_boundary(self.marginal, self.point.x)
+
+    def _drop(
+        self, marginal: Marginal, x: Array, bounds: tuple[Array, Array], pilot: Pilot | None = None
+    ) -> float:
+        if (start := marginal.at(np.clip(x, *bounds), self.point.mode)) is None:
+            return math.inf
+        found = climb(start, pilot or self.pilot, _REFIT, bounds).maximum
+        if found.failure:
+            warn(f"A refit did not converge: {found.failure}.", ConvergenceWarning)
+        return self.fit.loglik - found.value
+
+    def _holding(self, i: int, value: float) -> float:
+        lower, upper = self.marginal.bounds()
+        lower[i] = upper[i] = value
+        return self._drop(self.marginal, self.start, (lower, upper))
+
+    def number(self, slot: str, z: float) -> tuple[float, float]:
+        name, back = self.fit._PROFILED[slot]
+        i = self.marginal.likelihood.spans[name].start
+        error = min(1.0, abs(self.point.average_hessian[i, i]) ** -0.5)
+        lower, upper = self.marginal.bounds()
+        drop = functools.partial(self._holding, i)
+        ends = intervals.profile_interval(
+            slot, drop, self.point.x[i], error, z, (lower[i], upper[i])
+        )
+        low, high = sorted(float(back(end)) for end in ends)
+        return low, high
+
+    def coefficient(self, position: int, z: float) -> tuple[float, float]:
+        fit, block, places = self.fit, self.marginal.block, self.fit._places(None)
+        place = places.iloc[position]
+        part, span = next((name, s) for name, s in fit._spans.items() if s.start <= place < s.stop)
+        j, training = place - span.start, fit._rows("A profile")
+        kept = {
+            name: basis.kept[(basis.kept != j) | (name != part)]
+            for name, basis in fit._bases.items()
+        }
+        likelihood = replace(self.marginal.likelihood, bases=find_bases(training.source, kept))
+        column = block.matrices[part].times(1.0 * (np.arange(span.stop - span.start) == j))
+        pilot, own = (
+            Pilot(likelihood, training.source.sample()),
+            self.start[self.marginal.likelihood.size :],
+        )
+        centre, variance = fit._values[part][j], fit._covariance[place, place]
+        drifting = fit._mixed.estimate.drift[part][j]
+
+        def drop(value: float) -> float:
+            offsets = {**block.offsets, part: block.offsets.get(part, 0.0) + value * column}
+            marginal = replace(
+                self.marginal, likelihood=likelihood, block=replace(block, offsets=offsets)
+            )
+            # The part's other coefficients follow this one, as their covariance says.
+            shift = np.nan_to_num(fit._covariance[span, place]) / variance * (value - centre)
+            values = {**fit._values, part: fit._values[part] + shift * (not drifting)}
+            return self._drop(
+                marginal, np.concatenate([likelihood.theta(values), own]), marginal.bounds(), pilot
+            )
+
+        error = min(math.sqrt(variance), 1 + abs(centre)) if drifting else math.sqrt(variance)
+        return intervals.profile_interval(places.index[position], drop, centre, error, z)
+
+    def _spread_drop(self, spread: Spread, value: float) -> float:
+        term, span = self.marginal.terms[spread.block], self.marginal.spans[spread.block]
+        units = np.linalg.norm(term.scale, axis=1)
+        if term.structure != "full":
+            return self._holding(span.start + spread.effect, value / units[spread.effect])
+        # With these effects first in the Cholesky factor, holding the spread is a linear constraint.
+        leading = [spread.effect, *([] if spread.other is None else [spread.other])]
+        order = [*leading, *(j for j in range(len(units)) if j not in leading)]
+        root = lower_root((term.scale @ term.factor(self.start[span]) / units[:, None])[order])
+        basis, own = term.basis.copy(), root[np.tril_indices(len(root))]
+        if spread.other is not None:
+            basis[1], own[1] = (
+                value * basis[1] + math.sqrt(1 - value**2) * basis[2],
+                math.hypot(*own[1:3]),
+            )
+            basis, own = np.delete(basis, 2, axis=0), np.delete(own, 2)
+        terms = list(self.marginal.terms)
+        restore = np.linalg.solve(term.scale, np.diag(units)[:, order])
+        terms[spread.block] = replace(term, basis=restore @ basis)
+        marginal = replace(self.marginal, terms=terms)
+        lower, upper = marginal.bounds()
+        if spread.other is None:
+            lower[span.start] = upper[span.start] = value / units[spread.effect]
+        else:
+            lower[span.start : span.start + 2] = 0.0
+        x = np.concatenate([self.start[: span.start], own, self.start[span.stop :]])
+        return self._drop(marginal, x, (lower, upper))
+
+    def spread(self, name: str, spread: Spread, z: float) -> tuple[float, float]:
+        centre, term = spread.value(self.fit._variances), self.marginal.terms[spread.block]
+        if math.isnan(centre):
+            return -1.0, 1.0
+        levels, width = self.fit._effects[spread.block].shape
+        error = 1 / math.sqrt(levels * (width if term.structure == "scalar" else 1))
+        if spread.other is None:
+            error *= centre + float(np.linalg.norm(term.scale[spread.effect]))
+        bounds = (0.0, math.inf) if spread.other is None else (-1.0, 1.0)
+        with warnings.catch_warnings():
+            # Zero, and a correlation of one, are ordinary ends.
+            side = "below" if spread.other is None else ""
+            warnings.filterwarnings("ignore", f".* does not limit .* from {side}", BoundaryWarning)
+            drop = functools.partial(self._spread_drop, spread)
+            return intervals.profile_interval(name, drop, centre, error, z, bounds)
+
+
+def confint(fit: MixedFit, parm: Any, level: float, profile: bool) -> pd.DataFrame:
+    """`MixedFit.confint` by the likelihood. A model saved without its rows has only Wald's."""
+    profiler = functools.cache(lambda: _Profiler(fit))
+
+    def of_spread(name: str, spread: Spread) -> intervals.Interval:
+        return lambda z: profiler().spread(name, spread, z)
+
+    def of_number(slot: str) -> intervals.Interval:
+        return lambda z: profiler().number(slot, z)
+
+    def of_coefficient(position: int) -> intervals.Interval:
+        return lambda z: profiler().coefficient(position, z)
+
+    others = {name: of_spread(name, spread) for name, spread in spreads(fit).items()}
+    others |= {slot: of_number(slot) for slot in _numbers(fit)}
+    wanted = fit._training is not None or parm is not None
+    return intervals.confint(
+        fit, parm, level, others if wanted else {}, of_coefficient if profile else None
+    )
+
+
+def parameters(fit: MixedFit) -> pd.Series:
+    """Every estimate, named as in `confint`."""
+    coefficients = fit.coef()
+    others = {name: spread.value(fit._variances) for name, spread in spreads(fit).items()}
+    for slot in _numbers(fit):
+        name, back = fit._PROFILED[slot]
+        others[f"({slot})" if slot in coefficients.index else slot] = back(fit._values[name][0])
+    return pd.Series([*coefficients, *others.values()], [*coefficients.index, *others], float)
+
+
+def _measured(statistic: Callable[[Any], Any], fit: MixedFit) -> pd.Series:
+    found = statistic(fit)
+    try:
+        return pd.Series(
+            found if isinstance(found, pd.Series | dict) else np.ravel(found), dtype=float
+        )
+    except (TypeError, ValueError):
+        raise ArgumentError(f"statistic must give numbers, not {type(found).__name__}.") from None
+
+
+def _refits(fit: MixedFit, count: int, seed: Seed, re_form: Any) -> Iterator[MixedFit | None]:
+    rng, view, frame = generator(seed), fit._conditioning(re_form), fit._frame("bootstrap()")
+    marginal = fit._marginal("bootstrap()")[0]
+    for _ in range(count):
+        y = draw_response(view, frame, rng)
+        usable = np.isfinite(y).all() and (y != y[0]).any()
+        yield fit._refitted(marginal, y) if usable else None
+
+
+def bootstrap(
+    fit: MixedFit,
+    nsim: int,
+    seed: Seed,
+    statistic: Callable[[Any], Any] | None,
+    re_form: Any,
+    progress: bool | None,
+) -> pd.DataFrame:
+    """`MixedFit.bootstrap`."""
+    from tqdm import tqdm
+
+    count, statistic = (
+        whole("nsim", nsim, 1, 1_000_000),
+        parameters if statistic is None else statistic,
+    )
+    if not callable(statistic):
+        raise ArgumentError("statistic must be a function of a fitted model.")
+    frequency = fit._rows("bootstrap()").block.frequency
+    if frequency is not None and (frequency != 1).any():
+        raise DataError(
+            "The weights repeat rows, and a bootstrap must draw each repeat afresh. Repeat the "
+            "rows in the data instead."
+        )
+    shown = progress is None or flag("progress", progress)
+    names = _measured(statistic, fit).index
+    draws, failures = np.full((count, len(names)), np.nan), 0
+    refits = _refits(fit, count, seed, re_form)
+    for i, refit in enumerate(
+        tqdm(refits, "Bootstrap", count, disable=not shown, delay=2 * (progress is None))
+    ):
+        if refit is None or not refit.converged:
+            failures += 1
+        elif len(values := _measured(statistic, refit)) == len(names):
+            draws[i] = values
+        else:
+            raise ArgumentError("statistic must give as many numbers for every refit.")
+    if failures:
+        warn(
+            f"{failures:,} of {count:,} refits failed, and their rows are NaN.", ConvergenceWarning
+        )
+    return pd.DataFrame(draws, columns=names)
+
+
+def percentiles(
+    fit: MixedFit, parm: Any, level: float, nsim: int, seed: Seed, progress: bool | None
+) -> pd.DataFrame:
+    """`MixedFit.confint` by the bootstrap."""
+    level = number("level", level, 0, 1)
+    places = intervals.select(parm, list(parameters(fit).index))
+    draws = bootstrap(fit, nsim, seed, None, "~ 0", progress).iloc[:, places]
+    ends = draws.quantile([(1 - level) / 2, (1 + level) / 2]).T
+    return ends.set_axis(intervals.interval_columns(level), axis=1)

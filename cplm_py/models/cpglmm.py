@@ -1,0 +1,245 @@
+"""The compound Poisson mixed and additive model (Zhang, 2013; vignette sections 2.3 and 2.4)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cplm_py._arguments import choice, flag, public
+from cplm_py._errors import ArgumentError, DataError, FormulaError
+from cplm_py.engines.control import Control
+from cplm_py.engines.mixed_estimate import MixedEstimate, maximise_marginal, prepare_marginal
+from cplm_py.families.base import Family
+from cplm_py.families.inflated import ZeroInflated
+from cplm_py.families.links import BinaryLink
+from cplm_py.formula.terms import Terms
+from cplm_py.models import checks
+from cplm_py.models.mixed import (
+    MixedFit,
+    fit_mixed,
+    mixed_fields,
+    random_terms,
+    read_approximation,
+    start_mixed,
+    variance_notes,
+)
+from cplm_py.models.mixed_objective import MixedObjective
+from cplm_py.models.request import Request
+from cplm_py.models.training import Training
+from cplm_py.models.tweedie import (
+    PROFILED,
+    Settings,
+    TweedieFit,
+    dispersion_part,
+    power_notes,
+    starting_values,
+)
+from cplm_py.models.zcpglm import ZERO_LINKS
+from cplm_py.report.sections import figure
+from cplm_py.report.summary import Summary
+
+_TITLES = {
+    "tweedie": "Fixed effects:",
+    "zero": "Zero-inflation model coefficients:",
+    "disp": "Dispersion model coefficients (log link):",
+}
+_PREFIXES = {"tweedie": "tw_", "zero": "zero_", "disp": "disp_"}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CPGLMM(TweedieFit, MixedFit):
+    """The result of `cpglmm`.
+
+    Its parts are ``"tweedie"`` and perhaps ``"zero"`` and ``"disp"``. The types of `predict` are
+    those of `CPGLM`, or with a zero part those of `ZCPGLM`.
+    """
+
+    _remark: str = ""  # on the likelihood's other maximum
+
+    _PROFILED = PROFILED
+    _DEFAULT_RESIDUALS = "pearson"
+
+    @property
+    def _counted(self) -> int:
+        if len(self._blueprint.designs) > 1:
+            return self.n_params
+        return self.n_params - ("power" not in self._mixed.estimate.likelihood.fixed)
+
+    @property
+    def _residual_variance(self) -> float | None:
+        return None if "disp" in self._blueprint.designs else float(self.phi)
+
+    @property
+    def _residual_scale(self) -> float:
+        return float(self.phi) if len(self._blueprint.designs) == 1 else 1.0
+
+    def summary(self) -> Summary:
+        """The summary, laid out as R prints it."""
+        counted = (
+            "AIC counts every parameter."
+            if self._counted == self.n_params
+            else "As in R, AIC counts the coefficients, the variances and phi, but not p."
+        )
+        model = "Compound Poisson linear mixed model"
+        return self._laid_out(model, _TITLES, self._index_section(), counted, self._remark)
+
+
+def _parts(request: Request) -> dict[str, Terms]:
+    parsed = request.formula()
+    zero = {} if parsed.zero is None else {"zero": request.fixed_only(parsed.zero)}
+    if not (parsed.mean.random or parsed.mean.smooths(request.generators)):
+        raise FormulaError(
+            "cpglmm() needs a random effect, such as (1 | g), or a smooth, such as tp(x). For "
+            f"this formula use {'zcpglm' if zero else 'cpglm'}()."
+        )
+    return {"tweedie": parsed.mean, **zero, **dispersion_part(request)}
+
+
+def _check_not_exact(fit: CPGLMM) -> None:
+    rows, eta = fit._rows("A fit").block.rows, fit._predictors(fit._frame("A fit"))
+    if np.median((fit._tweedie.variance(rows, eta) / rows.y**2)[rows.y > 0]) < 1e-14:
+        raise DataError(
+            "The model fits the response exactly, so there is no dispersion to estimate."
+        )
+
+
+def _notes(found: MixedEstimate, training: Training, settings: Settings) -> list[str]:
+    """Warn of whatever is amiss with the fit."""
+    fixed, family = found.estimate, found.estimate.likelihood.family
+    notes = checks.empty_level_notes(training, "tweedie")
+    explained = ["tweedie"] * bool(notes)
+    if isinstance(family, ZeroInflated):
+        sample, likelihood = training.source.sample(), fixed.likelihood
+        zero = likelihood.predictors(sample, likelihood.matrices(sample), fixed.maximum.x)[-1]
+        vanished = checks.vanished_zero_notes(family, zero.value, training, "the model without it")
+        notes, explained = notes + vanished, explained + ["zero"] * bool(vanished)
+    notes += checks.drift_notes(fixed, training.blueprint, explained)
+    notes += variance_notes(found, training)
+    notes += power_notes(fixed.values["power"][0], settings.family.bound_p)
+    return notes + checks.convergence_notes(fixed.maximum.failure)
+
+
+def _hurdle_remark(found: MixedEstimate, family: ZeroInflated, training: Training) -> str:
+    """Look for a higher maximum at p's upper bound, where the model is a gamma with a hurdle."""
+    own = found.estimate
+    if not training.census.zeros or own.at_bound("power") or own.maximum.failure:
+        return ""
+    top, rough = family.predictors[2].upper, Control(tol=1e-7, max_iter=20)
+    likelihood = replace(
+        own.likelihood, family=replace(family, from_hurdle=True), fixed={"power": top}
+    )
+    how, blocks = replace(found.approximation, nodes=1), random_terms(training)[1]
+    try:
+        start, pilot = prepare_marginal(
+            likelihood, training.block, blocks, how, {}, dict(enumerate(found.variances))
+        )
+    except DataError:
+        return ""
+    rival = maximise_marginal(start, pilot, found.approximation, rough).maximum.value
+    if rival < own.maximum.value + 0.01:
+        return ""
+    return (
+        f"The likelihood is higher ({rival:.2f}) at p = {figure(top)}, where the model is nearly a "
+        f"gamma with a hurdle; give p={figure(top)} to see that fit."
+    )
+
+
+@public
+def cpglmm(
+    formula: str,
+    data: Any,
+    *,
+    link: str | float = "log",
+    zero_link: str = "logit",
+    weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    na_action: str = "omit",
+    contrasts: Mapping[str, Any] | None = None,
+    dispformula: str | None = None,
+    p: float | None = None,
+    bound_p: Sequence[float] | None = None,
+    weight_type: str = "dispersion",
+    nAGQ: int = 1,
+    curvature: str | None = None,
+    basisGenerators: Mapping[str, Callable[..., Any]] | None = None,
+    inits: Mapping[str, Any] | None = None,
+    optimizer: str = "nlminb",
+    control: Mapping[str, Any] | None = None,
+    doFit: bool = True,
+    context: Mapping[str, Any] | None = None,
+) -> Any:
+    """Fit a Tweedie compound Poisson model with random effects or smooths, by maximum likelihood.
+
+    Parameters
+    ----------
+    formula : str
+        An R formula with terms such as ``(1 | g)``, ``(x | a/b)``, ``(x || g)``, ``tp(x)``,
+        ``bsp(x)`` or ``sp2d(x1, x2)``. A last ``|| z`` adds a zero part, as in `zcpglm`.
+    data : table or path
+    link, weights, offset, subset, na_action, contrasts, dispformula, p, bound_p, weight_type
+        As in `cpglm`.
+    zero_link : {"logit", "probit", "cloglog"}
+    nAGQ : int
+        Nodes of adaptive quadrature for each effect of a single grouping factor, up to 100.
+        1 is Laplace's approximation.
+    curvature : {"expected", "observed"}, optional
+        The information that scales the approximation: as R's cplm, or as glmmTMB. The default is
+        the first, and with a zero part the second.
+    basisGenerators : dict, optional
+        Further smooths, by name. Each function takes the covariates and the term's options, and
+        returns a function from covariates to the matrices ``(fixed, random)``.
+    inits : dict, optional
+        As in `zcpglm`, and ``Sigma``: the effects' covariances, as `VarCorr` gives them or as a
+        list in the formula's order.
+    optimizer, context
+        As in `cpglm`.
+    control : dict, optional
+        As in `cpglm`, and ``PQL_init`` (True): start by penalised quasi-likelihood.
+    doFit : bool
+        If False, return the objective and do not maximise it.
+
+    Returns
+    -------
+    CPGLMM, or MixedObjective if `doFit` is False
+
+    Examples
+    --------
+    >>> import cplm_py as cp
+    >>> model = "IncPaid ~ DevelopmentLag + offset(log(EarnedPremNet)) + (1 | GRCODE)"
+    >>> fit = cp.cpglmm(model, cp.load_data("clrd"), subset="IncPaid >= 0")
+    >>> list(fit.VarCorr())
+    ['GRCODE']
+    """
+    request = Request(cpglmm, locals())
+    settings, parts = Settings.read(request, ["PQL_init"]), _parts(request)
+    family: Family = settings.family
+    if choice("zero_link", zero_link, ZERO_LINKS) != "logit" and "zero" not in parts:
+        raise ArgumentError("zero_link goes with a zero part, as in 'y ~ x + (1 | g) || z'.")
+    if "zero" in parts:
+        family = ZeroInflated(family, BinaryLink(zero_link))
+    how = read_approximation(nAGQ, curvature, "zero" in parts, settings.extra.get("PQL_init", True))
+    training = request.prepare(parts, checks.non_negative_response, weight_type)
+    checks.check_response_varies(training)
+    starts = starting_values(inits, training, settings, ["Sigma"])
+    if not flag("doFit", doFit):
+        start = start_mixed(family, training, settings.fixed, starts, how)[0]
+        labels = _PREFIXES if len(parts) > 1 else {"tweedie": ""}
+        return MixedObjective(
+            start,
+            how.nodes,
+            training.blueprint,
+            {"disp": "log(phi)", "power": "p"} | {part: labels[part] for part in parts},
+        )
+    found = fit_mixed(family, training, settings.control, settings.fixed, starts, how)
+    fit = CPGLMM(**mixed_fields(request, training, found, settings.control, []))
+    _check_not_exact(fit)
+    remark = (
+        _hurdle_remark(found, family, training)
+        if isinstance(family, ZeroInflated) and p is None
+        else ""
+    )
+    return replace(fit, _notes=tuple(_notes(found, training, settings)), _remark=remark)
