@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cplm_py._errors import DataError
 from cplm_py._types import Array, IntArray, Numbers
 from cplm_py.distributions.counts import least_count
 from cplm_py.families import jet
@@ -109,7 +110,10 @@ class LeftTruncated(Family):
         return self.base.predictors
 
     def _log_beyond(self, power: int, rows: Rows, eta: Sequence[Jet]) -> Jet:
-        return self.base.log_tail_moment(power, rows.at(rows.extras.get("deductible", 0.0)), eta)
+        deductible = rows.extras.get("deductible", 0.0)
+        if np.any(negative := deductible < 0):
+            raise DataError(f"deductible is negative in {np.sum(negative):,} row(s).")
+        return self.base.log_tail_moment(power, rows.at(deductible), eta)
 
     def log_survival(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
         """log P(Y > deductible) before truncation."""

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cplm_py._errors import ArgumentError
 from cplm_py.inference.anova import check_same_rows, chi_square_tail, describe, droppable, names_of
-from cplm_py.inference.deviance import _add_test, reduced_deviance
+from cplm_py.inference.deviance import add_test, reduced_deviance
 from cplm_py.report.tables import TitledTable
 
 if TYPE_CHECKING:
@@ -57,6 +57,6 @@ def compare_deviances(fits: Sequence[Any], test: str) -> pd.DataFrame:
         "Deviance": change,
     }
     table = pd.DataFrame(columns, [name for _, name in ranked])
-    _add_test(table, change, largest.dispersion, largest._test_df, test, "F")
+    add_test(table, change, largest.dispersion, largest._test_df, test, "F")
     models = "\n".join(f"{name}: {describe(fit)}" for fit, name in ranked)
     return TitledTable.of(table, f"Analysis of Deviance Table\n\n{models}")

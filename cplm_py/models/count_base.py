@@ -20,7 +20,6 @@ from cplm_py.inference.probabilities import count_probabilities, wanted_counts
 from cplm_py.models import checks
 from cplm_py.models.fit import Fit
 from cplm_py.models.regression import Regression
-from cplm_py.models.request import is_streamed
 from cplm_py.models.training import Training
 
 DISTS = ("poisson", "negbin", "geometric")
@@ -149,22 +148,22 @@ class CountFit(Fit):
         By default `at` runs up to the largest count in training. With `se_fit` or `interval`, the
         columns have two levels, so that ``table["lwr"]`` is again a column for each count.
         """
-        errors: dict[str, Any] = {"se_fit": se_fit, "interval": interval, "level": level}
-        supplied = {"offset": offset, "weights": weights}
         if type is not None:
             choice("type", type, [*self._quantities(), *["prob"] * bool(self._count_range)])
-        if type != "prob" or self._count_range is None:
-            if at is not None:
-                raise ArgumentError('at goes with type="prob".')
-            return super().predict(newdata, type, **errors, **supplied, chunksize=chunksize)
-        counts = wanted_counts(at, range(self._count_range[0], self._count_range[1] + 1))
-        asked = {"type": type, "at": counts, **errors, **supplied}
-        if newdata is not None and is_streamed(newdata, chunksize):
-            from cplm_py.models.chunked import predict_in_chunks
+        asked: dict[str, Any] = {
+            "type": type,
+            "se_fit": se_fit,
+            "interval": interval,
+            "level": level,
+        }
+        if type == "prob" and self._count_range:
+            asked["at"] = wanted_counts(at, range(self._count_range[0], self._count_range[1] + 1))
+        elif at is not None:
+            raise ArgumentError('at goes with type="prob".')
+        return self._predict(newdata, chunksize, asked, {"offset": offset, "weights": weights})
 
-            return predict_in_chunks(self, newdata, chunksize, asked)
-        if newdata is None and chunksize is not None:
-            raise ArgumentError("chunksize goes with newdata.")
-        if newdata is None and (streamed := self._streamed("predict", **asked)) is not None:
-            return streamed
-        return count_probabilities(self, newdata, counts, **errors, supplied=supplied)
+    def _predict_rows(self, newdata: Any, supplied: Mapping[str, Any], **options: Any) -> Any:
+        if options["type"] != "prob":
+            return super()._predict_rows(newdata, supplied, **options)
+        del options["type"]
+        return count_probabilities(self, newdata, options.pop("at"), supplied=supplied, **options)

@@ -85,6 +85,11 @@ class GLM(CountFit, DevianceFit):
         }
 
     @property
+    def _not_maximum(self) -> str:
+        quasi = "A quasi family has no likelihood: use anova() or drop1(), or fit glm_nb()."
+        return quasi * isinstance(self._family, Quasi)
+
+    @property
     def _description(self) -> str:
         return f"{self.family}, link: {self.link}"
 

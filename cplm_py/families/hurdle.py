@@ -1,0 +1,118 @@
+"""A hurdle: one model for whether a count is positive, another for its size (Mullahy, 1986)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cplm_py._types import Array, Numbers
+from cplm_py.families import jet
+from cplm_py.families.base import Family, Predictor, Rows
+from cplm_py.families.counts import CountFamily
+from cplm_py.families.jet import Jet
+from cplm_py.families.links import BinaryLink
+from cplm_py.families.truncated import ZeroTruncated, log_zero
+
+
+@dataclass(frozen=True)
+class Hurdle(Family):
+    """Positive rows follow `base` without its zeros. The predictors of `zero` come last.
+
+    `zero` gives P(Y > 0): a link for it, or a count family that is censored at 1.
+    """
+
+    base: Family
+    zero: BinaryLink | CountFamily = field(default_factory=BinaryLink)
+
+    @property
+    def predictors(self) -> tuple[Predictor, ...]:
+        if isinstance(self.zero, BinaryLink):
+            return *self.base.predictors, Predictor("zero", 5.0)
+        return *self.base.predictors, *self.zero.predictors
+
+    @property
+    def _positive(self) -> ZeroTruncated:
+        return ZeroTruncated(self.base)
+
+    def counting(self, eta: Sequence[Jet]) -> Sequence[Jet]:
+        """The predictors of `base`."""
+        return eta[: len(self.base.predictors)]
+
+    def log_shares(self, rows: Rows, eta: Sequence[Jet]) -> tuple[Jet, Jet]:
+        """log P(Y > 0) and log P(Y = 0)."""
+        if isinstance(self.zero, BinaryLink):
+            return self.zero.log_probabilities(eta[-1])
+        stopped = log_zero(self.zero, rows, eta[len(self.base.predictors) :])
+        return jet.log1mexp(stopped), stopped
+
+    def _shares(self, rows: Rows, eta: Sequence[Jet]) -> tuple[Numbers, Numbers]:
+        crossed, stopped = self.log_shares(rows, eta)
+        return np.exp(crossed.value), np.exp(stopped.value)
+
+    def loglik(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
+        crossed, stopped = self.log_shares(rows, eta)
+        positive = np.flatnonzero(rows.y > 0)
+        size = self._positive.loglik(rows.take(positive), [x[positive] for x in self.counting(eta)])
+
+        def spread(part: Array) -> Array:
+            full = np.zeros(len(rows))
+            full[positive] = part
+            return full
+
+        return jet.where(rows.y > 0, crossed, stopped) + size.map(spread)
+
+    def starts(self, rows: Rows, offsets: Sequence[Numbers], weights: Array) -> list[list[Numbers]]:
+        positive, split = rows.y > 0, len(self.base.predictors)
+        share = float(np.clip(np.average(positive, weights=weights), 1e-4, 0.999))
+        highest = isinstance(self.zero, BinaryLink) and self.zero.name == "log"
+        shift = offsets[split] - (np.max if highest else np.mean)(offsets[split])
+        if isinstance(self.zero, BinaryLink):
+            zero = [shift + self.zero.predictor(share)]
+        else:
+            zero = [shift + BinaryLink("cloglog").predictor(share), -np.log(2.0)]
+        sized = weights * positive if positive.any() else weights
+        return [
+            [*start, *zero][: len(offsets)]
+            for start in self._positive.starts(rows, offsets[:split], sized)
+        ]
+
+    def log_mean(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
+        """The log of the expected response."""
+        return self.log_shares(rows, eta)[0] + jet.log(
+            self._positive.mean(rows, self.counting(eta))
+        )
+
+    def mean(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
+        return jet.exp(self.log_mean(rows, eta))
+
+    def variance(self, rows: Rows, eta: Sequence[Jet]) -> Array:
+        (crossed, stopped), own = self._shares(rows, eta), self.counting(eta)
+        size = self._positive.mean(rows, own).value
+        return np.asarray(crossed * (self._positive.variance(rows, own) + stopped * size**2))
+
+    def deviance(self, rows: Rows, eta: Sequence[Jet]) -> Array:
+        crossed, stopped = self.log_shares(rows, eta)
+        size = self._positive.deviance(rows.at(np.maximum(rows.y, 1)), self.counting(eta))
+        return np.where(rows.y > 0, size - 2 * crossed.value, -2 * stopped.value)
+
+    def tails(self, rows: Rows, eta: Sequence[Jet]) -> tuple[Array, Array, Array]:
+        (crossed, stopped), y = self._shares(rows, eta), rows.y
+        below, at, above = (crossed * x for x in self._positive.tails(rows, self.counting(eta)))
+        return below + stopped * (y > 0), at + stopped * (y == 0), above + stopped * (y < 0)
+
+    def quantile(self, level: Numbers, rows: Rows, eta: Sequence[Jet]) -> Array:
+        crossed, stopped = self._shares(rows, eta)
+        inner = np.clip((level - stopped) / crossed, 0.0, 1.0)
+        return np.where(
+            level <= stopped, 0.0, self._positive.quantile(inner, rows, self.counting(eta))
+        )
+
+    def sample(self, rng: np.random.Generator, rows: Rows, eta: Sequence[Jet]) -> Array:
+        crossed = np.broadcast_to(self._shares(rows, eta)[0], len(rows))
+        y, chosen = crossed * 0, np.flatnonzero(rng.random(len(rows)) < crossed)
+        y[chosen] = self._positive.sample(
+            rng, rows.take(chosen), [x[chosen] for x in self.counting(eta)]
+        )
+        return y
