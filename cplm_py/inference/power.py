@@ -25,7 +25,7 @@ def _unbounded(fit: TweedieFit, p: float | None) -> Any:
     """The fit again with p fixed, or free, whatever bounds and starting values it had."""
     changes: dict[str, Any] = {"p": p}
     changes |= {
-        x: None for x in ("bound_p", "inits") if x in fit._call.options | dict(fit._call.objects)
+        x: None for x in ("bound_p", "inits") if x in {*fit._call.options, *fit._call.objects}
     }
     if control := fit._call.options.get("control"):
         changes["control"] = {k: x for k, x in control.items() if k.replace(".", "_") != "bound_p"}

@@ -114,7 +114,7 @@ def _exposures(fit: Fit, design: Design, given: Any) -> dict[Term, Array]:
             amounts = (
                 block.counts * block.rows.prior * np.exp(block.offsets.get(first, 0.0) * logged)
             )
-        found = {}
+        found: dict[Term, Any] = {}
         for term, shape in sizes.items():
             codes = [block.factors[label] for label in term]
             cells = np.ravel_multi_index(codes, shape) if term else np.zeros(len(block), np.intp)

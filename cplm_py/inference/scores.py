@@ -98,7 +98,7 @@ class Sheet:
             return cls(table if whole else table.take(first.rows), first.positions, len(table))
         if texts := [x for x in arguments if isinstance(x, str)]:
             raise ArgumentError(f"{texts[0]!r} names a column, so data= is needed.")
-        arrays = [x for x in arguments if hasattr(x, "__len__") and getattr(x, "ndim", 1)]
+        arrays = [x for x in arguments if hasattr(x, "__len__") and getattr(x, "ndim", None) != 0]
         indexes = [x.index for x in arrays if isinstance(x, pd.Series)]
         return cls(Table({}, indexes[0] if indexes else pd.RangeIndex(len([*arrays, ()][0]))))
 

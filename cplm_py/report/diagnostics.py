@@ -178,7 +178,7 @@ def _power(evidence: _Evidence, ax: Any, _: int) -> None:
     profile_p(evidence.fit).plot(ax)
 
 
-_PANELS: dict[str, Callable[[_Evidence, Any, int], None]] = {
+PANELS: dict[str, Callable[[_Evidence, Any, int], None]] = {
     "residuals": _against_fitted,
     "qq": _normal,
     "lift": _lift,
@@ -189,22 +189,28 @@ _PANELS: dict[str, Callable[[_Evidence, Any, int], None]] = {
 _OF_THE_WHOLE_FIT = ("zeros", "profile")
 
 
+def _expects_zeros(fit: Fit) -> bool:
+    try:
+        return bool(fit._census.zeros and zero_probability(fit).any())
+    except ArgumentError:  # a quasi-likelihood has no probabilities
+        return False
+
+
 def plot_fit(fit: Fit, which: str | Sequence[str] | None, ax: Any, seed: Seed) -> Any:
     """`Fit.plot`. With no `which`, as many of the usual panels are drawn as `ax` has axes."""
     fit._frame("plot()")
     evidence = _Evidence(fit, generator(seed))
     responses = len(fit._blueprint.specification.responses)
     if which is None:
-        has_zeros = fit._census.zeros > 0 and zero_probability(fit).any()
         names = [
             "residuals",
             "qq",
             "lift",
-            *(["zeros" if has_zeros else "scale"] * (responses == 1)),
+            *(["zeros" if _expects_zeros(fit) else "scale"] * (responses == 1)),
         ]
     else:
         given = list(which) if isinstance(which, list | tuple) and which else [which]
-        names = [choice("which", name, _PANELS) for name in given]
+        names = [choice("which", name, PANELS) for name in given]
     wanted = [
         (name, j)
         for j in range(responses)
@@ -215,5 +221,5 @@ def plot_fit(fit: Fit, which: str | Sequence[str] | None, ax: Any, seed: Seed) -
         wanted = wanted[: max(np.size(np.array(ax, dtype=object)), 1)]
     axes = panels(ax, len(wanted), 2 if len(wanted) in (2, 4) else 3)
     for (name, j), one in zip(wanted, axes, strict=True):
-        _PANELS[name](evidence, one, j)
+        PANELS[name](evidence, one, j)
     return drawn(axes)
