@@ -1,0 +1,1 @@
+"""Regression for two counts at once: the choice of model, its fit, and its result."""
