@@ -1,0 +1,152 @@
+"""The partitions of a Dask DataFrame as chunks. Scheduling and retries are Dask's own."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import operator
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import pandas as pd
+
+from cplm_py._errors import CplmError, DataError, warn
+from cplm_py.formula.table import as_table
+from cplm_py.streams.chunk import Outcome, chunk_of
+from cplm_py.streams.chunks import Chunks, Held, Task, cut
+
+#: The workers add up the sums of this many partitions before any go to the client.
+_FAN_IN = 16
+
+
+class _Sealed:
+    """A function that Dask is to ship as it is, and not search for collections."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+
+class _Prepared:
+    """A partition's prepared chunks, which tell Dask their size."""
+
+    def __init__(self, outcomes: list[Outcome]) -> None:
+        self.outcomes = outcomes
+
+    def __sizeof__(self) -> int:
+        return sum(sys.getsizeof(outcome.value) for outcome in self.outcomes)
+
+
+def _shipped(function: Callable[..., Any]) -> Any:
+    """The function as one node of the graph, from which a lost worker's copy is restored."""
+    return dask.delayed(_Sealed(function), traverse=False)
+
+
+def _origin(number: int) -> str:
+    return f"partition {number}"
+
+
+def _prepare(task: _Sealed, frame: pd.DataFrame, size: int | None, number: int) -> _Prepared:
+    table = as_table(frame)
+    chunks = cut(table, table.names, size, number, _origin(number))
+    return _Prepared([task.function(chunk) for chunk in chunks])
+
+
+def _add_up(*outcomes: Outcome) -> Outcome:
+    return functools.reduce(operator.add, outcomes)
+
+
+def _visit(function: _Sealed, prepared: _Prepared) -> Outcome:
+    return _add_up(*map(function.function, prepared.outcomes))
+
+
+def _rowwise(frame: pd.DataFrame, task: _Sealed, partition_info: Any = None) -> Any:
+    number, table = max(0, (partition_info or {}).get("number", 0)), as_table(frame)
+    outcome = task.function(chunk_of(table, table.names, (number, 0), _origin(number)))
+    if outcome.error:
+        raise outcome.error
+    for place, message, category in outcome.notes:
+        warn(f"In {place}: {message}", category)
+    return outcome.value
+
+
+def _client() -> Any:
+    """The user's client, if one is running."""
+    if "distributed" not in sys.modules:
+        return None
+    try:
+        return sys.modules["distributed"].get_client()
+    except ValueError:
+        return None
+
+
+@contextlib.contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except CplmError:
+        raise
+    except Exception as error:
+        raise DataError(
+            f"Dask could not compute the data. {type(error).__name__}: {error}"
+        ) from error
+
+
+def _computed(tasks: list[Any]) -> Iterator[Any]:
+    """The tasks' results in order, so that sums do not depend on who finished first."""
+    with _explained():
+        if (client := _client()) is None:
+            yield from dask.compute(*tasks)
+            return
+        pending = client.compute(tasks)[::-1]
+        while pending:
+            yield pending.pop().result()
+
+
+@dataclass(frozen=True, eq=False)
+class DaskChunks(Chunks):
+    """A Dask DataFrame. With a client, each worker keeps the blocks that it has built."""
+
+    frame: Any
+
+    needs_checksum = True
+
+    @property
+    def names(self) -> list[str]:
+        return [str(name) for name in self.frame.columns]
+
+    def _only(self, columns: Sequence[str]) -> Any:
+        wanted = [name for name in self.frame.columns if str(name) in columns]
+        return self.frame[wanted or list(self.frame.columns[:1])]
+
+    def _prepared(self, task: Task, columns: Sequence[str]) -> list[Any]:
+        with _explained():
+            parts, shipped = self._only(columns).to_delayed(), _shipped(task)
+        return [dask.delayed(_prepare)(shipped, x, self.size, i) for i, x in enumerate(parts)]
+
+    def map(self, task: Task, columns: Sequence[str]) -> Iterator[Outcome]:
+        for prepared in _computed(self._prepared(task, columns)):
+            yield from prepared.outcomes
+
+    def hold(self, prepare: Task, columns: Sequence[str]) -> Held:
+        lazy = self._prepared(prepare, columns)
+        holder, parts = None, lazy
+
+        def visit(function: Callable[[Outcome], Outcome]) -> Iterator[Outcome]:
+            nonlocal holder, parts
+            # With no client nothing could spill to disk, so nothing is kept.
+            if (client := _client()) is not holder:
+                holder, parts = client, lazy if client is None else client.persist(lazy)
+            shipped = _shipped(function)
+            sums = [dask.delayed(_visit)(shipped, part) for part in parts]
+            runs = (sums[i : i + _FAN_IN] for i in range(0, len(sums), _FAN_IN))
+            return _computed([dask.delayed(_add_up)(*run) for run in runs])
+
+        return visit
+
+    def collection(self, task: Task, columns: Sequence[str]) -> Any:
+        frame, sealed = self._only(columns), _Sealed(task)
+        meta = _rowwise(frame._meta, sealed)
+        return frame.map_partitions(_rowwise, sealed, meta=meta, enforce_metadata=False)

@@ -1,0 +1,176 @@
+"""The engines' `Source` for chunks: each sum is one pass, which codes each chunk as a block."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cplm_py._matrix import Coded, DesignMatrix
+from cplm_py._types import IntArray
+from cplm_py.engines.basis import cross_products
+from cplm_py.engines.blocks import Block, MemorySource, sample_positions
+from cplm_py.families.base import Rows
+from cplm_py.models.checks import LevelCounts
+from cplm_py.models.training import Census, Encoder, response_totals
+from cplm_py.streams.chunk import Chunk, Outcome, Signature, attempt, attempt_on
+from cplm_py.streams.chunks import Chunks, Held
+from cplm_py.streams.learning import Plan
+from cplm_py.streams.passes import Passes, check_same
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedBlock:
+    """A chunk's block, and the position of its first row among all that are kept."""
+
+    block: Block
+    start: int
+
+    def __sizeof__(self) -> int:
+        block = self.block
+        arrays = [block.rows.y, block.rows.prior, block.frequency, *block.rows.extras.values()]
+        arrays += [*block.offsets.values(), *block.factors.values()]
+        for x in block.matrices.values():
+            arrays += [x.dense, *(group.codes for group in x.coded)]
+        return sum(getattr(x, "nbytes", 0) for x in arrays)
+
+
+@dataclass(frozen=True)
+class _Pile:
+    """Things whose sum is all of them, in order."""
+
+    items: tuple[Any, ...]
+
+    def __add__(self, other: _Pile) -> _Pile:
+        return _Pile(self.items + other.items)
+
+
+def _code(plan: Plan, encoder: Encoder, chunk: Chunk) -> PlacedBlock | None:
+    if not len(chunk.table):
+        return None
+    frame = plan.blueprint.training_frame(chunk.table, plan.n_rows)
+    if not len(frame):
+        return None
+    block = encoder.block(frame, plan.blueprint.specification)
+    return PlacedBlock(block, plan.starts.get(chunk.key, 0))
+
+
+def _visit(function: Callable[[PlacedBlock], Any], coded: Outcome) -> Outcome:
+    if coded.error or coded.value is None:
+        return coded
+    found = attempt(lambda: function(coded.value), "")
+    return replace(found, signature=coded.signature, notes=coded.notes + found.notes)
+
+
+def _total(function: Callable[[Block], Any], placed: PlacedBlock) -> Any:
+    return MemorySource(placed.block).total(function)
+
+
+def _draw(n_rows: int, positions: IntArray, placed: PlacedBlock) -> _Pile:
+    """The block's share of the sample."""
+    if len(positions) == n_rows:
+        return _Pile((placed.block,))
+    first, last = np.searchsorted(positions, [placed.start, placed.start + len(placed.block)])
+    return _Pile((placed.block.take(positions[first:last] - placed.start),) * bool(last > first))
+
+
+def _opening(
+    draw: Callable[[PlacedBlock], _Pile],
+    sums: Sequence[Callable[[Block], Any]],
+    placed: PlacedBlock,
+) -> tuple[Any, ...]:
+    first = placed.block.rows.y[:1].copy()
+    totals = _total(lambda block: response_totals(block, first), placed)
+    return draw(placed), _Pile((first,)), totals, [_total(function, placed) for function in sums]
+
+
+def _stacked(parts: Sequence[Any]) -> Any:
+    """Blocks of one layout, or the like parts of them, end to end."""
+    first = parts[0]
+    if isinstance(first, Block | Rows):
+        return type(first)(**_stacked([vars(x) for x in parts]))
+    if isinstance(first, Mapping):
+        return {name: _stacked([x[name] for x in parts]) for name in first}
+    if isinstance(first, DesignMatrix):
+        coded = tuple(
+            Coded(np.concatenate([x.coded[i].codes for x in parts]), group.table)
+            for i, group in enumerate(first.coded)
+        )
+        return replace(first, dense=np.hstack([x.dense for x in parts]), coded=coded)
+    return np.concatenate(parts) if np.ndim(first) else first
+
+
+class ChunkSource:
+    """Training rows in chunks. Its sample is the one that the same rows would have in memory."""
+
+    def __init__(self, chunks: Chunks, plan: Plan, encoder: Encoder, passes: Passes) -> None:
+        self.chunks, self.plan, self.encoder, self.passes = chunks, plan, encoder, passes
+        self.checked = plan.columns if chunks.needs_checksum else []
+        self._held: Held | None = None
+        self._sample: Block | None = None
+        self._known: dict[Callable[[Block], Any], Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_held": None, "_sample": None, "_known": {}}
+
+    @property
+    def n_rows(self) -> int:
+        """How many rows are kept."""
+        return self.plan.n_rows
+
+    def _pass(self, function: Callable[[PlacedBlock], T]) -> T:
+        if self._held is None:
+            code = functools.partial(_code, self.plan, self.encoder)
+            prepare = functools.partial(attempt_on, code, self.checked)
+            self._held = self.chunks.hold(prepare, self.plan.columns)
+        total = Outcome()
+        for outcome in self.passes.watched(self._held(functools.partial(_visit, function))):
+            if outcome.error:
+                self._check_signature()
+                raise outcome.error
+            total += outcome
+        check_same(self.plan.signature, total.signature)
+        self.passes.notices.give(total.notes)
+        found: T = total.value
+        return found
+
+    def _check_signature(self) -> None:
+        """Before an error is blamed on the rows, see that they are the same rows."""
+        if self.checked:
+            read = functools.partial(attempt_on, lambda chunk: None, self.checked)
+            signatures = (x.signature for x in self.chunks.map(read, self.plan.columns))
+            check_same(self.plan.signature, sum(signatures, Signature()))
+
+    def _drawer(self) -> Callable[[PlacedBlock], _Pile]:
+        return functools.partial(_draw, self.n_rows, sample_positions(self.n_rows))
+
+    def open(self) -> Census:
+        """In one pass: check the rows, draw the sample, and take the sums that every fit wants."""
+        mean = next(iter(self.plan.blueprint.designs.values()))
+        sums: list[Callable[[Block], Any]] = [cross_products, LevelCounts.of(mean)]
+        sample, firsts, totals, found = self._pass(
+            functools.partial(_opening, self._drawer(), sums)
+        )
+        self._sample, self._known = _stacked(sample.items), dict(zip(sums, found, strict=True))
+        census = Census.from_totals(totals, self.n_rows, self.plan.n_incomplete)
+        alike = all(np.array_equal(y, firsts.items[0]) for y in firsts.items)
+        return replace(census, constant=census.constant and alike)
+
+    def total(self, function: Callable[[Block], T]) -> T:
+        """One pass, unless the sum was taken in the opening one."""
+        for known, value in self._known.items():
+            if function == known:
+                return copy.deepcopy(value)
+        return self._pass(functools.partial(_total, function))
+
+    def sample(self) -> Block:
+        """The sample, which a pickled result must draw again."""
+        if self._sample is None:
+            self._sample = _stacked(self._pass(self._drawer()).items)
+        return self._sample
