@@ -1,0 +1,232 @@
+"""Claim counts and total costs over time, with two dependent random effects (Lu, 2019)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cplm_py._arguments import flag, generator, public, whole
+from cplm_py._errors import BoundaryWarning, DataError, FormulaError, listing, warn
+from cplm_py._types import Array, Seed
+from cplm_py.distributions.polynomial_gamma import MAX_DEGREE
+from cplm_py.engines.basis import Basis
+from cplm_py.engines.control import Control
+from cplm_py.families.count_and_cost import SHAPES, CountAndCost
+from cplm_py.formula.terms import Terms
+from cplm_py.inference.freqsev_estimates import expansion
+from cplm_py.models.checks import convergence_notes, empty_level_notes
+from cplm_py.models.claim_checks import screen_claims
+from cplm_py.models.fit import common_fields
+from cplm_py.models.freqsev_panel import PARTS, Panel, claim_bases, count_and_cost, policy_codes
+from cplm_py.models.freqsev_result import FreqSev
+from cplm_py.models.freqsev_search import Search, Solution, at_edge
+from cplm_py.models.request import Request
+from cplm_py.models.training import Training
+
+_AT_INFINITY = {
+    "alpha1": "the counts vary no more between policies than Poisson ones",
+    "alpha2": "the claims' sizes do not vary between policies",
+    "delta": (
+        "a claim's size is then fixed by its policy's effect, as happens when sizes have a floor "
+        "or few policies have several claims. One past claim then sets the size of all later "
+        "ones, so do not trust forecasts of cost with a history"
+    ),
+}
+
+
+def _prepare(request: Request, id: Any) -> tuple[Training, tuple[str, ...]]:
+    """The training rows, and remarks on those that were dropped."""
+    formulas = request.formula("count"), request.formula("cost")
+    labels = [str(formula.response) for formula in formulas]
+    if labels[0] == labels[1]:
+        raise FormulaError(f"count and cost have the same response, {labels[0]}.")
+    # A dot in the first formula stands for neither response.
+    request.formula("count")
+    parts: dict[str, Terms] = {
+        part: replace(request.fixed_only(request.one_part(formula)), intercept=True)
+        for part, formula in zip(PARTS, request.formulas.values(), strict=True)
+    }
+    screened = screen_claims(request, labels[0], labels[1])
+    training = request.prepare(
+        parts, count_and_cost, "frequency", groups={"id": id}, rows=screened.rows
+    )
+    if not training.block.rows.y.any():
+        raise DataError(
+            f"The response {labels[0]} is zero in all {training.census.n_rows:,} rows, so there is "
+            "no mean to estimate."
+        )
+    return training, screened.remarks
+
+
+def _check_enough(panel: Panel, effects: int) -> None:
+    """Only claims inform the rate and the effects, which have `effects` parameters."""
+    rows, policies = len(panel.rate.policy), int(panel.weights.sum())
+    if rows <= (needed := panel.rate.x.width + effects):
+        raise DataError(
+            f"Only {rows:,} row(s) have claims, for {needed:,} parameters of the rate and the "
+            "effects. Use fewer terms, a lower J or more rows."
+        )
+    if policies <= effects:
+        raise DataError(
+            f"id has only {policies:,} distinct value(s), too few for the law of the effects. It "
+            "should label the policies."
+        )
+
+
+def _shape_notes(log_shapes: Array) -> list[str]:
+    notes = []
+    for name, x, edge in zip(SHAPES, log_shapes, at_edge(log_shapes), strict=True):
+        if edge and x > 0:
+            notes.append(
+                f"{name} runs to infinity (held at {math.exp(x):.3g}): {_AT_INFINITY[name]}."
+            )
+        elif edge:
+            notes.append(
+                f"{name} runs to zero (held at {math.exp(x):.3g}). A lower J may fit as well."
+            )
+    if log_shapes[1] <= 0:
+        notes.append(
+            f"alpha2 is {math.exp(log_shapes[1]):.4g}, at most 1: the cost's tail is so heavy that "
+            "its mean, and so the premium of a new policy, is infinite. Cap the large claims, or "
+            "try another J."
+        )
+    return [warn(note, BoundaryWarning) for note in notes]
+
+
+def _coefficient_notes(
+    training: Training, bases: Mapping[str, Basis], panel: Panel, found: Solution
+) -> list[str]:
+    """Warn of coefficients that run to infinity, where no claim bounds them."""
+    if notes := empty_level_notes(training, "frequency") or empty_level_notes(training, "rate"):
+        return notes
+    x, step = panel.frequency.x, found.step[: panel.frequency.x.width]
+    if found.failure or np.ptp(x.times(step)) < 0.1:
+        return []
+    sizes = training.block.matrices["frequency"].column_sizes()
+    moves = np.abs(np.nan_to_num(bases["frequency"].coefficients(step)) * sizes)[1:]
+    names = np.array(training.blueprint.designs["frequency"].names[1:])[moves > 0.01 * moves.max()]
+    message = (
+        "There is separation in the frequency part: the likelihood keeps rising as coefficients "
+        f"run off ({listing(names, 10)}). Their estimates and standard errors mean nothing."
+    )
+    return [warn(message, BoundaryWarning)]
+
+
+@public
+def freqsev(
+    count: str,
+    cost: str,
+    data: Any,
+    *,
+    id: Any = None,
+    J: int = 1,
+    independent: bool = False,
+    offset: Any = None,
+    subset: Any = None,
+    na_action: str = "omit",
+    inconsistent: str = "fail",
+    contrasts: Mapping[str, Any] | None = None,
+    restarts: int = 16,
+    seed: Seed = 0,
+    optimizer: str = "newton",
+    control: Mapping[str, Any] | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> FreqSev:
+    """Fit each period's claim count and total cost, with two random effects for each policy.
+
+    Given the effects, the count N is Poisson with mean lambda U1, and the cost is gamma with shape
+    delta N and rate beta U2. The effects' density is that of two gamma laws times the square of a
+    polynomial of degree `J` in each (Lu, 2019).
+
+    Parameters
+    ----------
+    count, cost : str
+        Formulas for log lambda and log beta, whose responses are the period's count and its total
+        cost. Neither has an intercept, since c1 and c2 take its place; factors are coded as if it
+        were there.
+    data : table or path
+        A row for each policy and period, in any order. Policies may differ in their periods.
+    id : str or array, optional
+        Each row's policy. By default each row is a policy.
+    J : int
+        From 0, which is independent gamma effects, to 4.
+    independent : bool
+        Keep the effects independent, each with its own polynomial.
+    offset : str or array, optional
+        Added to log lambda, as in ``"log(exposure)"``. Each formula may also have an ``offset()``.
+    subset, na_action, contrasts, context
+        As in `cpglm`.
+    inconsistent : {"fail", "drop"}
+        What to do with rows that have a cost without a claim, or a claim without a cost.
+    restarts : int
+        Random starts at each degree from 1 to `J`, where the likelihood has many maxima.
+    seed : int or Generator, optional
+        For those starts. With the same seed and restarts, the likelihood never falls as `J` rises,
+        and is never below that with independent effects.
+    optimizer, control
+        As in `cpglm`, for each climb on the whole data.
+
+    Returns
+    -------
+    FreqSev
+
+    Examples
+    --------
+    >>> import cplm_py as cp
+    >>> import numpy as np
+    >>> policy, x = np.arange(3000) // 3, np.arange(3000) % 2
+    >>> d = cp.rfreqsev(np.exp(0.5 * x), 1, alpha=(2, 4), id=policy, seed=1)
+    >>> fit = cp.freqsev("count ~ x", "cost ~ 1", d.assign(x=x, policy=policy), id="policy", J=0)
+    >>> fit.coef().round(1).to_dict()
+    {'frequency_x': 0.5}
+    """
+    request = Request(freqsev, locals())
+    degree, independent = whole("J", J, 0, MAX_DEGREE), flag("independent", independent)
+    search = Search(
+        Control.parse(control, optimizer)[0],
+        whole("restarts", restarts, 0, 10_000),
+        int(generator(seed).integers(2**31)),
+    )
+    training, remarks = _prepare(request, id)
+    assert training.frame is not None
+    bases = claim_bases(training.block)
+    panel, numbers = Panel.of(training.block, policy_codes(training.frame), bases)
+    effects = 3 + (2 * degree if independent else (degree + 1) ** 2 - 1)
+    _check_enough(panel, effects)
+    found, family = search.run(panel, degree, independent), CountAndCost(degree)
+
+    values = [
+        bases[name].coefficients(found.theta[span])
+        for name, (_, span) in zip(PARTS, panel.parts, strict=True)
+    ]
+    values += list(found.theta[panel.width :, None])
+    spread, aliased = expansion(bases, len(found.theta)), np.isnan(np.concatenate(values))
+    covariance = spread @ found.covariance @ spread.T
+    notes = [
+        *convergence_notes(found.failure),
+        *_coefficient_notes(training, bases, panel, found),
+        *_shape_notes(found.theta[panel.width :][:3]),
+    ]
+    if degree:
+        remarks += (f"This is the highest maximum found from {restarts} random starts a degree.",)
+    return FreqSev(
+        **common_fields(request, training, family),
+        loglik=float(found.value),
+        n_params=panel.width + effects,
+        converged=not found.failure,
+        iter=found.iterations,
+        independent=independent,
+        n_policies=len(numbers),
+        _values={p.name: x for p, x in zip(family.predictors, values, strict=True)},
+        _covariance=np.where(aliased | aliased[:, None], np.nan, covariance),
+        _bases=bases,
+        _notes=tuple(notes),
+        _search=search,
+        _inverse=found.covariance,
+        _mean_size=float(training.block.rows.y[:, 1].sum() / panel.claims.sum()),
+        _remarks=remarks,
+    )
