@@ -1,0 +1,68 @@
+"""Compile with numba, once on each machine. Import this only where compiled code is needed."""
+
+from __future__ import annotations
+
+import inspect
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+
+from cplm_py._errors import warn
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+#: Division by zero gives an infinity, as in NumPy.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
+_warned: list[str] = []
+
+
+def inner(function: F) -> F:
+    """Compile a function that only other compiled functions call."""
+    compiled: F = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return compiled
+
+
+def entry(function: F) -> F:
+    """Compile a function that Python calls. It releases the interpreter's lock."""
+    compiled: F = _kept(
+        function, lambda cache: numba.njit(cache=cache, nogil=True, **_OPTIONS)(function)
+    )
+    return compiled
+
+
+def pointer(function: Callable[..., float], *examples: Any) -> Any:
+    """Compile a function of arguments like these, to be passed to an `entry` as an argument.
+
+    The entry is then compiled for the function's signature alone, and so can be kept on disk.
+    """
+    signature = numba.float64(*map(numba.typeof, examples))
+    return _kept(function, lambda cache: numba.cfunc(signature, cache=cache, **_OPTIONS)(function))
+
+
+def _sources(function: Any, found: dict[str, bytes]) -> dict[str, bytes]:
+    """The text of a function's module, and of the modules whose compiled functions that imports."""
+    path = Path(inspect.getfile(function))
+    found[function.__module__] = path.read_bytes() if path.is_file() else b""
+    for value in list(function.__globals__.values()):
+        if numba.extending.is_jitted(value) and value.py_func.__module__ not in found:
+            _sources(value.py_func, found)
+    return found
+
+
+def _kept(function: Any, compile: Callable[[bool], Any]) -> Any:
+    # numba notices a change only in the function's own file. Its name on disk covers the others.
+    digest = zlib.crc32(b"".join(_sources(function, {}).values()))
+    function.__qualname__ = f"{function.__name__}_{digest:08x}"
+    try:
+        return compile(True)
+    except RuntimeError:  # neither the package's folder nor the user's cache can be written
+        if not _warned:
+            message = (
+                "No folder can be written to keep the compiled sampler, so each session compiles "
+                "it again. Set the environment variable NUMBA_CACHE_DIR to a writable folder."
+            )
+            _warned.append(warn(message))
+        return compile(False)

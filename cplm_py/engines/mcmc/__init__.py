@@ -1,0 +1,1 @@
+"""Markov chain samplers for a hierarchical regression of any family."""

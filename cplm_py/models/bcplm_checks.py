@@ -1,0 +1,123 @@
+"""Warnings about a posterior: chains that have not mixed, and priors that decide the answer."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cplm_py._errors import BoundaryWarning, ConvergenceWarning, listing, warn
+from cplm_py.inference.convergence import FEWEST_DRAWS
+
+if TYPE_CHECKING:
+    from cplm_py.models.bcplm_result import BCPLM
+    from cplm_py.models.bcplm_sampling import Sample
+
+_R_HAT, _EFFECTIVE = 1.05, 100
+#: A bound within this many posterior deviations of the mean cuts off a part that matters.
+_NEAR = 2.5
+#: A maximum whose log-likelihood is lower by more than this holds little of the posterior.
+_RIVAL_DROP = 4.0
+
+
+def mixing_notes(fit: BCPLM, sample: Sample) -> list[str]:
+    """Warn of divergences, and of chains that disagree or hold too few effective draws."""
+    messages, table = [], fit.diagnostics()
+    if fit.divergences:
+        total = fit.n_chains * (fit.n_iter - fit.n_burnin)
+        messages.append(
+            f"{fit.divergences:,} of {total:,} iterations after the burn-in were divergent, so the "
+            "draws may miss part of the posterior. Give control={'adapt_delta': 0.99}, or firmer "
+            "priors."
+        )
+    size = table[["ess_bulk", "ess_tail"]].min(axis=1)
+    # A chain that never moved has no R-hat.
+    apart, thin = ~(table["r_hat"] <= _R_HAT), size < _EFFECTIVE
+    if sample.schedule.n_keep < FEWEST_DRAWS:
+        messages.append("There are too few draws to tell whether the chains mixed. Raise n_iter.")
+    elif apart.any() or thin.any():
+        worst = table["r_hat"].fillna(math.inf)[apart | thin].sort_values(ascending=False)
+        remedy = "Raise n_iter" + (
+            " and n_sims" if fit.n_sims < 4 * _EFFECTIVE and fit.n_thin > 1 else ""
+        )
+        if fit.sampler == "metropolis":
+            remedy += ", or use sampler='nuts'"
+        elif sample.run.saturated:
+            remedy += (
+                f" and control's max_treedepth, which {sample.run.saturated:,} iterations reached"
+            )
+        messages.append(
+            f"The chains mixed poorly for {listing(worst.index)}: R-hat is up to {worst.max():.3f} "
+            f"(at most {_R_HAT} is wanted), and the effective sample size is down to "
+            f"{size.min():.0f} (at least {_EFFECTIVE}). {remedy}; see diagnostics()."
+        )
+    return [warn(message, ConvergenceWarning) for message in messages]
+
+
+def mode_notes(sample: Sample) -> list[str]:
+    """Warn of a second maximum in p, as a zero part can make, that the chains did not reach."""
+    p, start = sample.draws.values["power"], sample.estimate
+    for rival in sample.rivals:
+        there, gain = rival.values["power"][0], rival.maximum.value - start.maximum.value
+        seen = np.append(p, start.values["power"])
+        if gain > -_RIVAL_DROP and not seen.min() - 0.05 < there < seen.max() + 0.05:
+            effects = " without random effects" * bool(sample.posterior.terms)
+            message = (
+                f"The likelihood{effects} has another maximum, near p = {there:.2f}, whose log is "
+                f"{abs(gain):.1f} {'higher' if gain > 0 else 'lower'}. The chains never went "
+                f"there, so the draws describe only the mode at p = {np.median(p):.2f}. Choose "
+                "between the two with bound_p."
+            )
+            return [warn(message, ConvergenceWarning)]
+    return []
+
+
+def bound_notes(sample: Sample) -> list[str]:
+    """Warn if the posterior is pressed against `bound_phi`, or against an end of `bound_p`."""
+    messages, numbers = [], sample.posterior.numbers
+    if "disp" in numbers:
+        log_phi, bound = sample.draws.values["disp"], numbers["disp"].upper
+        if math.log(bound) - log_phi.mean() < _NEAR * log_phi.std():
+            free = math.exp(sample.estimate.values["disp"][0])
+            effects = " without random effects" * bool(sample.posterior.terms)
+            enough = 10.0 ** math.ceil(math.log10(max(free, bound)) + 1)
+            messages.append(
+                f"The posterior of phi is pressed against bound_phi = {bound:g}, so that bound, "
+                "and not just the data, decides phi, p and the intervals. The "
+                f"likelihood{effects} peaks at phi = {free:.4g}. Give bound_phi={enough:g}, or "
+                "rescale the response."
+            )
+    if "power" in numbers:
+        p, prior = sample.draws.values["power"], numbers["power"]
+        for side, bound in (("lower", prior.lower), ("upper", prior.upper)):
+            # A posterior that is merely wide may touch a bound. This one is piled up there.
+            gap = np.abs(p - bound)
+            if gap.mean() < min(1.5 * gap.std(), (prior.upper - prior.lower) / 8):
+                messages.append(
+                    f"The posterior of p is pressed against its {side} bound, {bound:g} (bound_p)."
+                )
+    return [warn(message, BoundaryWarning) for message in messages]
+
+
+def default_prior_notes(fit: BCPLM, sample: Sample) -> list[str]:
+    """Warn of coefficients on a scale at which the default prior, meant to be flat, is not."""
+    parts = sample.posterior.coefficients.values()
+    if not (count := sum(len(part.mean) for part in parts)) or fit.n_sims < 2:
+        return []
+    table = fit._table(effects=False).iloc[:, :count]
+    mean, variance = (
+        np.concatenate([getattr(part, x) for part in parts]) for x in ("mean", "variance")
+    )
+    covariance = np.atleast_2d(np.cov(table, rowvar=False))
+    # To first order, the prior moves the mean by the posterior covariance times its own slope.
+    pull = covariance @ ((table.mean().to_numpy() - mean) / variance) / np.sqrt(np.diag(covariance))
+    felt = (np.abs(pull) > 0.5) | (np.diag(covariance) > 0.2 * variance)
+    if not felt.any():
+        return []
+    message = (
+        f"The default prior, with a standard deviation of 100, shapes the posterior of "
+        f"{listing(table.columns[felt])}. If the data hold information on them, centre and rescale "
+        "the variables or raise prior_beta_var; if they hold none, set a prior that you believe."
+    )
+    return [warn(message, BoundaryWarning)]
