@@ -111,8 +111,13 @@ class Layout:
         for i in flat:
             self.precision[self.places[i]] = 0.0
 
+    def in_border(self, block: int) -> slice:
+        """A border block's place within the border."""
+        first = int(self.places[block][0, 0]) - self.split
+        return slice(first, first + self.shapes[block][0])
+
     def on_rows(self, block: int, per_level: Array) -> Array:
-        """Values for (..., levels) as values for (..., rows), or one column if there is one level."""
+        """Values for (..., levels) as values for (..., rows); one level stays one column."""
         return per_level if block in self.border else per_level.take(self.codes[block], axis=-1)
 
     def level_sums(self, block: int, columns: Array, weights: Array) -> Array:
@@ -146,9 +151,10 @@ class Loadings:
     """The matrix A, as one (effects, rows) array for each block."""
 
     def __init__(self, layout: Layout, columns: Sequence[Array]) -> None:
-        self.layout, self.columns = layout, columns
-        rows = columns[0].shape[1]
-        self.border = np.vstack([np.empty((0, rows)), *(columns[i] for i in layout.border)])
+        self.layout, self.columns = layout, list(columns)
+        self.border = np.vstack([columns[0][:0], *(columns[i] for i in layout.border)])
+        for i in layout.border:  # views, so that a smooth's columns are held once
+            self.columns[i] = self.border[layout.in_border(i)]
 
     def times(self, u: Array) -> Array:
         """A u."""
@@ -223,7 +229,7 @@ class Loadings:
         for i, e, coupling in couplings:
             solved[i][e] -= layout.combine(i, border, coupling)
         for i in layout.border:
-            solved[i] = border[layout.places[i][:, 0] - layout.split]
+            solved[i] = border[layout.in_border(i)]
         return solved
 
 
@@ -233,8 +239,7 @@ def level_covariances(layout: Layout, curvature: Curvature) -> list[Array]:
     found = []
     for i, places in enumerate(layout.places):
         if i in layout.border:
-            own = places[:, 0] - layout.split
-            found.append(border[np.ix_(own, own)][None])
+            found.append(border[None, layout.in_border(i), layout.in_border(i)])
             continue
         rows, columns = np.broadcast_arrays(places.T[:, :, None], places.T[:, None, :])
         grouped = inverse[layout.plan.slots(rows.ravel(), columns.ravel())].reshape(rows.shape)

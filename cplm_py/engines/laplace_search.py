@@ -18,6 +18,13 @@ from cplm_py.engines.optimizers import maximise
 
 #: Iterations with the approximate Hessian, after which differences of the gradient take over.
 _APPROXIMATE_STEPS = 25
+_EXACT_STEPS = 100
+#: A search that has left the model's range this often is jammed against its edge.
+_REFUSALS = 40
+_EDGE = (
+    "the approximation breaks down, since some group's effect has no proper mode. A group of zeros "
+    "does this under a link other than the log"
+)
 #: A standard deviation below this, in the units of `VarianceTerm`, may be zero.
 _SMALL = 0.05
 #: A look for another maximum ends in a valley this deep.
@@ -51,12 +58,19 @@ class Climber:
         self.marginal, self.pilot = start.marginal, pilot
         self.best = self.last = start
         self.trail: deque[tuple[Array, Array]] = deque(maxlen=7)
-        self.exact = False
+        self.exact, self.refusals = False, 0
+
+    @property
+    def jammed(self) -> bool:
+        """Whether to give up, and try no more points."""
+        return self.refusals >= _REFUSALS
 
     def point(self, x: Array) -> Laplace | None:
         """The approximation at x."""
         known = (p for p in (self.last, self.best) if np.array_equal(p.x, x))
-        if point := next(known, None) or self.marginal.at(x, self.best.mode):
+        point = next(known, None) or (None if self.jammed else self.marginal.at(x, self.best.mode))
+        self.refusals += point is None
+        if point:
             self.last = point
             self.best = point if point.value >= self.best.value else self.best
         return point
@@ -91,23 +105,46 @@ class Climber:
         return float(max(self.pilot.stride(step), *sizes))
 
 
+def _at_edge(start: Laplace, end: Laplace) -> bool:
+    """Whether a search stopped on a steep slope, at which the curvature had grown without limit.
+
+    That happens where a group's mode is about to vanish, which no step can pass.
+    """
+    own = next(iter(start.marginal.likelihood.spans.values()))
+    return bool((end.gradient[own] ** 2 > np.abs(np.diag(start.average_hessian)[own])).any())
+
+
 def climb(
     start: Laplace, pilot: Pilot, control: Control, bounds: tuple[Array, Array] | None = None
 ) -> Summit:
     """The nearest maximum."""
     climber, bounds = Climber(start, pilot), bounds or start.marginal.bounds()
-    newton = control.optimizer == "newton"
-    first = (
-        replace(control, max_iter=min(control.max_iter, _APPROXIMATE_STEPS)) if newton else control
-    )
+    newton, most = control.optimizer == "newton", control.max_iter
+    first = replace(control, max_iter=min(most, _APPROXIMATE_STEPS)) if newton else control
     found = maximise(climber, start.x, *bounds, first, climber.stride)
-    left = control.max_iter - found.iterations
-    if found.failure and newton and left > 0 and "max_fun" not in found.failure:
+    left = min(most - found.iterations, _EXACT_STEPS)
+    if (
+        newton
+        and left > 0
+        and not climber.jammed
+        and found.failure
+        and "max_fun" not in found.failure
+    ):
         climber.exact = True
         more = maximise(climber, found.x, *bounds, replace(control, max_iter=left), climber.stride)
-        failure = more.failure.replace(f"max_iter = {left}", f"max_iter = {control.max_iter}")
-        found = replace(more, iterations=found.iterations + more.iterations, failure=failure)
-    return Summit(found, climber.point(found.x) or climber.best)
+        steps = found.iterations + more.iterations
+        spent = (
+            f"it reached max_iter = {most}"
+            if steps >= most
+            else f"it was still rising after {steps} steps"
+        )
+        found = replace(
+            more, iterations=steps, failure=spent if "max_iter" in more.failure else more.failure
+        )
+    end = climber.point(found.x) or climber.best
+    if climber.refusals and (climber.jammed if found.failure else _at_edge(start, end)):
+        found = replace(found, failure=_EDGE)
+    return Summit(found, end)
 
 
 def _theta_step(
@@ -197,7 +234,7 @@ def _snapped(summit: Summit) -> Summit:
 
 
 def _ladders(point: Laplace, block: int) -> Iterator[list[Array]]:
-    """Values of x that lead away from the point: up from a zero variance, both ways for a smooth."""
+    """Values of x that lead up from a variance of zero, and both ways from a smooth's."""
     term = point.marginal.terms[block]
     axes, spreads = term.axes(point.x[point.marginal.spans[block]])
     null = term.null_axes(point.x[point.marginal.spans[block]])

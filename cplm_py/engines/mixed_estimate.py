@@ -44,7 +44,7 @@ class EffectLaw:
     moves: Array  # (u, theta)
 
     def variance(self, slopes: Array, blocks: Mapping[int, RandomBlock], inverse: Array) -> Array:
-        """For each row, the variance of ``slopes @ theta + Z b``; theta's covariance is `inverse`."""
+        """Each row's variance of ``slopes @ theta + Z b``, if theta's covariance is `inverse`."""
         rows = sparse.csr_array((len(slopes), len(self.moves)))
         for i, block in blocks.items():
             known = np.flatnonzero(block.codes >= 0)

@@ -18,7 +18,7 @@ from cplm_py.engines.likelihood import consecutive
 
 
 def hermite_grid(nodes: int, dimensions: int) -> tuple[Array, Array]:
-    """Points x, and logarithms of weights, that integrate a function against the standard normal."""
+    """Points, and the logarithms of their weights, for a mean under the standard normal."""
     points, weights = special.roots_hermitenorm(nodes)
     cells = np.array(list(itertools.product(range(nodes), repeat=dimensions)))
     return points[cells], np.log(weights / weights.sum())[cells].sum(axis=1)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cplm_py._errors import FormulaError, pointer
+from cplm_py._errors import DataError, FormulaError, pointer
 from cplm_py._matrix import RandomBlock, Structure
 from cplm_py._types import Array, IntArray
 from cplm_py.formula.evaluate import Evaluator, apply, plain
@@ -16,6 +16,9 @@ from cplm_py.formula.parser import parse
 from cplm_py.formula.smooths import LEARNERS, SmoothBasis, UserBasis
 from cplm_py.formula.syntax import Call, Literal, Node, deparse
 from cplm_py.formula.values import Unusable, as_scalar
+
+#: The most columns that a smooth may have, and the most cells in them.
+MAX_COLUMNS, MAX_CELLS = 2_000, 50_000_000
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,15 @@ class SmoothCall:
     def variables(self) -> list[str]:
         """The variables that it reads."""
         return [*self.covariates, *filter(None, (self.by, self.varying))]
+
+
+def _check_size(call: SmoothCall, rows: int, width: int, curves: int) -> None:
+    if width * curves > MAX_COLUMNS or width * curves * rows > MAX_CELLS:
+        pool = f" {call.by} has {curves:,} levels: allPen=TRUE takes any number." * (curves > 1)
+        raise DataError(
+            f"{call.label} has {width * curves:,} columns on {rows:,} rows; the limits are "
+            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Use a smaller k.{pool}"
+        )
 
 
 @dataclass(frozen=True)
@@ -113,6 +125,7 @@ class Smooth:
             raise FormulaError(pointer(str(problem), call.label, 0)) from None
         fixed, random = basis(x[:2])
         widths = fixed.shape[1] + bool(pooled or call.varying), random.shape[1]
+        _check_size(call, len(x), sum(widths), 1 if pooled else max(1, len(levels)))
         return cls(
             call, basis, levels, pooled, diagonal, widths, np.array([x.min(axis=0), x.max(axis=0)])
         )

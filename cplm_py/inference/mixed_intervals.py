@@ -142,7 +142,7 @@ class _Profiler:
         units = np.linalg.norm(term.scale, axis=1)
         if term.structure != "full":
             return self._holding(span.start + spread.effect, value / units[spread.effect])
-        # With these effects first in the Cholesky factor, holding the spread is a linear constraint.
+        # With these effects first in the Cholesky factor, the constraint is linear.
         leading = [spread.effect, *([] if spread.other is None else [spread.other])]
         order = [*leading, *(j for j in range(len(units)) if j not in leading)]
         root = lower_root((term.scale @ term.factor(self.start[span]) / units[:, None])[order])

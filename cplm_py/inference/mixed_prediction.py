@@ -1,4 +1,4 @@
-"""Prediction and simulation with random effects: given them, without them, or averaged over them."""
+"""Prediction and simulation with random effects: given them, without them, or on average."""
 
 from __future__ import annotations
 

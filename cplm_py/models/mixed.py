@@ -75,6 +75,7 @@ def start_mixed(
     (designs, blocks), nobs = random_terms(training), training.census.nobs
     for design, block in zip(designs, blocks, strict=True):
         mixed_checks.check_term(design, block, nobs, per_row)
+    mixed_checks.check_names(designs)
     mixed_checks.check_quadrature(designs, blocks, approximation.nodes)
     likelihood = Likelihood(family, find_bases(training.source), fixed)
     checks.check_enough_rows(training, likelihood.bases)

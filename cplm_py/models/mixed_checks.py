@@ -10,7 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cplm_py._errors import ArgumentError, BoundaryWarning, DataError, listing, suggestion, warn
+from cplm_py._errors import (
+    ArgumentError,
+    BoundaryWarning,
+    DataError,
+    FormulaError,
+    listing,
+    suggestion,
+    warn,
+)
 from cplm_py._matrix import RandomBlock
 from cplm_py._types import Array
 from cplm_py.engines.mixed_estimate import MixedEstimate
@@ -28,7 +36,7 @@ def _label(design: RandomDesign) -> str:
 
 
 def check_term(design: RandomDesign, block: RandomBlock, nobs: float, per_row: bool) -> None:
-    """Refuse a term whose variance the data cannot show. `per_row` allows an effect for each row."""
+    """Refuse a term whose variance the data cannot show. `per_row` allows a level for each row."""
     width, label = len(design.effects), _label(design)
     if design.structure != "scalar":
         if block.n_levels < 2:
@@ -47,7 +55,12 @@ def check_term(design: RandomDesign, block: RandomBlock, nobs: float, per_row: b
                 "variance cannot be told from the dispersion. Drop the term."
             )
     sizes = np.abs(block.values).max(axis=0)
-    if not sizes.any() or (design.structure != "scalar" and not sizes.all()):
+    if design.structure == "scalar" and not sizes.any():
+        raise DataError(
+            f"The penalised columns of {design.name}, in {label}, are zero in every row: none of "
+            "its rows lies beyond a knot. Merge levels, or use allPen=TRUE."
+        )
+    if design.structure != "scalar" and not sizes.all():
         raise DataError(
             f"The effect {design.effects[sizes.argmin()]} of {label} is zero in every row."
         )
@@ -58,6 +71,13 @@ def check_term(design: RandomDesign, block: RandomBlock, nobs: float, per_row: b
                 f"In {label}, the effect {design.effects[pivots.argmin()]} is a combination of the "
                 "others. Drop it."
             )
+
+
+def check_names(designs: Sequence[RandomDesign]) -> None:
+    """Refuse two smooths of the same covariates, whose columns and groups would share names."""
+    for a, b in itertools.combinations(designs, 2):
+        if a.name == b.name and (a.smooth or b.smooth):
+            raise FormulaError(f"{_label(a)} and {_label(b)} would both be {a.name}. Keep one.")
 
 
 def check_size(blocks: Sequence[RandomBlock], n_params: int, nobs: float) -> None:
