@@ -9,7 +9,7 @@ import pandas as pd
 
 from cplm_py._arguments import public
 from cplm_py._errors import DataError, listing, warn
-from cplm_py.inference.scores import check_fit
+from cplm_py.inference.scores import check_fit, reported_columns
 from cplm_py.models.fit import Fit, Part
 
 
@@ -25,7 +25,8 @@ def _factors(fit: Fit, part: Part) -> Iterator[tuple[str, float, int]]:
         return
     if not design.terms.intercept:
         warn(f"The {part.name} part has no intercept, so its factors also reflect the means.")
-    slopes = design.assign > 0
+    assign = design.assign[reported_columns(fit, part)]
+    slopes = assign > 0
     covariance = fit.vcov(part.name).to_numpy()[np.ix_(slopes, slopes)]
     error = np.sqrt(np.diag(covariance))
     correlation = covariance / np.outer(error, error)
@@ -36,7 +37,7 @@ def _factors(fit: Fit, part: Part) -> Iterator[tuple[str, float, int]]:
     # det(R11) det(R22) / det(R), where det(R22) / det(R) is that of the inverse's block 11.
     inverse = np.linalg.inv(correlation)
     for i, label in enumerate(design.terms.labels):
-        own = np.flatnonzero(design.assign[slopes] == i + 1)
+        own = np.flatnonzero(assign[slopes] == i + 1)
         if len(own):
             blocks = (x[np.ix_(own, own)] for x in (correlation, inverse))
             yield label, sum(float(np.linalg.slogdet(x).logabsdet) for x in blocks), len(own)

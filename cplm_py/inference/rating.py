@@ -22,7 +22,7 @@ from cplm_py.formula.design import INTERCEPT, Design
 from cplm_py.formula.terms import Term
 from cplm_py.formula.values import Columns, Factor, Value, label_of, match_levels
 from cplm_py.inference.prediction import row_arguments
-from cplm_py.inference.scores import Sheet, check_fit
+from cplm_py.inference.scores import Sheet, check_fit, reported_columns
 from cplm_py.models.fit import Fit, Part
 
 #: An interaction of m variables is split into 2**m pieces.
@@ -48,9 +48,13 @@ def _multiplies(fit: Fit, part: Part) -> str | None:
     family: Any = fit._family
     while (family := getattr(family, "base", None)) is not None:  # under truncation or inflation
         found.append(family.mean(rows, eta[: len(family.predictors)]).value)
-    for kind, scale in (("mean", np.log), ("odds", special.logit)):
-        for values in (x for x in found if np.shape(x)[:1] == (3,)):
-            if np.isclose(np.abs(np.diff(scale(values), axis=0)), 0.5, rtol=1e-9).all(axis=0).any():
+    if part.predictor == "zero":
+        found.append(np.exp(fit._family.loglik(rows.at(0.0), eta).value))
+    for values in (x for x in found if np.shape(x)[:1] == (3,)):
+        # The steps of a + b exp(eta) grow by exp(0.5), and those of a log-odds are 0.5.
+        growth = np.diff(np.log(np.abs(np.diff(values, axis=0))), axis=0)
+        for kind, steps in (("mean", growth), ("odds", np.diff(special.logit(values), axis=0))):
+            if np.isclose(np.abs(steps), 0.5, rtol=1e-7).all(axis=0).any():
                 return kind
     return None
 
@@ -220,14 +224,16 @@ def relativities(
     design = fit._blueprint.designs[chosen.predictor]
     exposures = _exposures(fit, design, exposure)
     grid = _Grid(design, _base_levels(design, base, exposures))
-    beta = fit.coef(chosen.name).to_numpy()
-    known = ~np.isnan(beta)
-    covariance = fit.vcov(chosen.name, type=type, cluster=cluster).to_numpy()[np.ix_(known, known)]
+    coefficients = fit.coef(chosen.name).to_numpy()
+    estimated = ~np.isnan(coefficients)
+    beta, known = coefficients[estimated], reported_columns(fit, chosen)[estimated]
+    covariance = fit.vcov(chosen.name, type=type, cluster=cluster).to_numpy()
+    covariance = covariance[np.ix_(estimated, estimated)]
     tables = {}
     for label, cells, x, amounts in _lines(fit, grid, exposures):
         involved, x = np.abs(x) > 1e-12, x[:, known]
         fixed = ~involved.any(axis=1)
-        centre = np.where(involved[:, ~known].any(axis=1), np.nan, ~fixed * (x @ beta[known]))
+        centre = np.where(np.delete(involved, known, 1).any(axis=1), np.nan, ~fixed * (x @ beta))
         margin = np.where(fixed, 0.0, z * np.sqrt(np.einsum("ij,ij->i", x @ covariance, x)))
         ends = np.exp([centre, centre - margin, centre + margin])
         columns = dict(zip(("relativity", "lwr", "upr"), ends, strict=True))

@@ -17,7 +17,7 @@ from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.table import Table, as_table
 from cplm_py.formula.values import Value, is_missing
 from cplm_py.models.call import caller_scope, name_in_scope
-from cplm_py.models.fit import Fit
+from cplm_py.models.fit import Fit, Part
 from cplm_py.models.request import expression
 
 
@@ -26,6 +26,11 @@ def check_fit(fit: object, function: str) -> Fit:
     if not isinstance(fit, Fit):
         raise ArgumentError(f"{function}() needs a fitted model, not {type(fit).__name__}.")
     return fit
+
+
+def reported_columns(fit: Fit, part: Part) -> IntArray:
+    """The design's column for each of ``coef(part)``, which in some models lacks the intercept."""
+    return np.asarray(fit._places(part.name) - fit._spans[part.predictor].start)
 
 
 def name_of(given: Any, default: str) -> str:
@@ -121,25 +126,26 @@ class Sheet:
         )
 
     def _expected(self, fit: Fit, name: str, response: str | None) -> Array:
-        own = self.positions is not None
-        mean = used_rows(fit, fit.fitted()) if own else self._predicted(fit)
-        if isinstance(mean, pd.DataFrame):
-            if response not in mean.columns:
+        """A model's expected response. Of two, the one that is named, or else their total cost."""
+        responses, kind = fit._blueprint.specification.responses, "response"
+        if len(responses) > 1 and response not in responses:
+            # A model of policies with claims has a "loss" for its own rows, given that claim.
+            totals = ("premium",) if self.positions is None else ("loss", "premium")
+            if not (kind := next((x for x in totals if x in fit._quantities()), "")):
                 raise ArgumentError(
-                    f"{name} has several responses ({listing(mean.columns)}). Name one of them as "
-                    "the loss, or give a column of its predictions as the score."
+                    f"{name} has two responses ({listing(responses)}). Name one of them as the "
+                    "loss, or give a column of its predictions as the score."
                 )
-            mean = mean[response]
-        return np.asarray(mean, dtype=float)
+        own = self.positions is not None
+        mean = used_rows(fit, fit.predict(type=kind)) if own else self._predicted(fit, kind)
+        return np.asarray(mean[response] if isinstance(mean, pd.DataFrame) else mean, dtype=float)
 
-    def _predicted(self, fit: Fit) -> Any:
+    def _predicted(self, fit: Fit, kind: str) -> Any:
         spec = fit._blueprint.specification
         if all(text or not spec.offset_part(name) for name, text in spec.extras.items()):
-            # A model of policies with claims prices any other policy by its premium.
-            kind = "premium" if "premium" in fit._quantities() else "response"
             return fit.predict(self.table, type=kind)
         # An offset that came as an array belongs to the training rows, and to no others.
-        if fit._training is None or (mean := self.spread(fit, fit.fitted())) is None:
+        if fit._training is None or (mean := self.spread(fit, fit.predict(type=kind))) is None:
             raise ArgumentError(
                 "The model was fitted with an array as offset, so it cannot score other rows. "
                 "Give predict(data, offset=...) as the score."

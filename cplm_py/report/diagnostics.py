@@ -45,7 +45,7 @@ class _Evidence:
 
     @cached_property
     def fitted(self) -> Array:
-        return self._columns(self.fit.fitted())
+        return self._columns(self.fit.predict(type="response"))
 
     @cached_property
     def residuals(self) -> tuple[str, Array]:
@@ -65,10 +65,10 @@ class _Evidence:
         return f"{text}: {self.name(response)}" if several else text
 
     def bins(self, key: Array, most: int, weights: Array | None = None) -> Bins:
-        """Bins of the rows by a key, with some twenty rows or more in each."""
+        """Bins of the rows by a key, with some forty rows or more in each."""
         weights = self.counts if weights is None else weights
         return Bins(
-            equal_bins(key, weights, min(most, max(len(key) // 20, 2))), weights, self.counts
+            equal_bins(key, weights, min(most, max(len(key) // 40, 2))), weights, self.counts
         )
 
 
@@ -86,11 +86,15 @@ def _scatter(ax: Any, x: Array, y: Array) -> None:
         ranked = np.argpartition(y, [_EXTREMES, len(y) - _EXTREMES])
         sample = np.random.default_rng(0).choice(len(x), _POINTS, replace=False)
         shown = np.unique(np.concatenate([sample, ranked[:_EXTREMES], ranked[-_EXTREMES:]]))
-        name = f"{len(shown):,} of {len(x):,} rows"
+        name = "Sample and extremes"
     size, alpha = (14, 0.6) if len(x) < 500 else (6, 0.35)
     ax.scatter(x[shown], y[shown], size, COLOURS[5], alpha=alpha, linewidths=0, label=name)
     if x.min() > 0 and x.max() > 20 * x.min():
+        from matplotlib.ticker import LogLocator
+
         ax.set_xscale("log")
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if x.max() < 300 * x.min() else (1,)))
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
         ax.xaxis.set_major_formatter("{x:,g}")
         # A level with no positive response has fitted values far below all others.
         if x.min() < (floor := np.median(x) / 1e4):

@@ -69,3 +69,13 @@ def test_links(d):
         cp.relativities(cp.cpglm("y ~ a", d, link="sqrt"))
     with pytest.raises(cp.ArgumentError, match="base level of a must be one of"):
         cp.relativities(cp.cpglm("y ~ a", d), base={"a": "q"})
+
+
+def test_parts_of_count_models(d):
+    table = d.assign(n=np.floor(d.y))
+    fit = cp.hurdle("n ~ x | b", table)
+    for part in ("count", "zero"):
+        found = cp.relativities(fit, part).query("not base")["relativity"]
+        assert_allclose(found, np.exp(fit.coef(part)))
+    with pytest.raises(cp.ArgumentError, match="log or logit link"):
+        cp.relativities(cp.zeroinfl("n ~ x | 1", table, link="cloglog"), "zero")

@@ -144,3 +144,20 @@ def test_lorenz_curves(d):
     assert all(map(is_labelled, axes))
     assert_allclose(axes[0].lines[0].get_ydata(), 100 * result.lorenz["exp(x)"]["z"])
     assert len(result.plot(overlay=False)) == 6
+
+
+def test_a_model_of_two_responses():
+    rng = np.random.default_rng(2)
+    table = policies(300).assign(size=rng.gamma(2, 50, 300), count=1 + rng.poisson(0.7, 300))
+    both = cp.copreg("size ~ x", "count ~ x", table)
+    assert [ax.get_title() for ax in both.plot("qq")] == ["Normal Q-Q: size", "Normal Q-Q: count"]
+    for loss, data, kind in [
+        ("count", None, "count"),
+        ("size", table, "size"),
+        ("size * count", None, "loss"),
+        ("size * count", table, "premium"),
+    ]:
+        found = cp.lift(both, data, loss=loss, bins=1)["predicted"]
+        assert_allclose(found, both.predict(type=kind).mean())
+    with pytest.raises(cp.ArgumentError, match="two responses"):
+        cp.lift(both)
