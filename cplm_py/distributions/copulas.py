@@ -23,7 +23,14 @@ def normal_score(log_odds: Numbers) -> Array:
 
 def score_log_odds(score: Numbers) -> Array:
     """The inverse of `normal_score`."""
-    return np.asarray(special.log_ndtr(score) - special.log_ndtr(-score))
+    log_tail = special.log_ndtr(-np.abs(score))
+    return np.asarray(np.sign(score) * (np.log1p(-np.exp(log_tail)) - log_tail))
+
+
+def logistic_log_density(log_odds: Numbers) -> Array:
+    """log(u (1 - u)), the log of the derivative of u in its log-odds."""
+    distance = np.abs(log_odds)
+    return np.asarray(-distance - 2 * np.log1p(np.exp(-distance)))
 
 
 def _log_expm1(x: Numbers) -> Array:

@@ -6,12 +6,11 @@ The predictor is 0 at independence for every copula, and is bounded where theta 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from cplm_py._types import Numbers
-from cplm_py.distributions.copulas import Copula, normal_score
+from cplm_py.distributions.copulas import Copula, logistic_log_density, normal_score, score_log_odds
 from cplm_py.distributions.special import LOG_2PI
 from cplm_py.families import jet
 from cplm_py.families.base import Predictor
@@ -90,37 +89,34 @@ def score_of(log_odds: Jet) -> Jet:
     return jet.unary(
         log_odds,
         normal_score(log_odds.value),
-        lambda x, f: np.exp((f * f + LOG_2PI) / 2 - np.abs(x) - 2 * np.log1p(np.exp(-np.abs(x)))),
+        lambda x, f: np.exp((f * f + LOG_2PI) / 2 + logistic_log_density(x)),
         lambda x, f, d: d * (f * d - np.tanh(x / 2)),
     )
 
 
-class Tails(NamedTuple):
-    """log P(V <= v | U) and log P(V > v | U), each with its own digits."""
-
-    below: Jet
-    above: Jet
+def _from_log_log(x: Jet) -> Jet:
+    """The log-odds of P, given log(-log P)."""
+    return -(x + log_exprel(jet.exp(x)))
 
 
-def _from_log_log(x: Jet) -> Tails:
-    """The tails, given log(-log P(V <= v | U))."""
-    below = -jet.exp(x)
-    return Tails(below, jet.where(x.value < -36, x, jet.log1mexp(below)))
+def _gaussian(v: Jet, u: Jet, theta: Jet) -> Jet:
+    scale = (1 - theta * theta) ** -0.5
+    score = score_of(v) * scale - score_of(u) * (theta * scale)
+    return jet.unary(
+        score,
+        score_log_odds(score.value),
+        lambda x, f: np.exp(-(x * x + LOG_2PI) / 2 - logistic_log_density(f)),
+        lambda x, f, d: d * (d * np.tanh(f / 2) - x),
+    )
 
 
-def _gaussian(v: Jet, u: Jet, theta: Jet) -> Tails:
-    standardised = (score_of(v) - theta * score_of(u)) * (1 - theta * theta) ** -0.5
-    return Tails(jet.log_ndtr(standardised), jet.log_ndtr(-standardised))
-
-
-def _frank(v: Jet, u: Jet, theta: Jet) -> Tails:
+def _frank(v: Jet, u: Jet, theta: Jet) -> Jet:
     # The odds are exp(theta (v - u)) (1 - exp(-theta v)) / (1 - exp(-theta (1 - v))).
     share = theta * jet.expit(v)
-    log_odds = v - theta * jet.expit(u) + log_exprel(share) - log_exprel(share - theta)
-    return Tails(jet.log_expit(log_odds), jet.log_expit(-log_odds))
+    return v + log_exprel(share) - log_exprel(share - theta) - theta * jet.expit(u)
 
 
-def _clayton(v: Jet, u: Jet, theta: Jet) -> Tails:
+def _clayton(v: Jet, u: Jet, theta: Jet) -> Jet:
     # -log P = (1 + 1 / theta) log(1 + a), where a = u^theta (v^-theta - 1) = theta b.
     log_b = log_softplus(-v) + log_exprel(-theta * jet.log_expit(v)) + theta * jet.log_expit(u)
     # For small a, log(1 + a) / a is 1 / exprel(log(1 + a)), which also holds at theta = 0.
@@ -130,7 +126,7 @@ def _clayton(v: Jet, u: Jet, theta: Jet) -> Tails:
     return _from_log_log(near + jet.log1p(theta))
 
 
-def _gumbel(v: Jet, u: Jet, theta: Jet) -> Tails:
+def _gumbel(v: Jet, u: Jet, theta: Jet) -> Jet:
     # With x = -log u, y = -log v and s = log(1 + (y / x)^theta) / theta,
     # -log P = x (exp(s) - 1) + (theta - 1) s.
     log_x = log_softplus(-u)
@@ -143,6 +139,6 @@ def _gumbel(v: Jet, u: Jet, theta: Jet) -> Tails:
 _CONDITIONALS = {"gaussian": _gaussian, "frank": _frank, "clayton": _clayton, "gumbel": _gumbel}
 
 
-def conditional_tails(copula: Copula, v: Jet, u: Jet, theta: Jet) -> Tails:
-    """The law of V given U = u, at v. Both are finite log-odds."""
+def conditional_log_odds(copula: Copula, v: Jet, u: Jet, theta: Jet) -> Jet:
+    """The log-odds of P(V <= v | U = u), where v and u are finite log-odds too."""
     return _CONDITIONALS[copula.name](v, u, theta)

@@ -1,7 +1,6 @@
 """A gamma size and a Poisson count joined by a copula, given a claim (Kastenmeier, 2008).
 
-A row of `y` is the average size and the count. The mean, variance, tails and quantiles that the
-generics ask for are those of their product, the policy's loss.
+A row of `y` is the average size and the count. The mean is that of their product, the loss.
 """
 
 from __future__ import annotations
@@ -11,16 +10,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from cplm_py._types import Array, Numbers
-from cplm_py.distributions.copulas import Copula
+from cplm_py.distributions.copulas import Copula, logistic_log_density
 from cplm_py.distributions.gamma_odds import gamma_log_odds, log_density_of_log
 from cplm_py.distributions.mixed_copula import MixedCopulaLaw
 from cplm_py.distributions.special import trigamma
 from cplm_py.families import jet, policy_loss
 from cplm_py.families.base import Family, Predictor, Rows
 from cplm_py.families.continuous import Gamma, log_gamma
-from cplm_py.families.copulas import Tails, conditional_tails, dependence_predictor, theta_of
+from cplm_py.families.copulas import conditional_log_odds, dependence_predictor, theta_of
 from cplm_py.families.counts import Poisson, log_poisson
 from cplm_py.families.jet import Jet
 from cplm_py.families.truncated import ZeroTruncated
@@ -34,8 +34,7 @@ _STRONG = {"gaussian": 1.1, "frank": 1.45, "clayton": 1.4, "gumbel": 0.9}
 
 def _slopes(shape: Numbers, log_x: Numbers, log_odds: Array) -> tuple[Array, Array]:
     """The first two derivatives of `gamma_log_odds` in log x."""
-    distance = np.abs(log_odds)
-    slope = np.exp(log_density_of_log(shape, log_x) + distance + 2 * np.log1p(np.exp(-distance)))
+    slope = np.exp(log_density_of_log(shape, log_x) - logistic_log_density(log_odds))
     return slope, slope * (shape - np.exp(log_x) + slope * np.tanh(log_odds / 2))
 
 
@@ -62,7 +61,7 @@ def size_log_odds(log_ratio: Jet, log_phi: Jet) -> Jet:
     return jet.chain([log_ratio, log_phi], value[0], first, second)
 
 
-def count_log_odds(count: Array, log_rate: Jet) -> Jet:
+def _poisson_log_odds(count: Array, log_rate: Jet) -> Jet:
     """The log-odds of P(N <= count) for a Poisson N."""
     above = gamma_log_odds(count + 1, log_rate.value)
     if not log_rate.order:
@@ -74,6 +73,21 @@ def count_log_odds(count: Array, log_rate: Jet) -> Jet:
 def log_claim_probability(log_rate: Jet) -> Jet:
     """log P(N > 0)."""
     return jet.log1mexp(-jet.exp(log_rate))
+
+
+def _log_between(low: Jet, high: Jet) -> Jet:
+    """log(q - p) from the log-odds of p and q.
+
+    It is q (1 - p) (1 - the ratio of their odds), which keeps its digits in both tails.
+    """
+    share = -np.expm1(low.value - high.value)
+    log_q, log_rest = special.log_expit(high.value), special.log_expit(-low.value)
+    p, tail, pull = -np.expm1(log_rest), -np.expm1(log_q), 1 / share - 1
+    bend = pull / share
+    second = {(0, 0): -p * (1 - p) - bend, (0, 1): bend, (1, 1): -tail * (1 - tail) - bend}
+    return jet.chain(
+        [low, high], log_q + log_rest + np.log(share), [-p - pull, tail + pull], second
+    )
 
 
 def mostly_single_claims(count: Array, weights: Array) -> bool:
@@ -103,15 +117,20 @@ class MixedCopula(Family):
         theta = float(theta_of(self.copula, eta[3].value).value)
         return MixedCopulaLaw(self.copula, self.truncation, theta, float(np.exp(eta[2].value)))
 
-    def count_tails(self, rows: Rows, eta: Sequence[Jet], counts: Array) -> Tails:
-        """The law of N given the row's size, at `counts`. Under "margin" they must be positive."""
-        v = count_log_odds(counts, eta[1])
-        if self.truncation == "margin":
-            # F(k) - F(0) = F(k) (1 - F(0)) (1 - the ratio of their odds), which cannot cancel.
-            log_claim = log_claim_probability(eta[1])
-            v = v + log_claim + jet.log1mexp(-jet.exp(eta[1]) - log_claim - v)
+    def count_log_odds(self, rows: Rows, eta: Sequence[Jet], counts: Array) -> Jet:
+        """The log-odds of P(N <= counts | the row's size), with zero counts only under "joint"."""
         u = size_log_odds(np.log(rows.y[:, 0]) - eta[0], eta[2])
-        return conditional_tails(self.copula, v, u, theta_of(self.copula, eta[3]))
+        theta = theta_of(self.copula, eta[3])
+        if self.truncation == "joint":
+            return conditional_log_odds(self.copula, _poisson_log_odds(counts, eta[1]), u, theta)
+        # The odds of the truncated margin are (F(k) - F(0)) / (1 - F(k)): see `_log_between`.
+        v, log_claim = (
+            _poisson_log_odds(np.maximum(counts, 1), eta[1]),
+            log_claim_probability(eta[1]),
+        )
+        v = v + log_claim + jet.log1mexp(-jet.exp(eta[1]) - log_claim - v)
+        found = conditional_log_odds(self.copula, v, u, theta)
+        return Jet(np.where(counts > 0, found.value, -np.inf), found.gradient, found.hessian)
 
     def loglik(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
         """Kastenmeier (2008), equation (3.10), or its counterpart with a truncated margin."""
@@ -119,31 +138,26 @@ class MixedCopula(Family):
         density = log_gamma(size, eta[0], eta[2])
         if not eta[3].order and eta[3].value == 0:
             return density + log_poisson(count, eta[1]) - log_claim_probability(eta[1])
-        least = float(self.truncation == "margin")
-        below, above = self.count_tails(rows, eta, np.array([np.maximum(count - 1, least), count]))
-        # The same identity gives P(N = count | Y) from the tails at its cell's two ends.
-        top, rest = below[1], above[0]
-        cell = top + rest + jet.log1mexp(below[0] + above[1] - (top + rest))
-        if self.truncation == "margin":
-            return density + jet.where(count == 1, top, cell)
-        return density + cell - log_claim_probability(eta[1])
+        ends = self.count_log_odds(rows, eta, np.array([count - 1, count]))
+        joint = density + _log_between(ends[0], ends[1])
+        return joint if self.truncation == "margin" else joint - log_claim_probability(eta[1])
 
-    def dependence_starts(self, count: Array, weights: Array) -> list[float]:
-        """Independence, and strong dependence too where the likelihood may have several maxima.
+    def rival_dependence(self, count: Array, weights: Array) -> list[float]:
+        """Predictors of strong dependence, if the likelihood may have several maxima.
 
         Under "joint", dependence also bends the sizes' law by selecting the policies that claim.
         With few repeated claims that is most of its effect, and either sign can imitate it.
         """
         if self.truncation == "margin" or not mostly_single_claims(count, weights):
-            return [0.0]
+            return []
         strong = _STRONG[self.copula.name]
-        return [0.0, strong] if self.copula.one_sided else [0.0, strong, -strong]
+        return [strong] if self.copula.one_sided else [strong, -strong]
 
     def starts(self, rows: Rows, offsets: Sequence[Numbers], weights: Array) -> list[list[Numbers]]:
         size, count = rows.y.T
         severity, log_phi = Gamma().starts(Rows(size), [offsets[0], 0.0], weights)[0]
         frequency = ZeroTruncated(Poisson()).starts(Rows(count), offsets[1:], weights)[0][0]
-        return [[severity, frequency, log_phi, x] for x in self.dependence_starts(count, weights)]
+        return [[severity, frequency, log_phi, 0.0]]
 
     def working_terms(self, rows: Rows, eta: Sequence[Jet]) -> tuple[list[Array], list[Array]]:
         """Under independence, the two Pearson residuals and the first three informations."""
@@ -170,31 +184,18 @@ class MixedCopula(Family):
             if eta[i + 1].order:
                 down = 0.0 if np.any(point[i] - _STEP < predictor.lower) else -_STEP
                 slopes[i] = (moment(i, _STEP) - moment(i, down)) / (_STEP - down)
-        relative = jet.chain(eta[1:], moment(), slopes)
-        return relative + eta[0] * size_power if size_power else relative
+        return jet.chain(eta[1:], moment(), slopes) + eta[0] * size_power
 
-    def moments(self, eta: Sequence[Jet], size_power: int, count_power: int) -> tuple[Array, Array]:
-        """The mean and the variance of Y^size_power N^count_power, given a claim."""
-        first, second = (self.log_moment(eta, i * size_power, i * count_power) for i in (1, 2))
-        mean = np.exp(first.value)
-        return mean, mean**2 * np.maximum(np.expm1(second.value - 2 * first.value), 1e-15)
+    def moments(self, rows: Rows, eta: Sequence[Jet]) -> tuple[Array, Array]:
+        """The means and the variances of the size and the count given a claim, as (rows, 2)."""
+        first, second = (self.log_moment(eta, power, 0).value for power in (1, 2))
+        margin, counts = ZeroTruncated(Poisson()), Rows(rows.y[:, 1])
+        means = np.exp(first), margin.mean(counts, eta[1:2]).value
+        variances = means[0] ** 2 * np.expm1(second - 2 * first), margin.variance(counts, eta[1:2])
+        return np.column_stack(means), np.column_stack(variances)
 
     def mean(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
         return jet.exp(self.log_moment(eta, 1, 1))
-
-    def variance(self, rows: Rows, eta: Sequence[Jet]) -> Array:
-        return self.moments(eta, 1, 1)[1]
-
-    def tails(self, rows: Rows, eta: Sequence[Jet]) -> tuple[Array, Array, Array]:
-        log_loss = np.log(rows.y.prod(axis=1)) - eta[0].value
-        below, above = (
-            np.exp(policy_loss.log_tail(self.law(eta), log_loss, eta[1].value, upper))
-            for upper in (False, True)
-        )
-        return below, np.zeros(len(rows)), above
-
-    def quantile(self, level: Numbers, rows: Rows, eta: Sequence[Jet]) -> Array:
-        return np.exp(eta[0].value + policy_loss.log_quantile(self.law(eta), level, eta[1].value))
 
     def sample(self, rng: np.random.Generator, rows: Rows, eta: Sequence[Jet]) -> Array:
         size, count = self.law(eta).sample(rng, eta[1].value)

@@ -13,18 +13,21 @@ from cplm_py._arguments import choice, flag, generator, number, whole
 from cplm_py._errors import ArgumentError
 from cplm_py._types import Array, Seed
 from cplm_py.distributions.copulas import normal_score
-from cplm_py.distributions.mixed_copula import MOST_DRAWS_KEPT, claim_probability
+from cplm_py.distributions.counts import count_quantile
+from cplm_py.distributions.mixed_copula import MOST_DRAWS_KEPT, claim_probability, limited
 from cplm_py.families import jet, policy_loss
 from cplm_py.families.base import Rows
 from cplm_py.families.jet import Jet
 from cplm_py.families.mixed_copula import MixedCopula, log_claim_probability
+from cplm_py.formula.blueprint import Frame
+from cplm_py.inference import prediction
 from cplm_py.inference.prediction import Quantity, frame_for, on_rows, on_training_rows
 
 if TYPE_CHECKING:
     from cplm_py.models.copreg_result import CopReg
 
-#: The powers of the size and of the count in the loss, and in each part's response.
-_POWERS = {None: (1, 1), "severity": (1, 0), "frequency": (0, 1)}
+#: The types of `predict` for the two responses, in order.
+_RESPONSES = ("size", "count")
 
 
 def quantities(family: MixedCopula) -> dict[str, Quantity]:
@@ -39,8 +42,8 @@ def quantities(family: MixedCopula) -> dict[str, Quantity]:
 
     loss = Quantity(lambda rows, eta: family.log_moment(eta, 1, 1), jet.exp)
     return {
-        "response": loss,
         "loss": loss,
+        "response": loss,  # `predict` gives the size and the count side by side instead
         "size": Quantity(lambda rows, eta: family.log_moment(eta, 1, 0), jet.exp),
         "count": Quantity.of_predictor(1, "frequency", count),
         "premium": Quantity(log_premium, jet.exp),
@@ -57,20 +60,59 @@ def levels_of(name: str, given: Any) -> list[float]:
     return [number(name, x, 0, 1) for x in items]
 
 
-def quantiles(fit: CopReg, q: Any, newdata: Any, conditional: bool, offset: Any) -> Any:
-    """`CopReg.quantile`."""
-    levels, frame = levels_of("q", q), frame_for(fit, newdata, None, (), {"offset": offset})
+def _quantile(fit: CopReg, frame: Frame, kind: str, level: float, conditional: bool) -> Array:
     eta = fit._predictors(frame)
-    law, log_rate = fit._family.law(eta), eta[1].value
-    losses = np.zeros((len(frame), len(levels)))
-    for column, level in zip(losses.T, levels, strict=True):
-        if flag("conditional", conditional):
-            column[:] = np.exp(policy_loss.log_quantile(law, level, log_rate))
-        else:
-            rows = claim_probability(log_rate) > 1 - level
-            column[rows] = np.exp(policy_loss.log_quantile(law, level, log_rate[rows], False))
-    losses *= np.exp(eta[0].value)[:, None]
-    return on_rows(fit, frame, losses, levels) if np.ndim(q) else on_rows(fit, frame, losses[:, 0])
+    law, log_rate, claim = fit._family.law(eta), eta[1].value, claim_probability(eta[1].value)
+    if kind == "count":
+        adjusted = 1 - (1 - level) * claim if conditional else level
+        return np.maximum(count_quantile(adjusted, np.exp(limited(log_rate)), 0.0), conditional)
+    found, rows = np.zeros(len(frame)), conditional | (claim > 1 - level)
+    logs = policy_loss.log_quantile(law, level, log_rate[rows], conditional, kind == "size")
+    found[rows] = np.exp(logs + eta[0].value[rows])
+    return found
+
+
+def quantiles(fit: CopReg, q: Any, newdata: Any, type: str, conditional: bool, offset: Any) -> Any:
+    """`CopReg.quantile`."""
+    levels, kind = levels_of("q", q), choice("type", type, ("loss", *_RESPONSES))
+    given, frame = (
+        flag("conditional", conditional),
+        frame_for(fit, newdata, None, (), {"offset": offset}),
+    )
+    found = np.column_stack([_quantile(fit, frame, kind, level, given) for level in levels])
+    return on_rows(fit, frame, found, levels) if np.ndim(q) else on_rows(fit, frame, found[:, 0])
+
+
+def predict(
+    fit: CopReg,
+    newdata: Any,
+    supplied: Mapping[str, Any],
+    type: str | None,
+    se_fit: bool,
+    interval: str,
+    level: float,
+) -> Any:
+    """`CopReg.predict` for rows in memory."""
+    kind = choice("type", "loss" if type is None else type, fit._quantities())
+    if kind == "response":
+        both = [predict(fit, newdata, supplied, x, se_fit, interval, level) for x in _RESPONSES]
+        return pd.concat(both, axis=1, keys=fit._blueprint.specification.responses)
+    if interval != "prediction":
+        return prediction.predict(fit, newdata, kind, se_fit, interval, level, supplied)
+    if kind == "severity":
+        raise ArgumentError('A prediction interval of the average size is for type="size".')
+    flag("se_fit", se_fit)
+    table = prediction.predict(fit, newdata, kind, True, "none", level, supplied)
+    unconditional = {"premium": "loss", "frequency": "count"}
+    ends = quantiles(
+        fit,
+        [(1 - level) / 2, (1 + level) / 2],
+        newdata,
+        unconditional.get(kind, kind),
+        kind not in unconditional,
+        supplied["offset"],
+    )
+    return table.assign(lwr=ends.iloc[:, 0].to_numpy(), upr=ends.iloc[:, 1].to_numpy())
 
 
 def simulate(
@@ -93,12 +135,10 @@ def simulate(
 def _count_log_odds(family: MixedCopula, rows: Rows, eta: Sequence[Jet], share: Array) -> Array:
     """The log-odds of a point within the count's jump, given the size and a claim."""
     count = rows.y[:, 1]
-    tails = family.count_tails(rows, eta, np.array([0 * count, count - 1, count]))
-    below, above = tails.below.value, tails.above.value
-    if family.truncation == "joint":  # take away P(N = 0 | Y), by the ratio of the odds
-        below = below + above[0] + np.log(-np.expm1((below - above)[0] - (below - above)))
-    else:
-        above = np.array([above[0], np.where(count > 1, above[1], 0.0), above[2]])
+    ends = family.count_log_odds(rows, eta, np.array([0 * count, count - 1, count])).value
+    # Both tails are joint with a claim, so P(N = 0 | Y) is taken from the lower one.
+    above = special.log_expit(-ends)
+    below = special.log_expit(ends) + above[0] + np.log(-np.expm1(ends[0] - ends))
     start = np.where(count > 1, below[1], -np.inf)
     mix = np.log1p(-share), np.log(share)
     return np.asarray(
@@ -107,33 +147,28 @@ def _count_log_odds(family: MixedCopula, rows: Rows, eta: Sequence[Jet], share: 
     )
 
 
-def normal_scores(fit: CopReg, part: str | None, seed: Seed) -> Array:
-    """Quantile residuals (Dunn and Smyth, 1996) of the loss, the size, or the count given it."""
-    rows, eta = fit._rows("residuals()").block.rows, fit._predictors(fit._frame("residuals()"))
-    if part == "frequency":
-        share = generator(seed).random(len(rows))
-        return normal_score(_count_log_odds(fit._family, rows, eta, share))
-    amount = rows.y.prod(axis=1) if part is None else rows.y[:, 0]
-    tail = policy_loss.log_tail if part is None else policy_loss.log_size_tail
-    arguments = fit._family.law(eta), np.log(amount) - eta[0].value, eta[1].value
-    below, above = tail(*arguments, False), tail(*arguments, True)
-    return np.where(below < above, 1, -1) * special.ndtri_exp(np.minimum(below, above))
+def _size_scores(family: MixedCopula, rows: Rows, eta: Sequence[Jet]) -> Array:
+    """The normal scores of the sizes in their law given a claim."""
+    arguments = family.law(eta), np.log(rows.y[:, 0]) - eta[0].value, eta[1].value
+    below, above = (policy_loss.log_size_tail(*arguments, upper) for upper in (False, True))
+    return np.asarray(np.where(below < above, 1, -1) * special.ndtri_exp(np.minimum(below, above)))
 
 
-def residuals(fit: CopReg, type: str | None, part: str | None, seed: Seed) -> Any:
+def residuals(fit: CopReg, type: str | None, seed: Seed) -> Any:
     """`CopReg.residuals`."""
     if type in ("deviance", "working", "partial"):
         raise ArgumentError(
-            f"A copula regression has no {type} residuals, since the mean of its loss has no "
-            "linear predictor. Use 'pearson', 'response' or 'quantile'."
+            f"A copula regression has no {type} residuals, since its likelihood is not a sum over "
+            "the two responses. Use 'pearson', 'response' or 'quantile'."
         )
     kind = choice("type", "pearson" if type is None else type, ("pearson", "response", "quantile"))
-    powers = _POWERS[part if part is None else choice("part", part, ("severity", "frequency"))]
-    if kind == "quantile":
-        return on_training_rows(fit, normal_scores(fit, part, seed))
     block, eta = fit._rows("residuals()").block, fit._predictors(fit._frame("residuals()"))
-    mean, variance = fit._family.moments(eta, *powers)
-    gap = np.prod(block.rows.y**powers, axis=1) - mean
-    return on_training_rows(
-        fit, gap * np.sqrt(block.counts / variance) if kind == "pearson" else gap
-    )
+    family, rows = fit._family, block.rows
+    if kind == "quantile":
+        counts = _count_log_odds(family, rows, eta, generator(seed).random(len(rows)))
+        found = np.column_stack([_size_scores(family, rows, eta), normal_score(counts)])
+    else:
+        means, variances = family.moments(rows, eta)
+        scale = np.sqrt(block.counts[:, None] / variances) if kind == "pearson" else 1.0
+        found = (rows.y - means) * scale
+    return on_training_rows(fit, found, fit._blueprint.specification.responses)

@@ -4,29 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cplm_py._arguments import choice, flag, number, public
 from cplm_py._errors import ArgumentError, BoundaryWarning, DataError, warn
-from cplm_py._types import Array
 from cplm_py.distributions.copulas import COPULAS
 from cplm_py.distributions.mixed_copula import TRUNCATIONS
-from cplm_py.engines.blocks import Source
-from cplm_py.engines.by_parts import maximise_by_parts
-from cplm_py.engines.control import Control, Maximum
-from cplm_py.engines.estimate import Estimate, Pilot, estimate
-from cplm_py.engines.likelihood import Likelihood, sum_rows
+from cplm_py.engines.control import Control
+from cplm_py.engines.estimate import Estimate
+from cplm_py.engines.likelihood import Likelihood
 from cplm_py.families.base import Rows
 from cplm_py.families.copulas import predictor_of, theta_of
-from cplm_py.families.jet import Jet
 from cplm_py.families.mixed_copula import PHI_BOUNDS, MixedCopula, mostly_single_claims
 from cplm_py.formula.blueprint import Frame
 from cplm_py.models.checks import convergence_notes, drift_notes, numeric_response
 from cplm_py.models.claim_checks import screen_claims
 from cplm_py.models.copreg_result import CopReg
+from cplm_py.models.copreg_search import ByParts, search
 from cplm_py.models.regression import fit_family, regression_fields
 from cplm_py.models.request import Request
 from cplm_py.models.responses import counts_of
@@ -42,45 +38,6 @@ _SELECTION = (
 def size_and_count(frame: Frame, labels: Sequence[str]) -> Rows:
     """The two responses of rows that `screen_claims` has passed."""
     return Rows(np.column_stack([numeric_response(frame, labels), counts_of(frame, labels, 1)]))
-
-
-@dataclass(frozen=True, eq=False)
-class _ByParts:
-    """Algorithm 4.3 of the thesis, as a local search for `estimate`."""
-
-    family: MixedCopula
-    training: Training
-    independent: Array  # theta of the two marginal fits
-    update: bool
-
-    def __call__(self, pilot: Pilot, source: Source, start: Array, control: Control) -> Maximum:
-        likelihood, block = pilot.likelihood, self.training.block
-        matrices = likelihood.matrices(block)
-
-        def terms(x: Array) -> tuple[list[Array], list[Array]]:
-            eta = likelihood.predictors(block, matrices, x)
-            return self.family.working_terms(block.rows, eta)
-
-        spread = np.cov(terms(self.independent)[0], aweights=block.counts)
-        empirical = np.nan_to_num(spread[0, 1] / np.sqrt(spread[0, 0] * spread[1, 1]))
-
-        def information(x: Array) -> Array:
-            # Equation (4.34), with the margins' variances in place of its unit ones. Those make
-            # the step depend on the currency, and vanish for sizes in the thousands.
-            tau = self.family.copula.tau(theta_of(self.family.copula, x[-1]).value)
-            rho = np.clip(np.sin(np.pi * tau / 2) if self.update else empirical, -0.99, 0.99)
-            size, count, dispersion = terms(x)[1]
-            inflation = 1 / (1 - rho**2)
-            entries = {
-                (0, 0): size * (1 + inflation),
-                (0, 1): -rho * inflation * np.sqrt(size * count),
-                (1, 1): count * (1 + inflation),
-                (2, 2): dispersion * (1 + inflation),
-            }
-            return sum_rows(Jet(count, None, entries), matrices, block.frequency, 2).hessian
-
-        objective, bounds = likelihood.objective(source), likelihood.bounds()
-        return maximise_by_parts(objective, information, start, bounds, control, pilot.stride)
 
 
 def _fixed(family: MixedCopula, request: Request) -> dict[str, float]:
@@ -171,7 +128,7 @@ def copreg(
         For ``"mbp"``: whether the working correlation follows the estimate (the default), or stays
         at the correlation of the marginal fits' residuals.
     phi, theta : float, optional
-        Fix the gamma's dispersion (its squared coefficient of variation), or the copula's parameter.
+        Fix the gamma's dispersion (the squared coefficient of variation) or the copula's parameter.
     inconsistent : {"fail", "drop"}
         What to do with a cost without a claim, or a claim without a cost.
     weights : str or array, optional
@@ -211,12 +168,10 @@ def copreg(
 
     independent = fit_family(family, training, Control(), fixed | {"dependence": 0.0})
     likelihood = Likelihood(family, independent.likelihood.bases, fixed)
-    inits = {name: x for name, x in independent.values.items() if name != "dependence"}
-    if method == "mbp":
-        by_parts = _ByParts(family, training, independent.maximum.x, update)
-        found = estimate(likelihood, training.source, settings, inits, climb=by_parts)
-    else:
-        found = estimate(likelihood, training.source, settings, inits)
+    by_parts = ByParts(family, training.block, independent.maximum.x, update)
+    found = search(
+        likelihood, training.source, settings, independent, by_parts if method == "mbp" else None
+    )
     notes = [
         *convergence_notes(found.maximum.failure or independent.maximum.failure),
         *_boundary_notes(found, family),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,12 +13,17 @@ import pandas as pd
 from cplm_py._arguments import choice
 from cplm_py._errors import ArgumentError
 from cplm_py._types import Array, Seed
+from cplm_py.engines.blocks import Source
+from cplm_py.engines.control import Control
+from cplm_py.engines.estimate import Estimate, estimate
+from cplm_py.engines.likelihood import Likelihood
 from cplm_py.families.copulas import theta_of
 from cplm_py.families.mixed_copula import MixedCopula
 from cplm_py.inference import copreg_predictions, intervals
 from cplm_py.inference.anova import chi_square_tail
 from cplm_py.inference.intervals import Interval
 from cplm_py.inference.prediction import Quantity
+from cplm_py.models.copreg_search import search
 from cplm_py.models.fit import Part
 from cplm_py.models.regression import Regression
 from cplm_py.report.sections import call_section, closing_section, coefficient_section, figure
@@ -44,9 +49,10 @@ class _Scalar(float):
 class CopReg(Regression):
     """The result of `copreg`. Its parts are ``"severity"`` and ``"frequency"``.
 
-    The types of `predict` are, for a policy that has a claim, ``"response"`` or ``"loss"`` (size
-    times count), ``"size"`` and ``"count"``; for any policy, ``"premium"`` (its expected loss) and
-    ``"frequency"`` (the Poisson mean); and ``"severity"``, the mean of the gamma margin.
+    The types of `predict` are, for a policy that has a claim, ``"loss"`` (size times count; the
+    default), ``"size"``, ``"count"`` and ``"response"`` (those two side by side); for any policy,
+    ``"premium"`` (its expected loss) and ``"frequency"`` (the Poisson mean); and ``"severity"``,
+    the mean of the gamma margin.
 
     Attributes
     ----------
@@ -67,6 +73,17 @@ class CopReg(Regression):
     def _quantities(self) -> Mapping[str, Quantity]:
         return copreg_predictions.quantities(self._family)
 
+    def _predict_rows(self, newdata: Any, supplied: Mapping[str, Any], **options: Any) -> Any:
+        return copreg_predictions.predict(self, newdata, supplied, **options)
+
+    def _search(
+        self, likelihood: Likelihood, source: Source, control: Control, warm: Array | None
+    ) -> Estimate:
+        if warm is not None:
+            return estimate(likelihood, source, control, warm=warm)
+        margins = replace(likelihood, fixed={**likelihood.fixed, "dependence": 0.0})
+        return search(likelihood, source, control, estimate(margins, source, control))
+
     @property
     def _PROFILED(self) -> dict[str, tuple[str, Callable[[Any], Any]]]:  # type: ignore[override]
         copula = self._family.copula
@@ -80,10 +97,11 @@ class CopReg(Regression):
         name, back = self._PROFILED[slot]
         return float(back(self._values[name][0]))
 
-    def _error(self, name: str) -> float:
+    def _error(self, name: str, type: str = "model", cluster: Any = None) -> float:
         """A single predictor's standard error; zero if it is fixed or on a bound."""
-        place = self._spans[name].start
-        return math.sqrt(self._covariance[place, place])
+        place, plain = self._spans[name].start, type == "model" and cluster is None
+        matrix = self._covariance if plain else self._other_covariance(type, cluster)
+        return math.sqrt(matrix[place, place])
 
     @property
     def copula(self) -> str:
@@ -124,12 +142,11 @@ class CopReg(Regression):
         """
         if "dependence" in self._estimate.likelihood.fixed:
             raise ArgumentError("The test of independence needs theta to be estimated, not fixed.")
-        statistic = max(2 * (self.loglik - self._independent_loglik), 0.0)
-        halved = self._family.copula.one_sided and self.theta != self._family.copula.independence
+        dependent = self.theta != self._family.copula.independence
+        statistic = max(2 * (self.loglik - self._independent_loglik), 0.0) * dependent
+        halved = self._family.copula.one_sided and dependent
         row = {
             "tau": self.tau,
-            "logLik": self.loglik,
-            "Independent": self._independent_loglik,
             "Chisq": statistic,
             "Df": 1,
             "Pr(>Chisq)": float(chi_square_tail(statistic, 1)) / (2 if halved else 1),
@@ -138,19 +155,25 @@ class CopReg(Regression):
         heading = f"Likelihood-ratio test of independence ({sides}-sided)"
         return TitledTable.of(pd.DataFrame([row], [self.copula]), heading)
 
-    def _wald_number(self, slot: str) -> Interval:
+    def _wald_number(self, slot: str, type: str, cluster: Any) -> Interval:
         name, back = self._PROFILED[slot]
         (limits,) = (p for p in self._family.predictors if p.name == name)
 
         def interval(z: float) -> tuple[float, float]:
-            ends = self._values[name][0] + z * self._error(name) * np.array([-1, 1])
+            ends = self._values[name][0] + z * self._error(name, type, cluster) * np.array([-1, 1])
             low, high = back(np.clip(ends, limits.lower, limits.upper))
             return low, high
 
         return interval
 
     def confint(
-        self, parm: Any = None, level: float = 0.95, *, method: str | None = None
+        self,
+        parm: Any = None,
+        level: float = 0.95,
+        *,
+        method: str | None = None,
+        type: str = "model",
+        cluster: Any = None,
     ) -> pd.DataFrame:
         """Intervals for the coefficients, and then for ``phi``, ``theta`` and ``tau``.
 
@@ -162,20 +185,28 @@ class CopReg(Regression):
         method : {"wald", "profile"}, optional
             Wald intervals, the default, are symmetric in log phi and in a transform of theta such
             as Fisher's z. A parameter on its bound has no standard error, so it is profiled.
+        type, cluster
+            The covariance behind Wald intervals, as in `vcov`.
         """
         if choice("method", "wald" if method is None else method, ("wald", "profile")) != "wald":
-            return super().confint(parm, level, method=method)
+            return super().confint(parm, level, method=method, type=type, cluster=cluster)
         others = {}
         for slot, (name, _) in self._PROFILED.items():
             if self._estimate.at_bound(name):
                 if self._training is not None or parm is not None:
                     others[slot] = self._profile_number(slot)
             elif name not in self._estimate.likelihood.fixed:
-                others[slot] = self._wald_number(slot)
-        return intervals.confint(self, parm, level, others)
+                others[slot] = self._wald_number(slot, type, cluster)
+        return intervals.confint(self, parm, level, others, type=type, cluster=cluster)
 
     def quantile(
-        self, q: Any, newdata: Any = None, *, conditional: bool = True, offset: Any = None
+        self,
+        q: Any,
+        newdata: Any = None,
+        type: str = "loss",
+        *,
+        conditional: bool = True,
+        offset: Any = None,
     ) -> Any:
         """Quantiles of each policy's loss: a Series for one level `q`, or a column for each.
 
@@ -184,10 +215,11 @@ class CopReg(Regression):
         q : float or list of float
         newdata, offset
             As in `predict`.
+        type : {"loss", "size", "count"}
         conditional : bool
-            Given a claim. If False, the loss is zero with the Poisson's probability of no claim.
+            Given a claim. If False, each is zero with the Poisson's probability of no claim.
         """
-        return copreg_predictions.quantiles(self, q, newdata, conditional, offset)
+        return copreg_predictions.quantiles(self, q, newdata, type, conditional, offset)
 
     def simulate(
         self,
@@ -235,37 +267,37 @@ class CopReg(Regression):
 
         return total_loss(self, nsim, seed, newdata, offset, conditional, level)
 
-    def residuals(
-        self, type: str | None = None, *, part: str | None = None, seed: Seed = None
-    ) -> Any:
-        """The residuals of the policy's loss, or of one part's response, given a claim.
+    def residuals(self, type: str | None = None, *, seed: Seed = None) -> Any:
+        """The residuals of the size and of the count, in their laws given a claim.
 
         Parameters
         ----------
         type : {"pearson", "response", "quantile"}, optional
-            Quantile residuals are standard normal if the model is right. The count's are given the
-            size, so they are then independent of the size's.
-        part : {"severity", "frequency"}, optional
+            Quantile residuals are standard normal if the model is right. The count's are also
+            given the size, so the two columns are then independent.
         seed : int or Generator, optional
             For the count's quantile residuals, which are randomised.
         """
-        return copreg_predictions.residuals(self, type, part, seed)
-
-    def resid(self, type: str | None = None, *, part: str | None = None, seed: Seed = None) -> Any:
-        """As `residuals`."""
-        return self.residuals(type, part=part, seed=seed)
+        return copreg_predictions.residuals(self, type, seed)
 
     def plot(
         self, which: str | Sequence[str] | None = None, *, ax: Any = None, seed: Seed = 0
     ) -> Any:
-        """Draw the panels named in `which`, by default all, and return the axes.
+        """Draw diagnostics, and return the axes.
 
-        They are ``"severity"`` and ``"frequency"`` (normal plots of the quantile residuals),
-        ``"dependence"`` (size against count) and ``"calibration"`` (observed against expected loss).
+        ``"residuals"``, ``"qq"``, ``"lift"`` and ``"scale"`` have a panel for each response, and
+        the first three are the default. ``"dependence"`` is one panel of size against count.
         """
-        from cplm_py.report.copreg_plots import plot_copreg
+        valid = ("dependence", "residuals", "qq", "lift", "scale")
+        given = list(which) if isinstance(which, list | tuple) and which else [which]
+        names = [] if which is None else [choice("which", name, valid) for name in given]
+        if "dependence" not in names:
+            return super().plot(which, ax=ax, seed=seed)
+        if len(names) > 1:
+            raise ArgumentError('Draw "dependence" and the other panels in separate calls.')
+        from cplm_py.report.size_by_count import plot_size_by_count
 
-        return plot_copreg(self, which, ax, seed)
+        return plot_size_by_count(self, ax, seed)
 
     def _dependence_section(self) -> Section:
         rows = {}
