@@ -38,17 +38,29 @@ from .inference.calibration import zero_rates as zero_rates
 from .inference.collinearity import vif as vif
 from .inference.comparison import compare as compare
 from .inference.comparison import vuong as vuong
+from .inference.convergence import gelman_diag as gelman_diag
 from .inference.frequencies import FrequencyCheck as FrequencyCheck
 from .inference.frequencies import frequency_check as frequency_check
 from .inference.gini import Gini as Gini
 from .inference.gini import gini as gini
+from .inference.log_means import LogMeans as LogMeans
+from .inference.log_means import log_means as log_means
 from .inference.power import profile_p as profile_p
 from .inference.rating import relativities as relativities
+from .inference.smooth_curves import getF as getF
 from .inference.stepwise import step as step
+from .inference.total_loss import TotalLoss as TotalLoss
 from .io.datasets import list_data as list_data
 from .io.datasets import load_data as load_data
 from .io.reading import read_data as read_data
 from .io.saving import load as load
+from .models.bcplm import bcplm as bcplm
+from .models.bcplm_result import BCPLM as BCPLM
+from .models.bivariate.fitting import bivreg as bivreg
+from .models.bivariate.ranking import BivRegRanking as BivRegRanking
+from .models.bivariate.ranking import bivreg_premiums as bivreg_premiums
+from .models.bivariate.ranking import bivreg_rank as bivreg_rank
+from .models.bivariate.result import BivReg as BivReg
 from .models.copreg import copreg as copreg
 from .models.copreg_result import CopReg as CopReg
 from .models.copreg_sampler import rcopreg as rcopreg
@@ -59,6 +71,9 @@ from .models.cpglmm import cpglmm as cpglmm
 from .models.cplm import cplm as cplm
 from .models.estimator import FormulaRegressor as FormulaRegressor
 from .models.fit import Fit as Fit
+from .models.freqsev import freqsev as freqsev
+from .models.freqsev_result import FreqSev as FreqSev
+from .models.freqsev_simulation import rfreqsev as rfreqsev
 from .models.glm import GLM as GLM
 from .models.glm import glm as glm
 from .models.glm_nb import GLMNB as GLMNB
@@ -79,6 +94,7 @@ from .models.zerotrunc import ZeroTrunc as ZeroTrunc
 from .models.zerotrunc import zerotrunc as zerotrunc
 from .report.charts import Chart as Chart
 from .report.frequencies import rootogram as rootogram
+from .report.mixed_plots import plotF as plotF
 from .report.summary import Summary as Summary
 
 __version__: str

@@ -13,6 +13,7 @@ from cplm_py._errors import ArgumentError
 from cplm_py.formula.blueprint import Specification
 from cplm_py.formula.formula import parse_formula
 from cplm_py.formula.learn import build_frame
+from cplm_py.formula.matrix import design_table
 from cplm_py.formula.table import as_table
 from cplm_py.inference import anova as _anova
 from cplm_py.inference.deviance import drop_each_f
@@ -142,7 +143,7 @@ def drop1(fit: Fit, scope: Any = None, *, test: str = "Chisq", k: float = 2) -> 
     >>> list(cp.drop1(fit).index)
     ['<none>', 'DevelopmentLag', 'log(EarnedPremNet)']
     """
-    _member(fit, "nobs")
+    _anova.check_same_rows([fit])
     test, k = choice("test", test, ("Chisq", "LRT", "F", "none")), number("k", k, 0, closed=True)
     if test == "F":
         if not isinstance(fit, DevianceFit) or len(fit._blueprint.designs) > 1:
@@ -188,18 +189,11 @@ def model_matrix(
             )
         if data is None:
             return _member(formula, "model_matrix")(part)
-        blueprint = _member(formula, "_blueprint")
-        name = next(iter(formula._values)) if part is None else formula._chosen(part)[0].predictor
-        frame = blueprint.replay(data, parts=[name], supplied={"offset": 0.0}, random=())
-    else:
-        table = as_table(data)
-        parsed = parse_formula(formula, table.names)
-        parts = {"mean": parsed.mean} | ({} if parsed.zero is None else {"zero": parsed.zero})
-        name = choice("part", part or "mean", parts)
-        specification = Specification(tuple(filter(None, [parsed.response])), parts)
-        blueprint, frame = build_frame(
-            specification, table, None, contrasts, caller_scope() if context is None else context
-        )
-    return pd.DataFrame(
-        frame.matrices[name].to_array(), frame.index, list(blueprint.designs[name].names)
-    )
+        return _member(formula, "_design_for")(data, part)
+    table = as_table(data)
+    parsed = parse_formula(formula, table.names)
+    parts = {"mean": parsed.mean} | ({} if parsed.zero is None else {"zero": parsed.zero})
+    name = choice("part", part or "mean", parts)
+    specification = Specification(tuple(filter(None, [parsed.response])), parts)
+    names = caller_scope() if context is None else context
+    return design_table(*build_frame(specification, table, None, contrasts, names), name)

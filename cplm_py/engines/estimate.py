@@ -82,6 +82,10 @@ class Pilot:
             for p, span, x in self.parts
         )
 
+    def coincide(self, a: Array, b: Array) -> bool:
+        """Whether two points are so close that one search serves for both."""
+        return all(math.isfinite(p.reach) for p, _, _ in self.parts) and self.stride(a - b) < 0.005
+
     def starts(self, inits: Mapping[str, Array]) -> list[Array]:
         """The family's starting predictors, by least squares on the columns, or the user's."""
         block, likelihood = self.sample, self.likelihood
@@ -229,8 +233,11 @@ def estimate(
                 )
             found.append(climb(pilot, source, _best(fits).x, control))
         if not found or not math.isfinite(found[-1].value) or len(pilot.sample) == source.n_rows:
+            reached: list[Array] = []
             for start in starts:
                 settled = _settle(pilot, likelihood.objective(source), start, control)
-                found.append(climb(pilot, source, settled, control))
+                if not any(pilot.coincide(settled, other) for other in reached):
+                    reached.append(settled)
+                    found.append(climb(pilot, source, settled, control))
     best = _best(found)
     return Estimate(likelihood, best, pilot.drift(0 * best.step if best.failure else best.step))

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from cplm_py.formula.blueprint import Frame
+from cplm_py.formula.blueprint import Blueprint, Frame
 from cplm_py.formula.values import Columns, Factor, Logical
 
 
@@ -27,3 +27,10 @@ def variables_table(frame: Frame) -> pd.DataFrame:
             columns[label] = value.values.astype(bool) if isinstance(value, Logical) else value
     extras: Mapping[str, Any] = {f"({name})": x for name, x in frame.extras.items()}
     return pd.DataFrame({**columns, **extras}, frame.index, copy=True)
+
+
+def design_table(blueprint: Blueprint, frame: Frame, part: str) -> pd.DataFrame:
+    """One part's matrix, with its names."""
+    return pd.DataFrame(
+        frame.matrices[part].to_array(), frame.index, list(blueprint.designs[part].names)
+    )

@@ -28,8 +28,8 @@ def chi_square_tail(statistic: Any, df: Any) -> Any:
 def check_same_rows(fits: Sequence[Any]) -> None:
     """Refuse anything but fitted models of the same responses on the same rows."""
     for fit in fits:
-        if not hasattr(type(fit), "nobs"):
-            raise ArgumentError(f"Only fitted models can be compared, not {type(fit).__name__}.")
+        if not hasattr(type(fit), "df_residual"):
+            raise ArgumentError(f"This needs a fitted model, not {type(fit).__name__}.")
     first = fits[0]
     for fit in fits[1:]:
         a, b = (x._training and x._training.frame for x in (first, fit))

@@ -19,7 +19,7 @@ from cplm_py.formula.table import as_series
 
 #: A file can name only frozen dataclasses of these modules.
 _RECORD_NAME = re.compile(
-    r"(_matrix|(distributions|engines|families|formula|inference|models)\.[a-z_0-9]+)\.\w+"
+    r"(_matrix|(distributions|engines|families|formula|inference|models)(\.[a-z][a-z_0-9]*)+)\.\w+"
 )
 #: The one field that holds a function of the package. It is called only on the model's own rows.
 _FUNCTION_FIELD = ("models.training.Encoder", "read_response")

@@ -18,6 +18,7 @@ from cplm_py._arguments import flag, public, whole
 from cplm_py._errors import ArgumentError, DataError
 from cplm_py.io.codec import Reader, Writer
 from cplm_py.io.files import FileError, as_path, replacing
+from cplm_py.models.catalogue import FITTERS
 from cplm_py.models.result import Result
 
 FORMAT = "cplm_py model"
@@ -107,6 +108,8 @@ def _decode(archive: zipfile.ZipFile, path: Path, max_bytes: int) -> Result:
     result = Reader(document["records"], arrays).decode(document["result"])
     if not isinstance(result, Result):
         raise ValueError("it holds no model")
+    if result._call.function not in FITTERS:  # `update` calls it
+        raise ValueError("it names no fitter")
     result.summary()  # so that pieces which do not fit together fail here and not later
     return result
 

@@ -179,7 +179,9 @@ def vanished_zero_notes(
     return [warn(message, BoundaryWarning)]
 
 
-def starting_coefficients(name: str, given: object, names: Sequence[str]) -> Array:
+def starting_coefficients(
+    name: str, given: object, names: Sequence[str], argument: str = "inits"
+) -> Array:
     """Starting values for a part: one for each column, in order or by name."""
     try:
         by_name = dict(given.items()) if hasattr(given, "items") else {}
@@ -192,6 +194,6 @@ def starting_coefficients(name: str, given: object, names: Sequence[str]) -> Arr
         values = np.empty((0, 0))
     if values.shape != (len(names),) or np.isinf(values).any():
         raise ArgumentError(
-            f"inits[{name!r}] must be {len(names)} finite number(s), for {listing(names, 10)}."
+            f"{argument}[{name!r}] must be {len(names)} finite number(s), for {listing(names, 10)}."
         )
     return values

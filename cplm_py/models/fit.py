@@ -21,7 +21,7 @@ from cplm_py.families.base import Family
 from cplm_py.families.jet import Jet
 from cplm_py.formula.blueprint import Blueprint, Frame
 from cplm_py.formula.formula import Formula
-from cplm_py.formula.matrix import variables_table
+from cplm_py.formula.matrix import design_table, variables_table
 from cplm_py.inference import anova, intervals, prediction, residuals
 from cplm_py.inference.prediction import Quantity
 from cplm_py.models.request import Request, is_streamed
@@ -432,11 +432,25 @@ class Fit(Result):
         """The design of one part on the training rows; by default the mean's."""
         if (streamed := self._streamed("model_matrix", part=part)) is not None:
             return streamed
-        name = next(iter(self._values)) if part is None else self._chosen(part)[0].predictor
-        frame = self._frame("model_matrix")
-        return pd.DataFrame(
-            frame.matrices[name].to_array(), frame.index, list(self._blueprint.designs[name].names)
-        )
+        return self._design_for(None, part)
+
+    def _design_for(self, data: Any, part: str | None) -> pd.DataFrame:
+        """The columns behind ``coef(part)``, on new data or on the training rows."""
+        first = next(iter(self._values))
+        chosen = next(p for p in self._chosen(part) if part is not None or p.predictor == first)
+        if data is None:
+            frame = self._frame("model_matrix")
+        else:
+            offsets = {
+                name: 0.0
+                for name in self._blueprint.specification.extras
+                if name.startswith("offset")
+            }
+            frame = self._blueprint.replay(
+                data, parts=[chosen.predictor], supplied=offsets, random=()
+            )
+        table = design_table(self._blueprint, frame, chosen.predictor)
+        return table.loc[:, table.columns.isin(self._places(chosen.name).index)]
 
     def anova(self, *others: Fit, test: str | None = None) -> pd.DataFrame:
         """Test each term; or, given other fits of the same rows, each against the next smaller.

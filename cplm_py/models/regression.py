@@ -44,11 +44,11 @@ def fit_family(
     if not math.isfinite(found.maximum.value):
         if inits:
             raise ArgumentError(
-                "The likelihood is not finite at inits. Give other values, or none."
+                "The likelihood is not finite at the starting values that were given."
             )
         raise DataError(
             "No valid starting values were found: the link cannot give every row a valid mean. "
-            "Add an intercept, use the log link, or give inits."
+            "Add an intercept, use the log link, or give starting values."
         )
     return found
 

@@ -124,7 +124,14 @@ def power_notes(p: float, bounds: tuple[float, float]) -> list[str]:
     return [warn(message + edge, BoundaryWarning)]
 
 
-def _check_not_exact(family: Tweedie, rows: Rows, eta: list[Jet]) -> None:
+def _on_sample(found: Estimate, training: Training) -> tuple[Rows, list[Jet]]:
+    sample, likelihood = training.source.sample(), found.likelihood
+    return sample.rows, likelihood.predictors(sample, likelihood.matrices(sample), found.maximum.x)
+
+
+def check_not_exact(found: Estimate, training: Training, settings: Settings) -> None:
+    """Refuse a fit whose dispersion has run to zero."""
+    family, (rows, eta) = settings.family, _on_sample(found, training)
     positive = rows.y > 0
     if positive.any() and np.median((family.variance(rows, eta) / rows.y**2)[positive]) < 1e-18:
         raise DataError(
@@ -142,12 +149,11 @@ def fit_tweedie(family: Family, training: Training, settings: Settings, inits: A
 def tweedie_notes(found: Estimate, training: Training, settings: Settings) -> list[str]:
     """Warn of whatever is amiss with such a fit."""
     family = found.likelihood.family
-    sample, likelihood = training.source.sample(), found.likelihood
-    eta = likelihood.predictors(sample, likelihood.matrices(sample), found.maximum.x)
-    _check_not_exact(settings.family, sample.rows, eta)
+    check_not_exact(found, training, settings)
     notes = checks.empty_level_notes(training, "tweedie")
     explained = ["tweedie"] * bool(notes)
     if isinstance(family, ZeroInflated):
+        eta = _on_sample(found, training)[1]
         notes += (vanished := checks.vanished_zero_notes(family, eta[-1].value, training, "cpglm"))
         explained += ["zero"] * bool(vanished)
     notes += checks.drift_notes(found, training.blueprint, explained)

@@ -10,8 +10,11 @@ import numpy as np
 
 from cplm_py._arguments import choice, public
 from cplm_py._errors import warn
-from cplm_py.engines.control import Control
-from cplm_py.engines.estimate import Estimate, estimate
+from cplm_py._types import Array
+from cplm_py.engines.blocks import Source
+from cplm_py.engines.control import Control, Maximum
+from cplm_py.engines.estimate import Estimate, Pilot, estimate
+from cplm_py.engines.newton import newton
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.families.links import BinaryLink
 from cplm_py.formula.terms import Terms
@@ -92,9 +95,39 @@ class ZCPGLM(TweedieFit, Regression):
         return Summary._of(wald_table(self), sections)
 
 
-def _weigh_hurdle(
-    found: Estimate, family: ZeroInflated, training: Training
-) -> tuple[Estimate, str]:
+def take_zero_link(request: Request) -> BinaryLink:
+    """The zero part's link. As in pscl it may be given as `link`, so call this first."""
+    given = request.arguments
+    link = given["link"]
+    if isinstance(link, str) and link in ZERO_LINKS and given["zero_link"] in ("logit", link):
+        given.update(zero_link=link, link="log")
+    return BinaryLink(choice("zero_link", given["zero_link"], ZERO_LINKS))
+
+
+def hurdle_rival(found: Estimate, family: ZeroInflated, training: Training) -> Estimate:
+    """A rough fit from where every zero is an extra one. Its refits start there too."""
+    likelihood = replace(found.likelihood, family=replace(family, from_hurdle=True))
+    bounds, power = likelihood.bounds(), likelihood.spans["power"].start
+
+    def climb(pilot: Pilot, source: Source, start: Array, control: Control) -> Maximum:
+        if len(pilot.sample) < source.n_rows:
+            # On many rows, stop after one pass if the sample led back to the known maximum, or
+            # if twice the gain that Newton's method expects would still leave this one far lower.
+            first = newton(
+                likelihood.objective(source), start, *bounds, replace(control, max_iter=0)
+            )
+            hoped = first.value + abs(first.step @ first.hessian @ first.step)
+            if (
+                abs(start[power] - found.maximum.x[power]) < 0.05
+                or hoped < found.maximum.value - 20
+            ):
+                return first
+        return newton(likelihood.objective(source), start, *bounds, control, pilot.stride)
+
+    return estimate(likelihood, training.source, Control(tol=1e-5, max_iter=25), climb=climb)
+
+
+def weigh_hurdle(found: Estimate, family: ZeroInflated, training: Training) -> tuple[Estimate, str]:
     """Look for a second maximum towards p = 2, where the model is a gamma with a hurdle.
 
     The search leaves p = 1.5 uphill. On the way up to 2 there are no spurious spikes, so the
@@ -103,11 +136,10 @@ def _weigh_hurdle(
     p = found.values["power"][0]
     if not training.census.zeros or found.at_bound("power") or found.maximum.failure:
         return found, ""
-    likelihood = replace(found.likelihood, family=replace(family, from_hurdle=True))
-    rival = estimate(likelihood, training.source, Control(tol=1e-5, max_iter=25))
+    rival = hurdle_rival(found, family, training)
     if rival.maximum.value < found.maximum.value + 1e-3 or rival.values["power"][0] < p + 0.01:
         return found, ""
-    rival = estimate(found.likelihood, training.source, Control(), warm=rival.maximum.x)
+    rival = estimate(rival.likelihood, training.source, Control(), warm=rival.maximum.x)
     chosen, other = (rival, found) if p > 1.5 and not rival.maximum.failure else (found, rival)
     where = figure(other.values["power"][0], 4)
     remark = (
@@ -170,11 +202,9 @@ def zcpglm(
     'factor(coins)25'
     """
     request = Request(zcpglm, locals())
-    if isinstance(link, str) and link in ZERO_LINKS and zero_link in ("logit", link):  # as in pscl
-        zero_link = request.arguments["zero_link"] = link
-        request.arguments["link"] = "log"
+    inflation = take_zero_link(request)
     settings, parsed = Settings.read(request), request.formula()
-    family = ZeroInflated(settings.family, BinaryLink(choice("zero_link", zero_link, ZERO_LINKS)))
+    family = ZeroInflated(settings.family, inflation)
     parts = {
         "tweedie": request.fixed_only(parsed.mean, "cpglmm"),
         "zero": request.fixed_only(parsed.zero or Terms()),
@@ -186,7 +216,7 @@ def zcpglm(
     training = request.prepare(parts | dispersion_part(request), non_negative_response, weight_type)
     found, remark = fit_tweedie(family, training, settings, inits), ""
     if inits is None and p is None:
-        found, remark = _weigh_hurdle(found, family, training)
+        found, remark = weigh_hurdle(found, family, training)
     notes = tweedie_notes(found, training, settings)
     inverse = found.inverse(held=("disp", "power") if dispformula is None else ())
     return ZCPGLM(
