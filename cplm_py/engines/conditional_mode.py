@@ -18,7 +18,8 @@ from cplm_py.families.jet import Jet
 _PIECE = 1 << 14
 #: A step that moves no predictor further than this leaves an error of about its square.
 _SETTLED = 3e-6
-_MAX_STEPS = 200
+#: Newton steps, and the halvings that they may take in all, before a mode is given up.
+_MAX_STEPS, _MAX_HALVINGS = 200, 40
 
 RowFunction = Callable[[Rows, Sequence[Jet]], Jet | None]
 
@@ -98,7 +99,7 @@ def _first_guess(
 def _climb(model: RowModel, loadings: Loadings, eta: Sequence[Numbers], u: Array) -> Mode | None:
     precision, mean = loadings.layout.precision, eta[0] + loadings.times(u)
     value, score, weights = model.in_mean(mean, eta[1:])
-    value -= u @ (precision * u) / 2
+    value, halvings = value - u @ (precision * u) / 2, 0
     for _ in range(_MAX_STEPS if math.isfinite(value) else 0):
         step, exact = _newton_solve(
             loadings, weights, loadings.transposed_times(score) - precision * u
@@ -109,13 +110,13 @@ def _climb(model: RowModel, loadings: Loadings, eta: Sequence[Numbers], u: Array
         if np.abs(move / model.unit(mean)).max() < _SETTLED:
             return Mode(u + step, mean + move) if exact else None
         length = min(1.0, model.reach / np.abs(move).max())
-        for _ in range(25):
+        while halvings < _MAX_HALVINGS:
             point, moved = u + length * step, mean + length * move
             reached, score, weights = model.in_mean(moved, eta[1:])
             reached -= point @ (precision * point) / 2
             if reached >= value - 1e-11 * (1 + abs(value)):
                 break
-            length /= 2
+            length, halvings = length / 2, halvings + 1
         else:
             return None
         u, mean, value = point, moved, reached

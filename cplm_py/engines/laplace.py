@@ -34,6 +34,7 @@ class Marginal:
     layout: Layout
     observed: bool  # W is the observed information, and not the expected
     nodes: int = 1  # of the quadrature in each dimension; 1 is Laplace's approximation
+    flat: tuple[Array, ...] = ()  # (effects, rows) of the layout's last blocks, which have no prior
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -72,7 +73,7 @@ class Marginal:
             z * f[0, 0] if term.structure == "scalar" or len(f) == 1 else f.T @ z
             for term, f, z in zip(self.terms, factors, self.columns, strict=True)
         ]
-        loadings = Loadings(self.layout, columns)
+        loadings = Loadings(self.layout, [*columns, *self.flat])
         eta = [jet.value for jet in self.likelihood.predictors(self.block, self.matrices, x)]
         if (mode := find_mode(self.model, loadings, eta, near)) is None:
             return None
@@ -254,23 +255,31 @@ class Laplace:
         return DesignMatrix.from_array(np.array(found).T)
 
     @cached_property
+    def _linearised(self) -> tuple[Array, Array]:
+        """`profiled` for theta and the variances' working columns."""
+        last, second = len(self.eta), dict(self.second)
+        second |= {(k, last): part for (j, k), part in self.second.items() if j == 0}
+        second[last, last] = self.second[0, 0]
+        matrices = [*self.marginal.matrices, self._working_columns()]
+        return self.profiled(second, matrices, self.mode_curvature)
+
+    @cached_property
     def average_hessian(self) -> Array:
         """An approximate Hessian in x, less `bend`.
 
         It is the joint density's in theta, and minus the average information in the variances
         (Gilmour, Thompson and Cullis, 1995).
         """
-        last, second = len(self.eta), dict(self.second)
-        second |= {(k, last): part for (j, k), part in self.second.items() if j == 0}
-        second[last, last] = self.second[0, 0]
-        matrices = [*self.marginal.matrices, self._working_columns()]
-        hessian, size = (
-            self.profiled(second, matrices, self.mode_curvature)[0],
-            self.marginal.likelihood.size,
-        )
+        hessian, size = self._linearised[0].copy(), self.marginal.likelihood.size
         hessian[size:] /= 2
         hessian[:size, size:] /= 2
         return hessian
+
+    def mean_change(self, step: Array) -> Array:
+        """How the mean's predictor moves with its coefficients, once the effects have followed."""
+        x = self.marginal.matrices[0]
+        assert x is not None
+        return x.times(step) + self.loadings.times(self._linearised[1][:, : len(step)] @ step)
 
     @cached_property
     def bend(self) -> Array:

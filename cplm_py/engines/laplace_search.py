@@ -51,6 +51,15 @@ def _corrected(hessian: Array, secants: list[tuple[Array, Array]]) -> Array:
     return hessian
 
 
+def _stride(point: Laplace, pilot: Pilot, step: Array) -> float:
+    """The size of a step in theta. A smooth's coefficients can move far and change little."""
+    count, size = next(iter(pilot.likelihood.spans.values())).stop, pilot.stride(step)
+    if size <= 1 or not point.layout.border:
+        return size
+    felt = float(np.abs(point.mean_change(step[:count])).max()) / point.model.reach
+    return max(felt, pilot.stride(np.pad(step[count:], (count, 0))))
+
+
 class Climber:
     """The objective of one search, which starts each mode from that of the best point so far."""
 
@@ -102,7 +111,7 @@ class Climber:
             np.abs(step[span]).max() / (0.3 + 0.9 * np.abs(self.best.x[span]).max())
             for span in self.marginal.spans
         )
-        return float(max(self.pilot.stride(step), *sizes))
+        return float(max(_stride(self.best, self.pilot, step), *sizes))
 
 
 def _at_edge(start: Laplace, end: Laplace) -> bool:
@@ -161,7 +170,7 @@ def _theta_step(
         point.value, gradient[: len(theta)], point.average_hessian[: len(theta), : len(theta)]
     )
     step = newton_step(theta, at, lower, upper)[0] if at.finite else np.zeros(len(theta))
-    moved = np.clip(theta + step / max(1.0, pilot.stride(step)), lower, upper)
+    moved = np.clip(theta + step / max(1.0, _stride(point, pilot, step)), lower, upper)
     return moved - theta, float(at.gradient @ step) / 2
 
 
@@ -208,7 +217,7 @@ def quasi_start(point: Laplace, pilot: Pilot, trace: int = 0) -> Laplace:
         if trace:
             print(f"PQL {round_}: log-likelihood {point.value:.10g}")
         moved = max(np.abs(step[s]).max() / np.abs(point.x[s]).max() for s in marginal.spans)
-        if gain < 0.5 or (moved < 0.3 and pilot.stride(step) < 0.1):
+        if gain < 0.5 or (moved < 0.3 and _stride(point, pilot, step) < 0.1):
             break
     return point
 
@@ -248,19 +257,32 @@ def _ladders(point: Laplace, block: int) -> Iterator[list[Array]]:
             yield [_with_axes(point, block, axes, ratio * spreads) for ratio in ratios]
 
 
+def _rung(x: Array, near: Laplace, pilot: Pilot) -> tuple[Laplace, Array, float] | None:
+    """A rough maximum over theta from x: a point, the next theta, and the height expected there."""
+    found, size = None, pilot.likelihood.size
+    for _ in range(4):
+        point = near.marginal.at(x, near.mode)
+        if point is None or (found and point.value < near.value):
+            break
+        step, gain = _theta_step(point, point.gradient, pilot, False)
+        near, x = point, np.concatenate([x[:size] + step, x[size:]])
+        found = point, x[:size], point.value + gain
+        if gain < 1:
+            break
+    return found
+
+
 def _other_hill(summit: Laplace, ladder: list[Array], pilot: Pilot) -> Laplace | None:
     """The highest rung at which the profile likelihood rises again, if that is nearly as high."""
-    size, point, step = summit.marginal.likelihood.size, summit, 0.0
+    point, theta = summit, summit.x[: pilot.likelihood.size]
     previous, best, hill = summit.value + 1e-6, summit.value - 2.0, None
     for x in ladder:
-        x[:size] = point.x[:size] + step
-        if (reached := summit.marginal.at(x, point.mode)) is None:
+        if (found := _rung(np.concatenate([theta, x[len(theta) :]]), point, pilot)) is None:
             break
-        point, (step, gain) = reached, _theta_step(reached, reached.gradient, pilot, False)
-        height = point.value + gain
+        point, theta, height = found
         if height > max(previous, best):
             best, hill = height, point
-        if height < summit.value - _VALLEY or point.value < summit.value - 20 * _VALLEY:
+        if height < summit.value - _VALLEY:
             break
         previous = height
     return hill

@@ -21,6 +21,7 @@ from cplm_py.engines.laplace import Laplace, Marginal, difference_hessian
 from cplm_py.engines.laplace_search import Summit, off_boundary, quasi_start, search
 from cplm_py.engines.likelihood import Likelihood
 from cplm_py.engines.newton import invert
+from cplm_py.engines.restricted import search_restricted
 from cplm_py.engines.variance_terms import VarianceTerm
 
 
@@ -32,6 +33,7 @@ class Approximation:
     observed: bool = False
     nodes: int = 1  # of the quadrature in each dimension; 1 is Laplace's approximation
     quasi_start: bool = True
+    restricted: bool = False  # REML, by Laplace's approximation
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +156,8 @@ def maximise_marginal(
     """Maximise Laplace's approximation, and from there the quadrature if there is one."""
     if approximation.quasi_start:
         start = quasi_start(start, pilot, control.trace)
+    if approximation.restricted:
+        return search_restricted(start, pilot, control)
     if approximation.nodes == 1:
         return search(start, pilot, control)
     rough = search(start, pilot, Control(tol=1e-8)).point
@@ -190,7 +194,7 @@ def conclude(summit: Summit, pilot: Pilot, approximation: Approximation) -> Mixe
     step, free = found.step[:size] * (not found.failure), found.free[:size]
     maximum = Maximum(
         point.x[:size],
-        point.value,
+        found.value,
         found.hessian[:size, :size],
         step,
         free,

@@ -72,6 +72,7 @@ class _Profiler:
     """Refits with one parameter held, each from the fit's own maximum."""
 
     def __init__(self, fit: MixedFit) -> None:
+        fit._require_maximum()
         self.fit = fit
         self.point, self.pilot = fit._at_maximum("A profile")
         self.marginal = self.point.marginal

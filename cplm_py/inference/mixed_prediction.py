@@ -124,7 +124,7 @@ def _average(quantity: Quantity, rows: Rows, eta: Sequence[Jet], spread: Array) 
     return total / np.where(mass > 1 - 1e-4, mass, np.nan)
 
 
-def _without_groups(fit: EffectsFit) -> EffectsFit:
+def without_groups(fit: EffectsFit) -> EffectsFit:
     """The fit, for new data that need not name the groups on which it does not condition."""
     designs = tuple(
         design if fit._given is None or i in fit._given else design.ungrouped()
@@ -163,7 +163,7 @@ def predict_marginal(
     quantity, level = quantities[name], number("level", options["level"], 0, 1)
     uncertain = flag("se_fit", options["se_fit"]) or interval != "none"
     frame = frame_for(
-        _without_groups(fit),
+        without_groups(fit),
         newdata,
         quantity.parts,
         quantity.arguments,

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cplm_py._arguments import choice, flag, number, public, whole
-from cplm_py._errors import ArgumentError, listing, suggestion
+from cplm_py._errors import ArgumentError, listing, suggestion, warn
 from cplm_py._matrix import row_slices
 from cplm_py._types import Array
 from cplm_py.formula.blueprint import Selection, check_finite, smooth_covariates
@@ -117,17 +117,32 @@ def _combination(fit: EffectsFit, curve: Curve, x: Array, constant: bool) -> Com
     return Combination(slopes, dict(zip(places, blocks, strict=True)))
 
 
+def _warn_if_aliased(fit: EffectsFit, smooth: Smooth) -> None:
+    design = fit._blueprint.designs[fit._mean_part]
+    terms = design.terms.terms
+    values = fit._values[fit._mean_part][design.spans[terms.index((smooth.call.label,))]]
+    aliased = np.isnan(values).reshape(-1, max(1, smooth.widths[0]))
+    if (smooth.call.varying,) in terms:  # its constant is that term's, which addConst adds
+        aliased[:, -1] = False
+    if aliased.any():
+        names = listing(np.array(smooth.fixed_names)[aliased.ravel()])
+        warn(
+            f"Other terms of the model take the place of {names}, so the curve of "
+            f"{smooth.call.label} lacks that part. Drop those terms: the fit stays the same."
+        )
+
+
 def _table(
     fit: EffectsFit, curve: Curve, x: Array, constant: bool, level: float | None
 ) -> pd.DataFrame:
     names = ["fhat"] if level is None else ["fhat", "lo", "hi"]
-    values, parameters = np.empty((len(x), len(names))), np.concatenate(list(fit._values.values()))
+    values = np.empty((len(x), len(names)))
     for rows in row_slices(
-        len(x), len(parameters) + curve.smooth.widths[1] * len(curve.smooth.curves)
+        len(x), len(fit._covariance) + curve.smooth.widths[1] * len(curve.smooth.curves)
     ):
         combination = _combination(fit, curve, x[rows], constant)
         band = () if level is None else fit._band(combination, level)
-        values[rows] = np.column_stack([combination.value(parameters, fit._effects), *band])
+        values[rows] = np.column_stack([fit._centre(combination), *band])
     return pd.DataFrame(np.hstack([x, values]), columns=[*curve.smooth.call.covariates, *names])
 
 
@@ -168,9 +183,9 @@ def getF(
     Examples
     --------
     >>> import cplm_py as cp
-    >>> fit = cp.cpglmm("meddol ~ tp(xage, k = 5)", cp.load_data("RandHIE").head(2000))
-    >>> list(cp.getF(fit)["f.xage"])
-    ['xage', 'fhat', 'lo', 'hi']
+    >>> fit = cp.cpglmm("IncPaid ~ tp(DevelopmentLag)", cp.load_data("clrd"))
+    >>> list(cp.getF(fit)["f.DevelopmentLag"])
+    ['DevelopmentLag', 'fhat', 'lo', 'hi']
     """
     curves, constant = chosen_curves(fit, which), flag("addConst", addConst)
     spelt = {True: "RW", False: "none", None: "none", "NONE": "none"}
@@ -178,6 +193,8 @@ def getF(
     kinds = ("RW", "none", *["MCMC"] * (type(fit)._band is not EffectsFit._band))
     level = number("level", level, 0, 1)
     band = None if choice("interval", word, kinds) == "none" else level
+    for smooth in dict.fromkeys(curve.smooth for curve in curves):
+        _warn_if_aliased(fit, smooth)
     if newdata is None:
         return {c.name: _table(fit, c, _grid(c.smooth, n), constant, band) for c in curves}
     table, found = as_table(newdata), {}

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from cplm_py._arguments import choice, flag, public
+from cplm_py._arguments import flag, public
 from cplm_py._errors import ArgumentError, DataError, FormulaError
 from cplm_py.engines.control import Control
 from cplm_py.engines.mixed_estimate import MixedEstimate, maximise_marginal, prepare_marginal
-from cplm_py.families.base import Family
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.families.links import BinaryLink
 from cplm_py.formula.terms import Terms
@@ -37,7 +36,7 @@ from cplm_py.models.tweedie import (
     power_notes,
     starting_values,
 )
-from cplm_py.models.zcpglm import ZERO_LINKS
+from cplm_py.models.zcpglm import take_zero_link
 from cplm_py.report.sections import figure
 from cplm_py.report.summary import Summary
 
@@ -60,7 +59,6 @@ class CPGLMM(TweedieFit, MixedFit):
     _remark: str = ""  # on the likelihood's other maximum
 
     _PROFILED = PROFILED
-    _DEFAULT_RESIDUALS = "pearson"
 
     @property
     def _counted(self) -> int:
@@ -122,9 +120,11 @@ def _notes(found: MixedEstimate, training: Training, settings: Settings) -> list
     return notes + checks.convergence_notes(fixed.maximum.failure)
 
 
-def _hurdle_remark(found: MixedEstimate, family: ZeroInflated, training: Training) -> str:
+def _hurdle_remark(found: MixedEstimate, training: Training) -> str:
     """Look for a higher maximum at p's upper bound, where the model is a gamma with a hurdle."""
-    own = found.estimate
+    own, family = found.estimate, found.estimate.likelihood.family
+    if not isinstance(family, ZeroInflated) or own.likelihood.fixed:
+        return ""
     if not training.census.zeros or own.at_bound("power") or own.maximum.failure:
         return ""
     top, rough = family.predictors[2].upper, Control(tol=1e-7, max_iter=20)
@@ -210,36 +210,28 @@ def cpglmm(
     --------
     >>> import cplm_py as cp
     >>> model = "IncPaid ~ DevelopmentLag + offset(log(EarnedPremNet)) + (1 | GRCODE)"
-    >>> fit = cp.cpglmm(model, cp.load_data("clrd"), subset="IncPaid >= 0")
+    >>> fit = cp.cpglmm(model, cp.load_data("clrd"))
     >>> list(fit.VarCorr())
     ['GRCODE']
     """
     request = Request(cpglmm, locals())
+    binary = take_zero_link(request)
     settings, parts = Settings.read(request, ["PQL_init"]), _parts(request)
-    family: Family = settings.family
-    if choice("zero_link", zero_link, ZERO_LINKS) != "logit" and "zero" not in parts:
+    if binary != BinaryLink() and "zero" not in parts:
         raise ArgumentError("zero_link goes with a zero part, as in 'y ~ x + (1 | g) || z'.")
-    if "zero" in parts:
-        family = ZeroInflated(family, BinaryLink(zero_link))
+    family = ZeroInflated(settings.family, binary) if "zero" in parts else settings.family
     how = read_approximation(nAGQ, curvature, "zero" in parts, settings.extra.get("PQL_init", True))
     training = request.prepare(parts, checks.non_negative_response, weight_type)
     checks.check_response_varies(training)
     starts = starting_values(inits, training, settings, ["Sigma"])
     if not flag("doFit", doFit):
         start = start_mixed(family, training, settings.fixed, starts, how)[0]
-        labels = _PREFIXES if len(parts) > 1 else {"tweedie": ""}
+        labels = {part: _PREFIXES[part] * (len(parts) > 1) for part in parts}
         return MixedObjective(
-            start,
-            how.nodes,
-            training.blueprint,
-            {"disp": "log(phi)", "power": "p"} | {part: labels[part] for part in parts},
+            start, how.nodes, training.blueprint, {"disp": "log(phi)", "power": "p"} | labels
         )
     found = fit_mixed(family, training, settings.control, settings.fixed, starts, how)
     fit = CPGLMM(**mixed_fields(request, training, found, settings.control, []))
     _check_not_exact(fit)
-    remark = (
-        _hurdle_remark(found, family, training)
-        if isinstance(family, ZeroInflated) and p is None
-        else ""
-    )
-    return replace(fit, _notes=tuple(_notes(found, training, settings)), _remark=remark)
+    notes = _notes(found, training, settings)
+    return replace(fit, _notes=tuple(notes), _remark=_hurdle_remark(found, training))

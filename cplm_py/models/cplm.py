@@ -30,7 +30,7 @@ def cplm(formula: str, data: Any, **options: Any) -> Any:
     Examples
     --------
     >>> import cplm_py as cp
-    >>> type(cp.cplm("meddol ~ tp(xage, k = 5)", cp.load_data("RandHIE").head(2000))).__name__
+    >>> type(cp.cplm("IncPaid ~ tp(DevelopmentLag)", cp.load_data("clrd"))).__name__
     'CPGLMM'
     """
     generators = options.get("basisGenerators")

@@ -169,6 +169,18 @@ class MixedFit(EffectsFit):
         pairs = zip(self._mixed.terms, self._mixed.parameters, strict=True)
         return any(term.null_axes(x).any() for term, x in pairs)
 
+    @property
+    def _method(self) -> str:
+        """How it was fitted, for the summary's heading."""
+        if self.nAGQ == 1:
+            return "the Laplace approximation"
+        return f"the adaptive Gaussian Hermite approximation ({self.nAGQ} nodes)"
+
+    def _require_maximum(self) -> None:
+        """Refuse to set other maxima of the likelihood against one that is not."""
+        if self._not_maximum:
+            raise ArgumentError(self._not_maximum)
+
     def _joint_variance(self, combination: Combination) -> Array:
         pieces = (
             self._bases[n].expansion() if n in self._bases else np.eye(1) for n in self._values
@@ -223,6 +235,7 @@ class MixedFit(EffectsFit):
         return found.likelihood.expand(observed_inverse(point, found.maximum.free))
 
     def _reduced(self, columns: Mapping[str, IntArray]) -> tuple[float, int]:
+        self._require_maximum()
         training, how = self._rows("A refit"), self._mixed.approximation
         likelihood = replace(
             self._mixed.estimate.likelihood, bases=find_bases(training.source, columns)
@@ -241,19 +254,13 @@ class MixedFit(EffectsFit):
     ) -> Summary:
         """The summary of a `model`, with a title for each part and the class's `own` section."""
         several = len(self._blueprint.designs) > 1
-        method = (
-            "the Laplace approximation"
-            if self.nAGQ == 1
-            else f"the adaptive Gaussian Hermite approximation ({self.nAGQ} nodes)"
-        )
-        errors = (
-            "the observed information of all parameters"
+        convention = f"The curvature is the {self.curvature} information. Standard errors " + (
+            "use the observed information of all parameters."
             if several
-            else "the same, with the variances held"
+            else "take the variances as known."
         )
-        convention = f"The approximation uses the {self.curvature} information, and standard errors {errors}."
         sections = [
-            *heading_section(self, f"{model} fit by {method}"),
+            *heading_section(self, f"{model} fit by {self._method}"),
             *random_section(self),
             *(
                 fixed_section(self, part, title)

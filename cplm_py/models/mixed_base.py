@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +13,6 @@ import pandas as pd
 from scipy import linalg, special
 
 from cplm_py._arguments import flag
-from cplm_py._errors import ArgumentError
 from cplm_py._matrix import RandomBlock
 from cplm_py._types import Array, Seed
 from cplm_py.families.jet import Jet
@@ -21,7 +21,6 @@ from cplm_py.formula.grouping import RandomDesign
 from cplm_py.inference import mixed_prediction, prediction
 from cplm_py.inference.mixed_prediction import Combination, row_effects
 from cplm_py.models.fit import Fit
-from cplm_py.models.request import is_streamed
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -43,9 +42,13 @@ class EffectsFit(Fit):
     def _conditional_variances(self, block: int) -> Array:
         """The covariance of each level's effects given the data, as (levels, effects, effects)."""
 
+    def _centre(self, combination: Combination) -> Array:
+        """The estimate of a combination."""
+        return combination.value(np.concatenate(list(self._values.values())), self._effects)
+
     def _band(self, combination: Combination, level: float) -> tuple[Array, Array]:
         """Pointwise limits for a combination."""
-        centre = combination.value(np.concatenate(list(self._values.values())), self._effects)
+        centre = self._centre(combination)
         spread = np.sqrt(np.maximum(self._joint_variance(combination), 0.0))
         margin = special.ndtri((1 + level) / 2) * spread
         return centre - margin, centre + margin
@@ -197,22 +200,18 @@ class EffectsFit(Fit):
             Give the mean over groups: average over the law of every effect, or of those that
             `re_form` leaves out and of new levels, in place of setting them to zero.
         """
-        new = flag("allow_new_levels", allow_new_levels)
-        options: dict[str, Any] = {
-            "type": type,
-            "se_fit": se_fit,
-            "interval": interval,
-            "level": level,
-        }
-        supplied = {"offset": offset, "weights": weights}
-        if newdata is not None and is_streamed(newdata, chunksize):
-            from cplm_py.models.chunked import predict_in_chunks
+        options = {"type": type, "se_fit": se_fit, "interval": interval, "level": level}
+        own = {"re_form": re_form, "allow_new_levels": allow_new_levels, "marginal": marginal}
+        return self._predict(
+            newdata, chunksize, options | own, {"offset": offset, "weights": weights}
+        )
 
-            own = {"re_form": re_form, "allow_new_levels": new, "marginal": marginal}
-            return predict_in_chunks(self, newdata, chunksize, options | supplied | own)
-        if newdata is None and chunksize is not None:
-            raise ArgumentError("chunksize goes with newdata.")
-        if flag("marginal", marginal):
+    def _predict_rows(self, newdata: Any, supplied: Mapping[str, Any], **options: Any) -> Any:
+        re_form, new = (
+            options.pop("re_form"),
+            flag("allow_new_levels", options.pop("allow_new_levels")),
+        )
+        if flag("marginal", options.pop("marginal")):
             view = self._conditioning("~ 0" if re_form is None else re_form)
             return mixed_prediction.predict_marginal(view, newdata, options, supplied, new)
         view = self._conditioning(re_form)

@@ -89,8 +89,11 @@ def _observed(fit: EffectsFit, curve: Curve) -> Array:
 def _height_label(smooth: Smooth, transformed: bool) -> str:
     name = f"f({', '.join(smooth.call.covariates)})"
     scale = "transformed" if transformed else "on the link scale"
-    of = f", the coefficient of {smooth.call.varying}" if smooth.call.varying else ""
-    return literal(f"{name}{of}, {scale}")
+    return literal(
+        f"Coefficient of {smooth.call.varying}, {scale}"
+        if smooth.call.varying
+        else f"{name}, {scale}"
+    )
 
 
 def _draw_curve(ax: Any, curve: Curve, table: pd.DataFrame, rug: Array, level: float) -> None:
@@ -155,9 +158,9 @@ def plotF(
     Examples
     --------
     >>> import cplm_py as cp
-    >>> fit = cp.cpglmm("meddol ~ tp(xage, k = 5)", cp.load_data("RandHIE").head(2000))
+    >>> fit = cp.cpglmm("IncPaid ~ tp(DevelopmentLag)", cp.load_data("clrd"))
     >>> cp.plotF(fit, rug=False).get_xlabel()
-    'xage'
+    'DevelopmentLag'
     """
     if trans is not None and not callable(trans):
         raise ArgumentError("trans must be a function, such as np.exp.")
