@@ -108,10 +108,9 @@ def main():
     arguments = parser.parse_args()
     for name in arguments.studies or studies:
         study, designs = studies[name]
-        rows = {}
         for i, design in enumerate(designs):
-            rows |= study(np.random.default_rng([arguments.seed, i]), arguments.runs, *design)
-        print((100 * pd.DataFrame(rows).T).to_markdown(floatfmt=".1f"), end="\n\n", flush=True)
+            rows = study(np.random.default_rng([arguments.seed, i]), arguments.runs, *design)
+            print((100 * pd.DataFrame(rows).T).to_markdown(floatfmt=".1f"), end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from cplm_py._types import Array, IntArray
 from cplm_py.formula.values import Factor, Logical, as_factor
 from cplm_py.inference import prediction
 from cplm_py.inference.lorenz import ranking
-from cplm_py.inference.scores import Sheet, check_fit, name_of, named, used_rows
+from cplm_py.inference.scores import Sheet, check_fit, described, name_of, named, used_rows
 from cplm_py.models.fit import Fit
 from cplm_py.report.charts import Chart, binned_chart
 
@@ -120,7 +120,7 @@ class _Rates:
         optional = {"weights": weights, "exposure": exposure}
         arguments = {
             "The loss": loss,
-            **{f"The score {label}": x for label, x in scores.items()},
+            **{described("score", label): x for label, x in scores.items()},
             **{label: x for label, x in optional.items() if x is not None},
         }
         values, index, _ = sheet.numbers(arguments, name, None, action)
@@ -135,7 +135,7 @@ class _Rates:
         return cls(
             name if exposure is None else f"{name} per unit of {name_of(exposure, 'exposure')}",
             values["The loss"] / span,
-            {label: values[f"The score {label}"] / span for label in scores},
+            {label: values[described("score", label)] / span for label in scores},
             w * span,
             w if repeats else np.ones(len(index)),
             index,

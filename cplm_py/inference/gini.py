@@ -18,7 +18,7 @@ from cplm_py.formula.blueprint import numbers_of
 from cplm_py.formula.table import to_value
 from cplm_py.inference.intervals import interval_columns, select
 from cplm_py.inference.lorenz import Curve, shares
-from cplm_py.inference.scores import Sheet, name_of, named
+from cplm_py.inference.scores import Sheet, described, name_of, named
 from cplm_py.models.call import Call, name_in_scope
 from cplm_py.models.result import Result
 from cplm_py.report.summary import Section, Summary, notes_section
@@ -204,7 +204,8 @@ def _check(rows: Portfolio, loss: str, index: pd.Index) -> list[str]:
     for name, premium in rows.bases.items():
         if (bad := premium <= 0).any():
             why = " With no base, each score serves as one in turn." * rows.minimax
-            raise DataError(f"The base {name} is not positive in {rows_phrase(index[bad])}.{why}")
+            where = rows_phrase(index[bad])
+            raise DataError(f"{described('base', name)} is not positive in {where}.{why}")
     if not rows.loss.any():
         raise DataError(f"{loss} is zero in all {len(index):,} rows, so it has no Lorenz curve.")
     notes = []
@@ -216,7 +217,7 @@ def _check(rows: Portfolio, loss: str, index: pd.Index) -> list[str]:
     for name, score in rows.scores.items():
         if score[0] == score[-1] and (score == score[0]).all():
             notes.append(
-                warn(f"The score {name} is constant, so only the base can put the rows in order.")
+                warn(f"{described('score', name)} is constant, so only the base orders the rows.")
             )
     if len(rows.pairs) * len(index) > MAX_TERMS:
         raise DataError(
@@ -339,17 +340,17 @@ def gini(
             "For one score against a flat premium, give base=1."
         )
     loss_name = name_of(loss, "loss")
-    loss_key = "The loss" if loss_name == "loss" else f"The loss {loss_name}"
+    loss_key = described("loss", loss_name)
     arguments = {
         loss_key: loss,
-        **{f"The score {name}": x for name, x in scores.items()},
-        **{f"The base {name}": x for name, x in bases.items()},
+        **{described("score", name): x for name, x in scores.items()},
+        **{described("base", name): x for name, x in bases.items()},
         **({} if weights is None else {"weights": weights}),
     }
     sheet = Sheet.of(data, list(arguments.values()))
     values, index, incomplete = sheet.numbers(arguments, loss_name, subset, na_action)
-    columns = {name: values[f"The score {name}"] for name in scores}
-    premiums = {name: values[f"The base {name}"] for name in bases}
+    columns = {name: values[described("score", name)] for name in scores}
+    premiums = {name: values[described("base", name)] for name in bases}
     rows = Portfolio(
         values[loss_key], columns, premiums or columns, values.get("weights"), not bases
     )

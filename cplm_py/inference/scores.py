@@ -44,6 +44,8 @@ def name_of(given: Any, default: str) -> str:
 
 def named(given: Any, stem: str) -> dict[str, Any]:
     """One column, array or model, or a list, dict or table of them, by name."""
+    if hasattr(type(given), "columns") and not isinstance(given, pd.DataFrame):  # Polars or Arrow
+        given = as_table(given).columns
     if isinstance(given, Mapping | pd.DataFrame):
         pairs = [(str(name), x) for name, x in given.items()]
     else:
@@ -75,6 +77,17 @@ def used_rows(fit: Fit, values: Any) -> Any:
     return values[np.isin(np.union1d(frame.positions, frame.incomplete), frame.positions)]
 
 
+def _responses_differ(a: Fit, b: Fit) -> bool:
+    """Whether responses of one name have other values, as in two tables with the same labels."""
+    alike = a._blueprint.specification.responses == b._blueprint.specification.responses
+    return alike and not np.array_equal(a.y, b.y)
+
+
+def described(role: str, name: str) -> str:
+    """An argument as messages name it, such as ``The score premium``."""
+    return f"The {role}" if name == role else f"The {role} {name}"
+
+
 @dataclass(frozen=True, eq=False)
 class Sheet:
     """The rows on which scores are compared: a table's, or those to which models were fitted."""
@@ -91,8 +104,8 @@ class Sheet:
             return cls(as_table(data))
         if fits := [x for x in arguments if isinstance(x, Fit)]:
             first, *others = (fit._frame("A model given with no data=") for fit in fits)
-            for frame in others:
-                if not frame.index.equals(first.index):
+            for fit, frame in zip(fits[1:], others, strict=True):
+                if not frame.index.equals(first.index) or _responses_differ(fits[0], fit):
                     raise DataError(
                         f"The models were fitted to different rows ({len(first):,} and "
                         f"{len(frame):,}). Give data= to score them all on the same rows."

@@ -2,6 +2,8 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars
+import pyarrow
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support import policies, yip_yau
@@ -109,7 +111,9 @@ def test_weights_multiply_loss_and_base(d):
 
 def test_every_way_to_give_scores(d):
     want = cp.gini("y", ["s", "t"], "base", d).coef()
-    for scores in (d[["s", "t"]], [d.s, d.t], {"s": list(d.s), "t": d.t.to_numpy()}):
+    table = d[["s", "t"]]
+    others = polars.from_pandas(table), pyarrow.table(table)
+    for scores in (table, *others, [d.s, d.t], {"s": list(d.s), "t": d.t.to_numpy()}):
         pd.testing.assert_series_equal(cp.gini(d.y, scores, d.base).coef(), want)
     matrix = cp.gini(list(d.y), d[["s", "t"]].to_numpy(), d.base.to_numpy())
     assert matrix.coef().to_dict() == {"score1": want["s"], "score2": want["t"]}
@@ -132,6 +136,11 @@ def test_models_are_aligned_with_their_rows(d, action):
         cp.gini("y", large, small, table.assign(z=table.z + 1))
     with pytest.raises(cp.DataError, match="different rows"):
         cp.gini("y", small, cp.cpglm("y ~ z", table))
+
+
+def test_models_of_other_tables_with_the_same_labels_are_refused(d):
+    with pytest.raises(cp.DataError, match="different rows"):
+        cp.gini("y", cp.cpglm("y ~ x", d), cp.cpglm("y ~ z", policies(500, seed=1)))
 
 
 def test_a_model_scores_new_rows_by_its_expected_response(d):
