@@ -187,12 +187,13 @@ class MixedCopula(Family):
         return jet.chain(eta[1:], moment(), slopes) + eta[0] * size_power
 
     def moments(self, rows: Rows, eta: Sequence[Jet]) -> tuple[Array, Array]:
-        """The means and the variances of the size and the count given a claim, as (rows, 2)."""
+        """The means and standard deviations of size and count given a claim, as (rows, 2)."""
         first, second = (self.log_moment(eta, power, 0).value for power in (1, 2))
         margin, counts = ZeroTruncated(Poisson()), Rows(rows.y[:, 1])
         means = np.exp(first), margin.mean(counts, eta[1:2]).value
-        variances = means[0] ** 2 * np.expm1(second - 2 * first), margin.variance(counts, eta[1:2])
-        return np.column_stack(means), np.column_stack(variances)
+        size_spread = means[0] * np.sqrt(np.expm1(second - 2 * first))
+        spreads = size_spread, np.sqrt(margin.variance(counts, eta[1:2]))
+        return np.column_stack(means), np.column_stack(spreads)
 
     def mean(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
         return jet.exp(self.log_moment(eta, 1, 1))

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from cplm_py._errors import DataError
 from cplm_py._types import Array, IntArray
 from cplm_py.distributions.copulas import Copula, normal_score, score_log_odds
 from cplm_py.distributions.gamma_odds import gamma_log_odds
@@ -25,6 +26,8 @@ from cplm_py.families.jet import Jet
 _CELLS = 1 << 17
 #: The normal scores of V at which the size's moments are tabulated. Beyond, they carry no weight.
 _SCORES = np.linspace(-9.0, 12.0, 141)
+#: The most (row, count) pairs in one evaluation of the loss's tail.
+_MOST_RECTANGLES = 2_000_000
 #: A step in log-odds after which no probability is left.
 _BEYOND = 60.0
 #: The log of the probability of all the counts that a sum of rectangles lumps together.
@@ -82,8 +85,8 @@ def _size_moment(copula: Copula, theta: float, phi: float, power: int) -> Any:
     values = []
     for v in np.array_split(score_log_odds(_SCORES), 1 + len(z) * len(_SCORES) // _CELLS):
         log_odds = conditional_log_odds(copula, Jet(v[:, None]), Jet(u), Jet(theta)).value
-        weights = np.exp(special.log_expit(-log_odds) + log_weight - special.log_expit(-v)[:, None])
-        values.append(np.log(weights @ np.exp(power * log_size) / weights.sum(axis=1)))
+        logs = special.log_expit(-log_odds) + log_weight
+        values.append(special.logsumexp(logs + power * log_size, 1) - special.logsumexp(logs, 1))
     return make_interp_spline(_SCORES, np.concatenate(values), 5)
 
 
@@ -99,8 +102,8 @@ def log_moment(law: MixedCopulaLaw, log_rate: Array, size_power: int, count_powe
             log_terms = special.log_expit(-edges) + spline(scores)
             # The first term also stands for those below the window, which equal it.
             weights = np.diff((counts + 1) ** count_power, axis=1, prepend=0.0)
-            total[rows] = np.sum(weights * np.exp(log_terms), axis=1)
-        return np.log(total) - _log_mass(law, log_rate)
+            total[rows] = special.logsumexp(log_terms, 1, weights)
+        return total - _log_mass(law, log_rate)
 
     return _by_rate(direct, log_rate, 1e-9)
 
@@ -139,6 +142,11 @@ def log_tail(law: MixedCopulaLaw, log_loss: Array, log_rate: Array, upper: bool)
     """log P(Y N <= loss), or log P(Y N > loss) if `upper`: a rectangle for each count."""
     log_rate, total = limited(log_rate), np.empty(len(log_loss))
     log_mass = _log_mass(law, log_rate)
+    if np.sum(18 * np.exp(log_rate / 2) + 6) > _MOST_RECTANGLES:
+        raise DataError(
+            f"The quantiles of these losses need sums over more than {_MOST_RECTANGLES:,} counts. "
+            "Ask for fewer rows at a time, or use simulate()."
+        )
     for rows, counts in _windows(log_rate):
         edges = law.edges(counts, log_rate[rows, None])
         # The outermost counts that matter also stand for those beyond them.

@@ -168,7 +168,7 @@ def residuals(fit: CopReg, type: str | None, seed: Seed) -> Any:
         counts = _count_log_odds(family, rows, eta, generator(seed).random(len(rows)))
         found = np.column_stack([_size_scores(family, rows, eta), normal_score(counts)])
     else:
-        means, variances = family.moments(rows, eta)
-        scale = np.sqrt(block.counts[:, None] / variances) if kind == "pearson" else 1.0
+        means, spreads = family.moments(rows, eta)
+        scale = np.sqrt(block.counts[:, None]) / spreads if kind == "pearson" else 1.0
         found = (rows.y - means) * scale
     return on_training_rows(fit, found, fit._blueprint.specification.responses)

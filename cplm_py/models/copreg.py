@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cplm_py._arguments import choice, flag, number, public
-from cplm_py._errors import ArgumentError, BoundaryWarning, DataError, warn
+from cplm_py._errors import ArgumentError, BoundaryWarning, DataError, FormulaError, warn
 from cplm_py.distributions.copulas import COPULAS
 from cplm_py.distributions.mixed_copula import TRUNCATIONS
 from cplm_py.engines.control import Control
@@ -19,6 +20,9 @@ from cplm_py.families.base import Rows
 from cplm_py.families.copulas import predictor_of, theta_of
 from cplm_py.families.mixed_copula import PHI_BOUNDS, MixedCopula, mostly_single_claims
 from cplm_py.formula.blueprint import Frame
+from cplm_py.formula.formula import Formula
+from cplm_py.formula.parser import parse
+from cplm_py.formula.syntax import names_in
 from cplm_py.models.checks import convergence_notes, drift_notes, numeric_response
 from cplm_py.models.claim_checks import screen_claims
 from cplm_py.models.copreg_result import CopReg
@@ -51,6 +55,17 @@ def _fixed(family: MixedCopula, request: Request) -> dict[str, float]:
         given["theta"] = number(name, given["theta"], *family.copula.bounds, closed=True)
         fixed["dependence"] = float(predictor_of(family.copula, given["theta"]))
     return fixed
+
+
+def _check_no_response_is_a_term(formulas: Mapping[str, Formula]) -> None:
+    for (name, formula), (_, other) in itertools.permutations(formulas.items()):
+        terms = [*formula.mean.variables, *formula.mean.offsets]
+        used = {x for label in terms for x in names_in(parse(label))}
+        if (needed := set(names_in(parse(str(other.response))))) and needed <= used:
+            raise FormulaError(
+                f"The {name} formula has the response {other.response} among its terms. The "
+                "copula joins the two margins, so neither may depend on the other's response."
+            )
 
 
 def _check_responses(training: Training, dispersion_known: bool) -> None:
@@ -158,7 +173,9 @@ def copreg(
         raise ArgumentError('update_rho goes with method="mbp".')
     update = update_rho is None or flag("update_rho", update_rho)
     settings, fixed = Control.parse(control)[0], _fixed(family, request)
-    formulas = {name: request.formula(name) for name in ("severity", "frequency")}
+    # The severity is read again once both responses are known, since a dot leaves both out.
+    formulas = {name: request.formula(name) for name in ("severity", "frequency", "severity")}
+    _check_no_response_is_a_term(formulas)
     labels = {name: str(formula.response) for name, formula in formulas.items()}
     screened = screen_claims(request, labels["frequency"], labels["severity"], claims_only=True)
     # The frequency comes first here, so that it takes the `offset` argument.

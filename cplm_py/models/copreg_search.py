@@ -22,6 +22,8 @@ from cplm_py.families.mixed_copula import MixedCopula
 _SKETCH_ROWS = 200
 #: Two peaks are the same if their dependence predictors are this close.
 _SAME_PEAK = 0.15
+#: The first dependence. At zero itself, one row far out in both tails makes Gumbel's slope vast.
+_NEAR_INDEPENDENCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +117,7 @@ def search(
             return estimate(likelihood, source, control, warm=start)
         return estimate(likelihood, source, control, warm=start, climb=by_parts)
 
-    best = climb(independent.maximum.x)
+    best = climb(np.append(independent.maximum.x[:-1], _NEAR_INDEPENDENCE))
     if "dependence" in likelihood.fixed:
         return best
     seen = [best.maximum.x[-1]]

@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -144,6 +145,20 @@ def test_counts_in_the_hundreds_and_an_outlying_size():
         assert np.isfinite(fit.residuals("quantile", seed=1)).all(axis=None)
 
 
+def test_a_row_far_out_in_both_tails_does_not_pin_gumbel_to_independence(data):
+    outlier = pd.DataFrame([{"severity": 1e7, "frequency": 400, "x": 0, "a": "u", "exposure": 1}])
+    fit = cp.copreg(*FORMULAS, pd.concat([data, outlier]), copula="gumbel")
+    assert fit.converged
+    assert fit.independence_test()["Chisq"].item() > 100
+
+
+def test_neither_margin_may_use_the_others_response(data):
+    dotted = cp.copreg("severity ~ .", "frequency ~ .", data)
+    assert list(dotted.coef("severity").index) == ["(Intercept)", "x", "av", "exposure"]
+    with pytest.raises(cp.FormulaError, match="has the response frequency among its terms"):
+        cp.copreg("severity ~ log(frequency)", "frequency ~ x", data)
+
+
 def test_weights_repeat_rows_and_offsets_go_to_the_frequency(data, fit):
     repeats = 1 + np.arange(len(data)) % 3
     weighted = cp.copreg(
@@ -254,11 +269,11 @@ def test_predictions_fit_together(data, fit):
     pd.testing.assert_frame_equal(fit.fitted(), fit.predict(data, "response").loc[fit.y.index])
     with pytest.raises(cp.DataError, match="limited to 1,000,000"):
         fit.predict(new.assign(x=50))
+    with pytest.raises(cp.DataError, match="more than 2,000,000 counts"):
+        fit.quantile(0.5, data.head(190).assign(x=0, exposure=np.linspace(2e5, 4e5, 190)))
 
 
 def test_standard_errors_of_the_premium_are_the_delta_methods(data, fit):
-    from dataclasses import replace
-
     centre, slopes = np.concatenate(list(fit._values.values())), []
     for step in 1e-4 * np.eye(len(centre)):
         up, down = (
