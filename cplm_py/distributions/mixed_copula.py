@@ -90,7 +90,7 @@ class MixedCopulaLaw:
         )
         v = -special.logit(np.clip(above, 1e-100, 1 - 1e-16))
         u = self.copula.conditional_quantile(rng.logistic(size=rate.shape), v, self.theta)
-        # Inverting the gamma is slow, so a large draw reads a spline that is good to 1e-9.
+        # Inverting the gamma is slow, so a large draw reads its quantiles from a fine spline.
         log_size = self._log_size_spline(np.arcsinh(u)) if u.size > 20_000 else self.log_size(u)
         return np.exp(log_size), count
 
