@@ -52,13 +52,36 @@ def log_poisson(y: Numbers, log_mu: Jet) -> Jet:
     return poisson_kernel(y, log_mu) + _on_positive(np.asarray(y, dtype=float), _poisson_peak)
 
 
+def _remainder(x: Array, ratio: Array, log_ratio: Array) -> tuple[Array, Array]:
+    """g = (log(1 + x) - x) / x^2 and its slope, by their series where they would cancel."""
+    small, inverse = np.abs(x) < 2e-3, 1 / x
+    g = np.array((log_ratio - x) * inverse * inverse)
+    slope, near = np.array(-(1 / ratio + 2 * g) * inverse), x[small]
+    g[small], slope[small] = np.polyval(_REMAINDER, near), np.polyval(np.polyder(_REMAINDER), near)
+    return g, slope
+
+
+def _kernel_at_poisson(y: Numbers, log_mu: Jet, alpha: Jet) -> Jet:
+    """`negbin_kernel` at alpha = 0, where a search on Poisson counts spends its time."""
+    mu = np.exp(log_mu.value)
+    gap = y - mu
+    square = gap * gap
+    second = {(0, 0): -mu, (0, 1): -gap * mu, (1, 1): square * (gap / -3 - mu)}
+    value = poisson_kernel(y, Jet(log_mu.value)).value
+    return jet.chain([log_mu, alpha], value, [gap, square / 2], second)
+
+
 def negbin_kernel(y: Numbers, log_mu: Jet, alpha: Jet) -> Jet:
     """Minus half the negative binomial deviance, for the variance mu + alpha mu^2."""
+    if np.ndim(alpha.value) == 0 and alpha.value == 0:
+        return _kernel_at_poisson(y, log_mu, alpha)
     y, log_mean, mu, a = np.broadcast_arrays(y, log_mu.value, np.exp(log_mu.value), alpha.value)
     shrink, lift = 1 / (1 + a * mu), 1 + a * y
     score, weight, ratio = (y - mu) * shrink, mu * shrink, lift * shrink
     x = a * score  # ratio - 1
-    log_ratio = np.where(x > -0.5, np.log1p(x), np.log(ratio))
+    log_ratio = np.log1p(x)
+    if np.any(x < -0.5):
+        log_ratio = np.where(x < -0.5, np.log(ratio), log_ratio)
     value, positive = np.array(score * np.where(x == 0, 1.0, log_ratio / x)), y > 0
     count = y[positive]
     z = (count / mu[positive] - 1) / lift[positive]
@@ -68,13 +91,10 @@ def negbin_kernel(y: Numbers, log_mu: Jet, alpha: Jet) -> Jet:
         return Jet(value)
     d_a, second = None, {(0, 0): -weight * ratio}
     if alpha.order:
-        small, square = np.abs(x) < 2e-3, score * score
-        g = np.where(small, np.polyval(_REMAINDER, x), (log_ratio - x) / (x * x))
+        (g, slope), square = _remainder(x, ratio, log_ratio), score * score
         d_a = -square * g
-        if alpha.order > 1:
-            slope = np.where(small, np.polyval(np.polyder(_REMAINDER), x), -(1 / ratio + 2 * g) / x)
-            second[0, 1] = -score * weight
-            second[1, 1] = square * (2 * weight * g - score * shrink * slope)
+        second[0, 1] = -score * weight
+        second[1, 1] = square * (2 * weight * g - score * shrink * slope)
     return jet.chain([log_mu, alpha], value, [score, d_a], second)
 
 

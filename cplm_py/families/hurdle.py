@@ -61,7 +61,9 @@ class Hurdle(Family):
             full[positive] = part
             return full
 
-        return jet.where(rows.y > 0, crossed, stopped) + size.map(spread)
+        # Under the log link, a positive row must not gain from a probability above 1.
+        valid = (rows.y > 0) & ~np.isnan(stopped.value)
+        return jet.where(valid, crossed, stopped) + size.map(spread)
 
     def starts(self, rows: Rows, offsets: Sequence[Numbers], weights: Array) -> list[list[Numbers]]:
         positive, split = rows.y > 0, len(self.base.predictors)

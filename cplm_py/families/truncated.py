@@ -40,7 +40,10 @@ class ZeroTruncated(Family):
         return -np.expm1(log_zero(self.base, rows, eta).value)
 
     def loglik(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
-        seen = self.base.loglik(rows, eta) - log_positive(self.base, rows, eta)
+        kept = log_positive(self.base, rows, eta)
+        seen = self.base.loglik(rows, eta) - kept
+        if np.any(vanished := kept.value == -np.inf):  # as the mean falls to 0, the count is 1
+            seen = jet.where(vanished, np.where(rows.y == 1, 0.0, -np.inf), seen)
         return seen if rows.y.all() else jet.where(rows.y == 0, -np.inf, seen)
 
     def starts(self, rows: Rows, offsets: Sequence[Numbers], weights: Array) -> list[list[Numbers]]:

@@ -16,7 +16,7 @@ from cplm_py._matrix import row_slices
 from cplm_py._types import Array, Seed
 from cplm_py.engines.blocks import Block
 from cplm_py.families.base import Family, Rows
-from cplm_py.families.binomial import Quasi
+from cplm_py.families.binomial import Binomial, Quasi
 from cplm_py.families.counts import CountFamily
 from cplm_py.families.jet import Jet
 from cplm_py.models.fit import Fit
@@ -34,15 +34,18 @@ _LEAST_IN_CLASS, _LEAST_SHARE = 20, 0.005
 
 
 def check_count_fit(fit: Any, caller: str) -> None:
-    """Refuse anything but a fit that gives one count a distribution."""
+    """Refuse anything but a fit whose one response is a count, and is simulated as one."""
     family: Any = getattr(fit, "_family", None)
-    while family is not None and not isinstance(family, CountFamily):
-        family = getattr(family, "base", None)
-    if not isinstance(fit, Fit) or family is None or isinstance(family, Quasi):
-        raise ArgumentError(
-            f"{caller}() needs a Poisson, negative binomial or geometric fit, with or without a "
-            "zero part or random effects."
-        )
+    if isinstance(fit, Fit) and not isinstance(family, Quasi | Binomial):
+        if isinstance(getattr(family, "base", family), CountFamily):
+            return
+        if len(fit._blueprint.specification.responses) == 1 and fit._rows(f"{caller}()").frame:
+            y = np.append(fit.y, fit.simulate(1, 0).dropna())
+            if (y >= 0).all() and (y == np.rint(y)).all():
+                return
+    raise ArgumentError(
+        f"{caller}() needs a Poisson, negative binomial or other model of one count."
+    )
 
 
 def _weights(block: Block) -> Array:

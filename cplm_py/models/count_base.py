@@ -16,6 +16,7 @@ from cplm_py.engines.blocks import Source
 from cplm_py.engines.control import Control
 from cplm_py.engines.estimate import Estimate
 from cplm_py.families.counts import CountFamily, NegativeBinomial, Poisson
+from cplm_py.families.links import BinaryLink
 from cplm_py.inference.probabilities import count_probabilities, wanted_counts
 from cplm_py.models import checks
 from cplm_py.models.fit import Fit
@@ -112,6 +113,33 @@ def mean_notes(found: Estimate, training: Training, explained: tuple[str, ...] =
     notes = checks.empty_level_notes(training, part)
     notes += checks.drift_notes(found, training.blueprint, [*explained, *[part] * bool(notes)])
     return notes + checks.convergence_notes(found.maximum.failure)
+
+
+def sample_predictor(found: Estimate, training: Training, name: str) -> Array:
+    """One fitted predictor, on the sample of the training rows."""
+    sample, likelihood = training.source.sample(), found.likelihood
+    eta = likelihood.predictors(sample, likelihood.matrices(sample), found.maximum.x)
+    return np.asarray(eta[list(likelihood.spans).index(name)].value)
+
+
+def probability_notes(
+    found: Estimate, training: Training, name: str, link: BinaryLink
+) -> list[str]:
+    """Explain a search that stopped short because a part's probabilities ran to 0 or 1."""
+    if not found.maximum.failure:
+        return []
+    eta = sample_predictor(found, training, name)
+    where = f" in the {name} part" if len(training.blueprint.designs) > 1 else ""
+    if link.name == "log" and eta.max() > -1e-3:
+        message = f"Some probabilities{where} ran to 1, the edge of the log link. Use another link."
+    elif np.abs(eta).max() > 100:
+        message = (
+            f"There is separation{where}: some probabilities run to 0 or 1, and the coefficients "
+            "to infinity. Their estimates and standard errors mean nothing. Use fewer terms there."
+        )
+    else:
+        return []
+    return [warn(message, BoundaryWarning)]
 
 
 def theta_and_error(fit: Regression, name: str = SHAPE) -> tuple[float, float]:

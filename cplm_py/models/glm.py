@@ -28,6 +28,7 @@ from cplm_py.models.count_base import (
     CountFit,
     largest_count,
     mean_notes,
+    probability_notes,
     read_control,
     starting_values,
 )
@@ -193,7 +194,7 @@ def _fit_scaled(
     rough = float(family.starts(sample.rows, [offset, 0.0], sample.counts)[0][1])
     found = fit_family(family, training, control, {"disp": rough}, start)
     phi = deviance_of(found, training.source)[0] / training.census.nobs
-    if phi > 1e-24 * math.exp(rough):
+    if phi > 1e-18 * math.exp(rough):
         return at_dispersion(found, training.source, phi), []
     message = "The model fits the response exactly, so its standard errors are only rounding."
     return found, [warn(message, BoundaryWarning)]
@@ -270,12 +271,15 @@ def glm(
     if isinstance(law, CountFamily):
         notes += mean_notes(found, training)
     else:
+        if isinstance(law, Binomial):
+            notes += probability_notes(found, training, law.part, law.link)
         notes += checks.drift_notes(found, training.blueprint)
         notes += checks.convergence_notes(found.maximum.failure)
     scale = math.exp(found.likelihood.fixed.get("disp", 0.0))
     fields = deviance_fields(request, training, found, settings, notes, scale, scaled or quasi)
+    fields.update(loglik=loglik_as_in_r(found, training), n_params=found.n_params + scaled)
     return GLM(
-        **fields | {"loglik": loglik_as_in_r(found, training), "n_params": found.n_params + scaled},
+        **fields,
         family=chosen.name,
         link=chosen.link,
         null_deviance=null_deviance(found, training),

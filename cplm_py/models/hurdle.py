@@ -28,6 +28,7 @@ from cplm_py.models.count_base import (
     ZERO_SHAPE,
     count_family,
     mean_notes,
+    probability_notes,
     read_control,
     starting_values,
     theta_and_error,
@@ -113,7 +114,7 @@ def _zero_theta_notes(found: Estimate) -> list[str]:
     """Warn if the zero part's theta is at an end of its range, or leaves the likelihood flat."""
     if ZERO_SHAPE not in found.likelihood.spans or ZERO_SHAPE in found.likelihood.fixed:
         return []
-    if found.at_bound(ZERO_SHAPE) or found.inverse()[-1, -1] > 1e4 or found.drift[ZERO_SHAPE].any():
+    if found.at_bound(ZERO_SHAPE) or found.inverse()[-1, -1] > 100 or found.drift[ZERO_SHAPE].any():
         message = (
             "The zero part's theta has no finite, single estimate: whether a count is positive "
             "says little about it. Use zero_dist='poisson', 'geometric' or 'binomial'."
@@ -171,7 +172,8 @@ def hurdle(
     request = Request(hurdle, locals())
     (base, fixed), settings = count_family(dist, theta), read_control(control)
     free_theta = dist == "negbin" and not fixed
-    family = HurdleFamily(base, BinaryLink(choice("link", link, BINARY_LINKS)))
+    binary = BinaryLink(choice("link", link, BINARY_LINKS))
+    family = HurdleFamily(base, binary)
     if choice("zero_dist", zero_dist, ("binomial", *DISTS)) != "binomial":
         if link not in ("logit", "log"):
             raise ArgumentError(f"link={link!r} goes with zero_dist='binomial'.")
@@ -187,7 +189,8 @@ def hurdle(
     bases = find_bases(training.source) | find_bases(Mapped(training.source, _without_zeros))
     starts = starting_values(start, training, free_theta)
     found = fit_family(family, training, settings, fixed, starts, bases=bases)
-    notes = theta_notes(found) + _zero_theta_notes(found) + mean_notes(found, training)
+    notes = _zero_theta_notes(found) or probability_notes(found, training, "zero", binary)
+    notes += theta_notes(found) + mean_notes(found, training, ("zero",) * bool(notes))
     return Hurdle(
         **pscl_fields(request, training, found, settings, notes), zero_dist=zero_dist, link=link
     )

@@ -74,7 +74,7 @@ def binomial_response(frame: Frame, labels: Sequence[str]) -> Rows:
     if isinstance(value, Columns) and value.values.shape[1] > 1:
         if value.values.shape[1] > 2:
             raise DataError(f"The response {label} has more than two columns. {advice}")
-        _refuse(frame, label, (value.values < 0).any(axis=1), "negative", advice)
+        _refuse(frame, label, np.asarray(value.values.min(axis=1) < 0), "negative", advice)
         trials = value.values.sum(axis=1)
         y = value.values[:, 0] / np.where(trials > 0, trials, 1.0)
         return Rows(y, trials, {"trials": trials})

@@ -15,7 +15,9 @@ from cplm_py.models import checks
 from cplm_py.models.count_base import (
     count_family,
     mean_notes,
+    probability_notes,
     read_control,
+    sample_predictor,
     starting_values,
     theta_notes,
 )
@@ -118,8 +120,8 @@ def zeroinfl(
     checks.check_response_varies(training, constant_is_fine=True)
     starts = starting_values(start, training, dist == "negbin" and not fixed)
     found = fit_family(family, training, settings, fixed, starts)
-    sample, likelihood = training.source.sample(), found.likelihood
-    zero = likelihood.predictors(sample, likelihood.matrices(sample), found.maximum.x)[-1].value
+    zero = sample_predictor(found, training, "zero")
     notes = checks.vanished_zero_notes(family, zero, training, "the count part alone")
+    notes = notes or probability_notes(found, training, "zero", family.link)
     notes += theta_notes(found) + mean_notes(found, training, ("zero",) * bool(notes))
     return ZeroInfl(**pscl_fields(request, training, found, settings, notes), link=link)

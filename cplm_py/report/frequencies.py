@@ -26,7 +26,7 @@ def _bars(fit: Fit, top: int | None) -> tuple[Array, int]:
     """The least count of each bar and of the rest beyond them, and the bars' width."""
     if top is None:
         counts, shares = sampled_counts(fit)
-        usual = counts[min(np.searchsorted(shares.cumsum(), 0.995), len(counts) - 1)]
+        usual = counts[np.argmax(shares.cumsum() >= 0.995)]
         top = int(max(usual, min(counts[-1] + 1, 20)))
     width = math.ceil((top + 1) / _MOST_BARS)
     return np.arange(0.0, top + width + 1, width), width
@@ -68,7 +68,9 @@ def rootogram(
     observed, expected = (
         f(fit, breaks)[:-1] ** power for f in (observed_frequencies, expected_frequencies)
     )
-    first = int(observed[0] == expected[0] == 0)  # a truncated law has no bar at zero
+    first = int(
+        width == 1 and observed[0] == expected[0] == 0
+    )  # a truncated law has no bar at zero
     x, observed, expected = (y[first:] for y in (breaks[:-1] + (width - 1) / 2, observed, expected))
     (axes,) = panels(ax, 1, size=(6.0, 4.0))
     axes.bar(
