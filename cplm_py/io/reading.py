@@ -113,6 +113,9 @@ def _whole(files: FileCollection) -> pd.DataFrame:
 def _joined(name: str, pieces: Sequence[Piece]) -> pd.Series:
     """One column of all the pieces, which must agree on whether it holds numbers."""
     parts = [piece.frame[name] for piece in pieces]
+    factor = isinstance(parts[0].dtype, pd.CategoricalDtype)
+    if not factor and all(part.dtype == parts[0].dtype for part in parts):
+        return pd.concat(parts)
     filled = {x.file: part for x, part in zip(pieces, parts, strict=True) if part.notna().any()}
     kinds = {part.dtype.kind in "iuf": file for file, part in filled.items()}
     if len(kinds) > 1:

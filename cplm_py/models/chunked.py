@@ -39,7 +39,7 @@ def _chunks_of(data: Any, chunksize: Any) -> Chunks:
     if all(isinstance(x, str | os.PathLike) for x in places):
         return FileChunks(size, FileCollection(data, ReadOptions(), size or DEFAULT_ROWS))
     if library.startswith("dask"):
-        if not hasattr(data, "columns") or not hasattr(data, "to_delayed"):
+        if type(data).__name__ != "DataFrame":
             raise ArgumentError(f"data must be a Dask DataFrame, not a {type(data).__name__}.")
         from cplm_py.streams.partitions import DaskChunks
 

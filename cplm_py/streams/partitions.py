@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import glob
 import operator
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -15,6 +16,8 @@ import pandas as pd
 
 from cplm_py._errors import CplmError, DataError, warn
 from cplm_py.formula.table import as_table
+from cplm_py.io.readers.collection import FileCollection
+from cplm_py.io.readers.options import ReadOptions
 from cplm_py.streams.chunk import Outcome, chunk_of
 from cplm_py.streams.chunks import Chunks, Held, Task, cut
 
@@ -82,8 +85,21 @@ def _client() -> Any:
         return None
 
 
+def _damaged_file(frame: Any) -> str:
+    """What is wrong with the frame's local Parquet files, since Dask's error may not name one."""
+    for step in frame.expr.walk():
+        path = step.path if type(step).__name__.startswith("ReadParquet") else None
+        for place in path if isinstance(path, list | tuple) else [path]:
+            try:
+                if isinstance(place, str) and glob.glob(place):
+                    FileCollection(place, ReadOptions(), None)
+            except DataError as problem:
+                return f"\n{problem}"
+    return ""
+
+
 @contextlib.contextmanager
-def _explained() -> Iterator[None]:
+def _explained(frame: Any) -> Iterator[None]:
     try:
         yield
     except CplmError:
@@ -91,12 +107,13 @@ def _explained() -> Iterator[None]:
     except Exception as error:
         raise DataError(
             f"Dask could not compute the data. {type(error).__name__}: {error}"
+            + _damaged_file(frame)
         ) from error
 
 
-def _computed(tasks: list[Any]) -> Iterator[Any]:
+def _computed(frame: Any, tasks: list[Any]) -> Iterator[Any]:
     """The tasks' results in order, so that sums do not depend on who finished first."""
-    with _explained():
+    with _explained(frame):
         if (client := _client()) is None:
             yield from dask.compute(*tasks)
             return
@@ -122,12 +139,12 @@ class DaskChunks(Chunks):
         return self.frame[wanted or list(self.frame.columns[:1])]
 
     def _prepared(self, task: Task, columns: Sequence[str]) -> list[Any]:
-        with _explained():
+        with _explained(self.frame):
             parts, shipped = self._only(columns).to_delayed(), _shipped(task)
         return [dask.delayed(_prepare)(shipped, x, self.size, i) for i, x in enumerate(parts)]
 
     def map(self, task: Task, columns: Sequence[str]) -> Iterator[Outcome]:
-        for prepared in _computed(self._prepared(task, columns)):
+        for prepared in _computed(self.frame, self._prepared(task, columns)):
             yield from prepared.outcomes
 
     def hold(self, prepare: Task, columns: Sequence[str]) -> Held:
@@ -142,7 +159,7 @@ class DaskChunks(Chunks):
             shipped = _shipped(function)
             sums = [dask.delayed(_visit)(shipped, part) for part in parts]
             runs = (sums[i : i + _FAN_IN] for i in range(0, len(sums), _FAN_IN))
-            return _computed([dask.delayed(_add_up)(*run) for run in runs])
+            return _computed(self.frame, [dask.delayed(_add_up)(*run) for run in runs])
 
         return visit
 

@@ -18,7 +18,7 @@ from cplm_py.streams.chunks import Chunks
 
 #: Seconds of work before a bar appears.
 _PATIENCE = 2.0
-_PARTICULARS = re.compile(r" rows? \(.*\)|[\d,]+")
+_PARTICULARS = re.compile(r"[\d,]+ (rows? \(.*\)|row|value)")
 
 
 class Notices:
@@ -31,8 +31,7 @@ class Notices:
         """Warn of those that are new, at the first place that each arose."""
         alike: dict[str, list[Note]] = {}
         for note in notes:
-            label, _, rest = note[1].partition(" ")
-            alike.setdefault(label + _PARTICULARS.sub("", rest), []).append(note)
+            alike.setdefault(_PARTICULARS.sub("", note[1]), []).append(note)
         for kind, ((place, message, category), *others) in alike.items():
             if kind not in self.given:
                 self.given.add(kind)

@@ -117,7 +117,8 @@ class ChunkSource:
         self._known: dict[Callable[[Block], Any], Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_held": None, "_sample": None, "_known": {}}
+        plan = replace(self.plan, starts={})  # it has a number for each chunk
+        return vars(self) | {"plan": plan, "_held": None, "_sample": None, "_known": {}}
 
     @property
     def n_rows(self) -> int:
@@ -172,5 +173,12 @@ class ChunkSource:
     def sample(self) -> Block:
         """The sample, which a pickled result must draw again."""
         if self._sample is None:
-            self._sample = _stacked(self._pass(self._drawer()).items)
+            draw, end = self._drawer(), 0
+
+            def draw_next(placed: PlacedBlock) -> _Pile:  # files are read in order, in this process
+                nonlocal end
+                start, end = end, end + len(placed.block)
+                return draw(PlacedBlock(placed.block, start))
+
+            self._sample = _stacked(self._pass(draw_next).items)
         return self._sample

@@ -86,6 +86,7 @@ def test_files_folders_and_patterns(data, tmp_path):
     data.to_csv(tmp_path / "all.csv", index=False)
     data.to_parquet(tmp_path / "all.parquet", row_group_size=220)
     data.to_parquet(tmp_path / "hive", partition_cols=["a"])
+    pd.DataFrame().to_parquet(tmp_path / "hive" / "a=u" / "empty.parquet")
     (tmp_path / "parts").mkdir()
     for i, part in enumerate([data[:200], data[:0], data[200:]]):
         part.to_csv(tmp_path / "parts" / f"{i}.csv.gz", index=False)
@@ -256,7 +257,7 @@ def test_a_pickle_or_saved_file_holds_no_rows(data, tmp_path):
             restored.fitted()
 
 
-def test_a_pickled_fit_of_files_can_read_them_again(data, tmp_path):
+def test_a_pickled_fit_of_files_can_read_them_again(data, tmp_path, small_sample):
     data.to_csv(tmp_path / "d.csv", index=False)
     fit = cp.cpglm(FORMULA, tmp_path / "d.csv", chunksize=250)
     assert data.y.to_numpy()[:50].tobytes() not in pickle.dumps(fit)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,13 +17,14 @@ from cplm_py.io.readers.options import ReadOptions
 MISSING = ("NA", "#N/A", "<NA>")
 #: Missing among numbers or truth values; in a column of text they are levels.
 MISSING_NUMBERS = (
-    *"N/A n/a na NaN nan NAN NULL null None . #NV #N/D #NA".split(),
+    *"N/A n/a na NaN nan NAN NULL null . #NV #N/D #NA".split(),
     *"#DIV/0! #VALUE! #REF! #NUM! #NAME? #NULL!".split(),
 )
 _TRUE, _FALSE = ("TRUE", "True", "true", "T"), ("FALSE", "False", "false", "F")
 _CURRENCIES = "$€£¥"
 _MINUS = "\u2212"
 _SPACES = " \u00a0\u202f\u2009"
+_ODD_SPACES, _INVISIBLE = re.compile(f"[{_SPACES[1:]}]"), re.compile("[\u200b\ufeff]")
 _APOSTROPHES = "'\u2019"
 #: Codes with leading zeros, integers too long for 64 bits, and bands such as 3+, <25 and 25-34.
 _CODE = r"^(0[0-9]+|[0-9]{19,}|[<>≤≥]=? ?[0-9]+|[0-9]+ ?(\+|- ?[0-9]+))$"
@@ -64,9 +66,17 @@ def _without(cells: Any, words: tuple[str, ...]) -> Any:
     return pc.if_else(found, None, cells) if _any(found) else cells
 
 
+def tidy(cell: str) -> str:
+    """Text that looks the same, written the same: plain spaces, and accents joined to letters."""
+    return unicodedata.normalize("NFC", _ODD_SPACES.sub(" ", _INVISIBLE.sub("", cell))).strip()
+
+
 def cleaned(cells: Any, options: ReadOptions) -> Any:
     """The cells with no stray spaces, and null where they are missing."""
     trimmed = pc.utf8_trim_whitespace(cells)
+    if _any(pc.invert(pc.string_is_ascii(trimmed))):
+        coded = pc.dictionary_encode(trimmed)
+        trimmed = pa.array(map(tidy, coded.dictionary.to_pylist()), pa.string()).take(coded.indices)
     if _any(pc.starts_with(trimmed, '"')):  # a space before the quote hid it from the parser
         trimmed = pc.replace_substring_regex(trimmed, '^"([^"]*)"$', r"\1")
     return _without(trimmed, ("", *(MISSING if options.na_values is None else options.na_values)))
@@ -96,7 +106,8 @@ class Evidence:
     numbers: int = 0
     words: int = 0
     truths: int = 0  # those of the words that are truth values
-    codes: bool = False
+    code: str = ""  # an example of a value that only a code would have
+    given_as_text: bool = False
     whole: bool = True  # every cell is an integer, and none is missing
     first_word: str = ""
     numbers_before_words: int = 0
@@ -113,7 +124,7 @@ class Evidence:
             i = pc.index(flags, True).as_py()
             return f"{cells[i].as_py()[:60]!r} in {file}, row {row + i}"
 
-        if self.codes:
+        if self.given_as_text:
             return
         cells, marks = _without(cells, MISSING_NUMBERS), allowed_marks(options)
         if "." in marks and _cast(cells, pa.float64()) is not None:
@@ -135,7 +146,8 @@ class Evidence:
             self._add_words(cells, number, example)
             amounts = pc.unique(cells.filter(number))
             self.currencies |= {x for x in _CURRENCIES if _any(pc.match_substring(amounts, x))}
-        self.codes = _any(pc.match_substring_regex(suspects, _CODE))
+        if not self.code and _any(codes := _matching(cells, suspects, _CODE)):
+            self.code = example(codes)
         self.numbers += _count(number)
         self.whole = self.whole and not cells.null_count and not self.words
         for mark, fit in fits.items():
@@ -159,7 +171,7 @@ class Evidence:
     @property
     def kind(self) -> str:
         """``"text"``, ``"logical"`` or ``"numeric"``."""
-        if self.codes or len(self.currencies) > 1:
+        if self.code or self.given_as_text or len(self.currencies) > 1:
             return "text"
         if self.words:
             return "logical" if self.truths == self.words and not self.numbers else "text"
@@ -168,7 +180,7 @@ class Evidence:
     @property
     def has_stray_words(self) -> bool:
         """Whether it is a column of numbers that something has spoilt."""
-        if self.codes or not self.words or not self.numbers:
+        if self.code or not self.words or not self.numbers:
             return False
         rare = self.words <= max(1, _STRAY_SHARE * self.numbers) and self.numbers > 3
         return rare or self.numbers_before_words >= _STRAY_AFTER

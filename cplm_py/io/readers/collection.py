@@ -95,12 +95,14 @@ class FileCollection:
     ) -> None:
         given = path if isinstance(path, list | tuple) and path else [path]
         self.places = [as_path(x).absolute() for x in given]
-        self.options, self.chunksize, self.columns = options, chunksize, columns
+        self.options, self.chunksize = options, chunksize
         self.stamps = self._stamps()
         self._opened: tuple[list[DataFile], Survey] | None = None
         self.keys = _folder_keys(list(self.stamps), self.places)
         files = self._open()[0]
         widest = max(files, key=lambda x: len(x.names)).names
+        if not widest:
+            raise DataError(f"{self} holds no columns.")
         self.keys = self.keys[[name for name in self.keys if name not in widest]]
         available = [*widest, *self.keys]
         for name in columns or ():
@@ -109,6 +111,7 @@ class FileCollection:
                     f"columns names {name!r}, which is not in {self}.{suggestion(name, available)}"
                 )
         self.names = list(dict.fromkeys(available if columns is None else columns))
+        self._any_column = widest[0]
 
     def __repr__(self) -> str:
         return ", ".join(map(str, self.places))
@@ -145,7 +148,7 @@ class FileCollection:
         files, survey = self._open()
         stored = self._stored(columns)
         for file in files:
-            if lacking := [name for name in stored if name not in file.names]:
+            if file.names and (lacking := [name for name in stored if name not in file.names]):
                 raise DataError(
                     f"{file.file} has no column {lacking[0]!r}, which other files "
                     f"have.{suggestion(lacking[0], file.names)}"
@@ -155,7 +158,7 @@ class FileCollection:
 
     def _stored(self, columns: Sequence[str]) -> list[str]:
         """Those of the columns that are in the files; at least one, to count the rows by."""
-        return [x for x in columns if x not in self.keys] or self._open()[0][0].names[:1]
+        return [x for x in columns if x not in self.keys] or [self._any_column]
 
     def pieces(self, columns: Sequence[str], rows: int | None) -> Iterator[Piece]:
         """These columns, in pieces of at most so many rows."""
@@ -164,6 +167,8 @@ class FileCollection:
         try:
             for i, file in enumerate(self._open()[0]):
                 piece = Piece(pd.DataFrame(), file.file, 1)
+                if not file.names:  # an empty part, written with no columns
+                    continue
                 if isinstance(file, UntypedFile):
                     frames = survey.frames(file, stored)
                 else:

@@ -30,8 +30,8 @@ _COMPRESSED: dict[bytes, Any] = {
     b"BZh91AY": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-#: Windows code pages. Of those that fit equally well, the earliest is taken.
-_CODE_PAGES = (1252, 1250, 1251, 1253, 1254, 1257, 1255, 1256, 932, 936, 949, 950)
+#: Windows code pages.
+_LATIN_PAGES, _OTHER_PAGES = (1252, 1250, 1254, 1257), (1251, 1253, 1255, 1256, 932, 936, 949, 950)
 #: What a decompressor raises when its input is cut short or damaged.
 DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
@@ -89,7 +89,7 @@ def find_encoding(path: Path, given: str | None) -> str:
                 except UnicodeError as error:
                     before = piece[: getattr(error, "start", 0)]
                     line += before.count(b"\n")
-                    if known is None and plain and before.isascii():
+                    if known is None and plain and not _is_mostly_utf8(piece):
                         return _code_page(path, piece + file.read(_PIECE), line)
                     raise DataError(
                         f"{path}, line {line:,}, is not valid {known or 'UTF-8'}: the file is "
@@ -105,6 +105,13 @@ def find_encoding(path: Path, given: str | None) -> str:
         raise DataError(f"{path} is truncated or damaged near row {line:,}: {error}") from None
 
 
+def _is_mostly_utf8(content: bytes) -> bool:
+    """Text in a code page forms UTF-8's sequences only now and then, by chance."""
+    text = content.decode("utf-8", "replace")
+    words = [word for word in re.split(r"[\s,;]", text) if not word.isascii()]
+    return 2 * sum("\ufffd" not in word for word in words) > len(words)
+
+
 def _not_text(path: Path, line: int) -> DataError:
     return DataError(
         f"{path} holds zero bytes at line {line:,}, so it is damaged, or is not a kind of file "
@@ -112,27 +119,31 @@ def _not_text(path: Path, line: int) -> DataError:
     )
 
 
-def _code_page(path: Path, content: bytes, line: int) -> str:
+def _likeliest_page(sample: bytes) -> str:
+    """The detector needs more than a few words, so the look of the words narrows its choice."""
     from charset_normalizer import from_bytes
 
+    sample = re.sub(rb"[\x80\xa3\xa5](?= ?[0-9])|(?<=[0-9]) ?[\x80\xa0\xb0]", b"", sample)
+    if sample.isascii():  # there were only signs beside numbers, such as the pound's
+        return "cp1252"
+    runs = re.search(rb"[\x80-\xff].?[\x80-\xff]", sample.replace(b"\n", b"  "))
+    latin = not runs or sum(byte > 127 for byte in sample) < 0.4 * len(sample)
+    if latin and re.search(rb"[a-z][\xb3\xb9\xbf]|[\xb3\xb9][a-z]", re.sub(rb"m\xb3", b"", sample)):
+        return "cp1250"  # Polish letters, which cp1252 would show as signs within a word
+    pages = [f"cp{number}" for number in (_LATIN_PAGES if latin else _LATIN_PAGES + _OTHER_PAGES)]
+    matches = from_bytes(sample, cp_isolation=pages, threshold=1.0)
+    if (best := matches.best()) is None:
+        return "cp1252"
+    close = (x.could_be_from_charset for x in matches if x.chaos <= best.chaos + 0.1)
+    return "cp1252" if latin and any("cp1252" in names for names in close) else best.encoding
+
+
+def _code_page(path: Path, content: bytes, line: int) -> str:
     if b"\0" in content:
         raise _not_text(path, line)
-    cells = re.split(rb'[,;\t"\r\n]', content)[:-1] or [content]
+    cells = re.split(rb'[,;\t"\r\n]', content)
     words = list(dict.fromkeys(cell for cell in cells if not cell.isascii()))[:500]
-    sample, pages = b"\n".join(words), [f"cp{number}" for number in _CODE_PAGES]
-    # Western text has mostly ASCII letters, and few words are too few for the detector.
-    western = sum(byte > 127 for byte in sample) < 0.4 * len(sample)
-    matches = from_bytes(sample, cp_isolation=pages, threshold=1.0)
-    chaos = {
-        codecs.lookup(name).name: match.chaos
-        for match in matches
-        for name in match.could_be_from_charset
-    }
-    best = matches.best()
-    if best is None or (western and chaos.get("cp1252", 1.0) <= best.chaos + 0.1):
-        name = "cp1252"
-    else:
-        name = best.encoding
+    name = _likeliest_page(b"\n".join(words))
     example = (words or [b""])[0][:40].decode(name, "replace")
     warn(
         f"{path} is not UTF-8, and does not say which code page it uses. It was read as {name}, "

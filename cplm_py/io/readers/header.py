@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from cplm_py._errors import DataError, listing
-from cplm_py.io.readers.cells import looks_numeric
+from cplm_py.io.readers.cells import MISSING, looks_numeric, tidy
 from cplm_py.io.readers.options import ReadOptions
 
 #: The name under which a column of row names is read.
@@ -40,11 +40,14 @@ def _header_row(rows: Sequence[Row]) -> int:
     wide = [i for i, row in enumerate(rows) if 2 * _filled(row) > used]
     wide = [i for i in wide if _filled(rows[i]) > 1 or used == 1] or [0]
     first = wide[0]
+    if not any(map(looks_numeric, rows[wide[-1]])):  # in a table of text, any row could be a header
+        return first
+    # A wide note, such as "Exported,today", is followed by a fuller row or a gap, and no numbers.
     for i in wide[1:-1]:
-        # Notes such as "Exported,2024-01-31" are followed by a fuller row with no numbers.
-        if _filled(rows[first]) >= used or any(map(looks_numeric, rows[i])):
+        if any(looks_numeric(cell) or cell in MISSING for cell in rows[i]):
             break
-        if _filled(rows[i]) > _filled(rows[first]) and any(map(looks_numeric, rows[wide[-1]])):
+        named = _filled(rows[first]) + (not any(rows[first][:1]))  # row names have no name
+        if _filled(rows[i]) > named or (_filled(rows[i]) == named and not any(rows[i - 1])):
             first = i
     return first
 
@@ -72,7 +75,7 @@ def find_header(file: str, rows: Sequence[Row], options: ReadOptions) -> Header:
     else:
         first = next(i for i, row in enumerate(rows) if any(row))
         start = (_header_row(rows) if options.skip is None else first) + 1
-        given = list(rows[start - 1])
+        given = list(map(tidy, rows[start - 1]))
     body = [row for row in rows[start:] if any(row)]
     width = usual_width(body) if body else len(given)
     if body and len(body[0]) == len(given):

@@ -76,9 +76,13 @@ def read_stata(path: Path, options: ReadOptions) -> pd.DataFrame:
 
 def read_sas(path: Path, options: ReadOptions) -> pd.DataFrame:
     """A SAS data set."""
-    return _blanks_as_missing(
-        pd.read_sas(path, format="sas7bdat", encoding=options.encoding or "infer")
-    )
+    frame = pd.read_sas(path, format="sas7bdat", encoding=options.encoding or "infer")
+    if not frame.columns.is_unique or not all(str(name).strip("\0 ") for name in frame.columns):
+        raise DataError(
+            f"The columns of {path} cannot be made out, as happens when SAS itself did not write "
+            "the file. Export it as a transport file (.xpt) or as CSV."
+        )
+    return _blanks_as_missing(frame)
 
 
 def read_sas_transport(path: Path, options: ReadOptions) -> pd.DataFrame:

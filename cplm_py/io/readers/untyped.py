@@ -87,17 +87,19 @@ class Survey:
         if not (new := [name for name in columns if name not in self.evidence]):
             return
         text = self.options.text or ()
-        found = {name: Evidence(codes=name in text) for name in (*new, ROW_NAMES)}
+        found = {name: Evidence(given_as_text=name in text) for name in (*new, ROW_NAMES)}
         for source in self.files:
             row, last = 1, {}
-            for piece in source.pieces(new):
-                for name, cells in piece.items():
-                    found[name].add(cells, source.file, row, self.options)
+            # The first column is where a row of totals has its label.
+            for piece in source.pieces(list(dict.fromkeys([*new, *source.names[:1]]))):
+                for name in found.keys() & piece.keys():
+                    found[name].add(piece[name], source.file, row, self.options)
                 if size := len(piece[new[0]]):
                     row, last = row + size, piece
                 if self.keep:
                     self.kept.setdefault(source.file, []).append(piece)
-            _warn_of_totals(source.file, row - 1, last)
+            if not self.evidence:
+                _warn_of_totals(source.file, row - 1, last)
         for name, evidence in found.items():
             self._judge(name, evidence)
         self.evidence |= found
@@ -109,6 +111,12 @@ class Survey:
                 f"{evidence.words:,} row(s), first {evidence.first_word}. Mend the file, or give "
                 f"read_data na_values=[...] if that means missing, text=[{name!r}] if the column "
                 "holds categories, or skip= and nrows= to leave out rows round the table."
+            )
+        elif evidence.code and evidence.marked and evidence.words <= 0.1 * evidence.numbers:
+            self.doubts[name] = (
+                f"Column {name} holds both a code, {evidence.code}, and a decimal number, "
+                f"{next(iter(evidence.marked.values()))}. Mend the file, or give read_data "
+                f"text=[{name!r}] if the column holds categories."
             )
         for source in self.files if evidence.kind == "numeric" else ():
             file, marks = source.file, evidence.marks(source.file, self.options)
@@ -138,8 +146,8 @@ class Survey:
         """One file's rows, typed. A column in doubt is left as text."""
         for piece in self.kept.get(source.file) or source.pieces(columns):
             typed = {}
-            for name, cells in piece.items():
-                evidence = self.evidence[name]
+            for name in filter(piece.__contains__, (*columns, ROW_NAMES)):
+                evidence, cells = self.evidence[name], piece[name]
                 if evidence.kind == "text" or name in self.doubts:
                     typed[name] = source.shown(name, cells)
                 else:

@@ -1,0 +1,12 @@
+# Writes the small files that test_read_data.py reads. Run it in this folder.
+d <- data.frame(
+  y = c(0, 1.5, 2), n = c(1L, NA, 3L), ok = c(TRUE, NA, FALSE), s = c("a", NA, "é"),
+  f = factor(c("lo", "hi", "lo"), c("lo", "hi", "none")),
+  o = factor(c("b", "a", "b"), c("b", "a"), ordered = TRUE),
+  day = as.Date(c("2024-01-31", NA, "1969-12-31")), row.names = c("p", "q", "r")
+)
+other <- data.frame(x = 1:2)
+saveRDS(d, "frame.rds")
+save(d, other, file = "two.RData", compress = "xz")
+haven::write_xpt(d[c("y", "s")], "frame.xpt", version = 5)
+haven::write_sas(d[c("y", "s")], "frame.sas7bdat")
