@@ -23,7 +23,7 @@ from cplm_py.families.jet import Jet
 from cplm_py.families.policy_totals import NOTHING, log_beta
 
 #: The cost's quantiles sum over counts: at most so many terms in all, and in one pass.
-_MOST_TERMS, _TERMS_AT_ONCE = 20_000_000, 200_000
+_MOST_TERMS, _TERMS_AT_ONCE = 5_000_000, 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,8 +212,10 @@ class Outlook:
         """The least cost that is exceeded with probability at most `above`."""
         found = np.zeros(len(self.log_intensity.value))
         rows = np.flatnonzero(-np.expm1(self.log_probability(0.0).value) > above)
-        lengths = self[rows].count_quantile(1e-8 * min(above, 1 - above))
-        if not lengths.sum() <= _MOST_TERMS or lengths.max(initial=0) > 10 * _TERMS_AT_ONCE:
+        negligible = 1e-8 * min(above, 1 - above)
+        least = np.maximum(self[rows].count_quantile(1 - negligible), 1)
+        lengths = self[rows].count_quantile(negligible) - least + 1
+        if not lengths.sum() <= _MOST_TERMS or lengths.max(initial=0) > _MOST_TERMS / 10:
             raise DataError(
                 f"The cost's prediction interval sums over {lengths.sum():,.0f} possible counts; "
                 f"the limit is {_MOST_TERMS:,}, and a tenth of that for one row. Use fewer rows, "
@@ -221,15 +223,16 @@ class Outlook:
             )
         batches = np.cumsum(lengths) // _TERMS_AT_ONCE
         for chosen in (batches == batch for batch in np.unique(batches)):
-            found[rows[chosen]] = self[rows[chosen]]._solve(lengths[chosen].astype(np.intp), above)
+            span = least[chosen], lengths[chosen].astype(np.intp)
+            found[rows[chosen]] = self[rows[chosen]]._solve(*span, above)
         return found
 
-    def _solve(self, lengths: IntArray, above: float) -> Array:
-        """Quantiles of the cost, with each row's count from 1 to its length."""
+    def _solve(self, least: Array, lengths: IntArray, above: float) -> Array:
+        """Quantiles of the cost, summing over so many counts from each row's least."""
         from scipy.optimize.elementwise import find_root
 
         owner = np.repeat(np.arange(len(lengths)), lengths)
-        count = np.arange(len(owner)) - (np.cumsum(lengths) - lengths)[owner] + 1.0
+        count = np.arange(len(owner)) - (np.cumsum(lengths) - lengths)[owner] + least[owner]
         chance, law = np.exp(self[owner].log_probability(count).value), self[owner].given(count)
 
         def excess(log_cost: Array, rows: IntArray) -> Array:

@@ -107,7 +107,7 @@ def reduced(fit: FreqSev, columns: Mapping[str, IntArray]) -> tuple[float, int]:
     found = fit._search.refit(panel, np.concatenate([*start, theta[full.width :]]), fit.independent)
     if found.failure or not math.isfinite(found.value):
         warn(f"A refit did not converge: {found.failure}.", ConvergenceWarning)
-    if found.value > fit.loglik + 1e-3:
+    if found.merit > fit.loglik + 1e-3:
         warn(
             f"A smaller model reached a higher likelihood ({found.value:.2f}), so the fit is not "
             "at the highest maximum. Refit with more restarts.",

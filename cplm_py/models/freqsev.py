@@ -16,6 +16,8 @@ from cplm_py.distributions.polynomial_gamma import MAX_DEGREE
 from cplm_py.engines.basis import Basis
 from cplm_py.engines.control import Control
 from cplm_py.families.count_and_cost import SHAPES, CountAndCost
+from cplm_py.formula.blueprint import numbers_of
+from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.terms import Terms
 from cplm_py.inference.freqsev_estimates import expansion
 from cplm_py.models.checks import convergence_notes, empty_level_notes
@@ -59,7 +61,24 @@ def _prepare(request: Request, id: Any) -> tuple[Training, tuple[str, ...]]:
             f"The response {labels[0]} is zero in all {training.census.n_rows:,} rows, so there is "
             "no mean to estimate."
         )
-    return training, screened.remarks
+    return training, (*screened.remarks, *_blank_cost_notes(request, training))
+
+
+def _blank_cost_notes(request: Request, training: Training) -> list[str]:
+    """Warn if most claim-free rows were dropped for a blank cost, as a join of two files leaves."""
+    frame, labels = training.frame, training.blueprint.specification.responses
+    assert frame is not None and training.table is not None
+    if not len(frame.incomplete):
+        return []
+    evaluator = Evaluator(training.table, Memory(), request.context)
+    count, cost = (numbers_of(evaluator.variable(x), x)[frame.incomplete] for x in labels)
+    if (blank := int(np.sum((count == 0) & np.isnan(cost)))) <= training.census.zeros:
+        return []
+    message = (
+        f"{labels[1]} is missing in {blank:,} row(s) without claims. They were dropped, so the "
+        "fitted frequency is too high. Set those costs to 0."
+    )
+    return [warn(message)]
 
 
 def _check_enough(panel: Panel, effects: int) -> None:
@@ -92,7 +111,7 @@ def _shape_notes(log_shapes: Array) -> list[str]:
         notes.append(
             f"alpha2 is {math.exp(log_shapes[1]):.4g}, at most 1: the cost's tail is so heavy that "
             "its mean, and so the premium of a new policy, is infinite. Cap the large claims, or "
-            "try another J."
+            "try a lower J."
         )
     return [warn(note, BoundaryWarning) for note in notes]
 
@@ -212,7 +231,15 @@ def freqsev(
         *_shape_notes(found.theta[panel.width :][:3]),
     ]
     if degree:
-        remarks += (f"This is the highest maximum found from {restarts} random starts a degree.",)
+        remarks += (
+            f"This is the best maximum from {restarts} random starts a degree. Quite other alpha, "
+            "c and b can give nearly the same law, which their standard errors do not show.",
+        )
+    if found.rival is not None:
+        remarks += (
+            f"A slightly higher one ({found.rival:.2f}) has alpha2 <= 1, so an infinite premium, "
+            "and was passed over.",
+        )
     return FreqSev(
         **common_fields(request, training, family),
         loglik=float(found.value),

@@ -28,7 +28,6 @@ from cplm_py.models.fit import Fit, Part
 from cplm_py.models.freqsev_panel import PARTS, policy_codes
 from cplm_py.models.freqsev_search import Search
 from cplm_py.models.freqsev_simulation import number_array
-from cplm_py.models.request import is_streamed
 from cplm_py.report.sections import call_section, closing_section, coefficient_section, figure
 from cplm_py.report.summary import Section, Summary
 
@@ -228,16 +227,12 @@ class FreqSev(Fit):
         _refuse_weights(weights)
         if id is not None and history is None:
             raise ArgumentError("id goes with history.")
-        options: dict[str, Any] = {"se_fit": se_fit, "interval": interval, "level": level}
-        if newdata is not None and is_streamed(newdata, chunksize):
-            from cplm_py.models.chunked import predict_in_chunks
+        past = {"history": None if history is None else as_table(history), "id": id}
+        options = {"type": kind, "se_fit": se_fit, "interval": interval, "level": level}
+        return self._predict(newdata, chunksize, options | past, {"offset": offset})
 
-            past = {"history": None if history is None else as_table(history), "id": id}
-            supplied = {"type": kind, "offset": offset, "weights": None}
-            return predict_in_chunks(self, newdata, chunksize, options | past | supplied)
-        if newdata is None and chunksize is not None:
-            raise ArgumentError("chunksize goes with newdata.")
-        return forecasts.forecast(self, newdata, kind, history, id, offset, **options)
+    def _predict_rows(self, newdata: Any, supplied: Mapping[str, Any], **options: Any) -> Any:
+        return forecasts.forecast(self, newdata, offset=supplied["offset"], **options)
 
     def bonus_malus(
         self,
@@ -354,10 +349,6 @@ class FreqSev(Fit):
         rows = estimates.parameter_errors(self, covariance).itertuples()
         others = {row[0]: interval(*row) for row in rows}
         return intervals.confint(self, parm, level, others, type=type, cluster=cluster)
-
-    def model_matrix(self, part: str | None = None) -> Any:
-        """One part's design on the training rows, which has no intercept."""
-        return super().model_matrix(part).iloc[:, 1:]
 
     def plot(
         self, which: str | Sequence[str] | None = None, *, ax: Any = None, seed: Seed = 0

@@ -24,6 +24,9 @@ _ROUGH_SHAPE = 1e3
 _ROUGH = Control(tol=1e-4, max_iter=60)
 #: A rough maximum is refined if it is at most this far below the best, in log-likelihood.
 _PROMISING = 4.0
+#: The log-likelihood by which a maximum with an infinite premium must beat the others. A root of P
+#: near zero mimics a larger alpha2, so such maxima arise by chance in data with light tails.
+_EVIDENCE = 2.0
 #: With this many policies a refinement is dear, so there are fewer.
 _MANY_POLICIES = 10_000
 
@@ -38,6 +41,14 @@ class Solution:
     step: Array  # the Newton step that remains
     iterations: int
     failure: str
+    alpha2: float
+    #: The log-likelihood of a higher maximum that was passed over for its infinite premium.
+    rival: float | None = None
+
+    @property
+    def merit(self) -> float:
+        """What maxima are ranked by. Of two that are as good, the one that converged is better."""
+        return self.value - _EVIDENCE * (self.alpha2 <= 1) - 1e-7 * bool(self.failure)
 
 
 class _Chart:
@@ -133,7 +144,8 @@ def climb(
         jacobian[:, free] @ invert(-found.hessian[np.ix_(free, free)]) @ jacobian[:, free].T
     )
     failure = found.failure.replace(f"iter = {limited.max_iter}", f"iter = {control.max_iter}")
-    return Solution(theta, found.value, covariance, jacobian @ found.step, iterations, failure)
+    step, alpha2 = jacobian @ found.step, math.exp(theta[panel.width + 1])
+    return Solution(theta, found.value, covariance, step, iterations, failure, alpha2)
 
 
 def intercept(part: Periods) -> Array:
@@ -232,8 +244,7 @@ def _stand_in(panel: Panel, theta: Array) -> Panel:
 
 
 def _highest(found: list[Solution]) -> Solution:
-    """The best; of two that are as good, the one that converged."""
-    return max(found, key=lambda solution: solution.value - 1e-7 * bool(solution.failure))
+    return max(found, key=lambda solution: solution.merit)
 
 
 @dataclass(frozen=True)
@@ -257,12 +268,12 @@ class Search:
             found.append(climb(small, start, independent, _ROUGH, _ROUGH_SHAPE))
         if independent:
             found.append(climb(small, _crossed(small, found), True, _ROUGH, _ROUGH_SHAPE))
-        found.sort(key=lambda solution: -solution.value)
+        found.sort(key=lambda solution: -solution.merit)
         refined: list[Solution] = []
         most = 4 if len(panel.claims) < _MANY_POLICIES else 2
         for rough in found:
             distinct = all(abs(rough.value - value) > 0.02 for value in seen)
-            if distinct and rough.value >= found[0].value - margin and len(refined) < most:
+            if distinct and rough.merit >= found[0].merit - margin and len(refined) < most:
                 seen.append(rough.value)
                 refined.append(self._refine(panel, small, anchor, rough.theta, independent))
         return refined
@@ -283,11 +294,13 @@ class Search:
         values = [panel.loglik(theta, 0).value for theta in nested]
         anchor, half = nested[int(np.argmax(values))], (self.restarts + 1) // 2
         found = self._round(panel, anchor, independent, range(half), _PROMISING) if half else []
-        if not any(solution.value >= max(values) for solution in found):
+        if not any(x.value >= max(values) and x.alpha2 > 1 for x in found):
             found.append(climb(panel, anchor, independent, self.control))
         if turns := range(half, self.restarts):  # again, with the slopes of the best so far
             found += self._round(panel, _highest(found).theta, independent, turns, _PROMISING / 4)
-        return _highest(found)
+        top = max(solution.value for solution in found)
+        best = _highest([x for x in found if x.value >= min(max(values) - 1e-8, top)])
+        return replace(best, rival=top) if top > best.value + 1e-3 else best
 
     def gamma_fit(self, panel: Panel) -> Solution:
         """The fit with J = 0, from pseudo-likelihood slopes and the best of a few shapes."""

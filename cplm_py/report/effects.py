@@ -37,11 +37,12 @@ def _margin(fit: FreqSev, ax: Any, which: int) -> None:
         scale = square / mean - mean
         gamma = replace(law, alpha=(mean / scale,) * 2, coefficients=np.ones((1, 1)))
         matched = rate / scale * gamma.marginal_density(0, v / scale)
-        ax.plot(v / rate, matched, **line_style(1), label="Gamma of the same mean and variance")
+        ax.plot(v / rate, matched, **line_style(1), label="Gamma, same mean and variance")
     ax.set(xlabel=_LABELS[which], ylabel="Density", title=f"Density of $U_{which + 1}$")
     # A shape below 1 has a pole at zero, which would flatten the rest.
     ax.set_ylim(0, 1.35 * density[4 * (law.alpha[which] < 1) :].max())
-    ax.legend(frameon=False, fontsize="small", loc="upper right")
+    ax.ticklabel_format(scilimits=(-2, 4))
+    ax.legend(fontsize="small", loc="upper right")
 
 
 def _contour(fit: FreqSev, ax: Any) -> None:
@@ -58,6 +59,11 @@ def _contour(fit: FreqSev, ax: Any) -> None:
     ax.contour(first / fit.c1, second / fit.c2, density, levels, colors=colours, linewidths=1.2)
     for place, colour in zip(places[::-1], colours[::-1], strict=True):
         ax.plot([], [], color=colour, label=f"{_SHARES[place]:.0%}")
+    shown = density >= levels[0]
+    for v, rate, axis, limit in ((first, fit.c1, 0, ax.set_xlim), (second, fit.c2, 1, ax.set_ylim)):
+        low, high = v[shown.any(axis=axis)][[0, -1]] / rate
+        limit(max(0, low - 0.1 * (high - low)), high + 0.3 * (high - low))
+    ax.ticklabel_format(scilimits=(-2, 4))
     ax.set(xlabel=_LABELS[0], ylabel=_LABELS[1], title="Joint density")
     ax.legend(title="Policies inside", fontsize="small", title_fontsize="small", loc="upper right")
 
