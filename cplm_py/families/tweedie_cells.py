@@ -51,7 +51,7 @@ def gather(family: Family, rows: Rows, frequency: Array, cell: IntArray) -> Cell
     kept = np.flatnonzero(rows.y > 0)
     kept = kept[np.lexsort((rows.y[kept], cell[kept]))]
     return Cells(
-        sums,
+        sums.astype(float),
         np.searchsorted(cell[kept], np.arange(len(sums) + 1)).astype(np.int64),
         np.column_stack([np.log(rows.y[kept]), np.log(w[kept]), frequency[kept]]),
         float(base.link.power),

@@ -97,10 +97,14 @@ def intervals(
     if predictive and name != "response":
         raise ArgumentError('A prediction interval is for type="response".')
     quantity, tail = quantities[name], (1 - number("level", options["level"], 0, 1)) / 2
-    needs = (None, row_arguments(fit)) if predictive else (quantity.parts, quantity.arguments)
+    parts, arguments = (
+        (None, row_arguments(fit)) if predictive else (quantity.parts, quantity.arguments)
+    )
     source = mixed_prediction.without_groups(fit) if marginal else fit
     blocks = None if marginal else fit._given
-    frame = frame_for(source, newdata, *needs, supplied, random=blocks, allow_new_levels=new)
+    frame = frame_for(
+        source, newdata, parts, arguments, supplied, random=blocks, allow_new_levels=new
+    )
     every, rng, table = rows_of(fit, frame), generator(seed), np.empty((len(frame), 3))
     for rows, eta in predictor_draws(fit, frame):
         some, spread = every.take(rows), _unknown_spread(fit, frame, rows, marginal)
@@ -129,10 +133,10 @@ def simulate(
     """`BCPLM.simulate`: each column comes from its own draw of the parameters."""
     rng, count = generator(seed), whole("nsim", nsim, 1)
     frame = frame_for(fit, newdata, None, row_arguments(fit), supplied, allow_new_levels=new)
-    chosen = np.resize(rng.permutation(len(fit._draws)), count)
+    chosen = np.resize(rng.permutation(len(fit._draws)), count).tolist()
     table = np.column_stack(
         [mixed_prediction.draw_response(fit._at(s), frame, rng) for s in chosen]
     )
-    if (invalid := np.isnan(table).any(axis=1)).any():
+    if (invalid := np.isnan(table.sum(axis=1))).any():
         warn(f"Some draws are NaN in {frame.where(invalid)}, where they leave the link's range.")
     return on_rows(fit, frame, table, [f"sim_{i + 1}" for i in range(count)])

@@ -72,12 +72,9 @@ def _result(request: Request, training: Training, family: Family, sample: Sample
         _statistics=run.statistics,
     )
     notes = checks.empty_level_notes(training, "tweedie") + bcplm_checks.bound_notes(sample)
-    if request.arguments["prior_beta_var"] is None:
-        notes += bcplm_checks.default_prior_notes(fit, sample)
-    unmixed, block = (
-        bcplm_checks.mixing_notes(fit, sample) + bcplm_checks.mode_notes(sample),
-        training.block,
-    )
+    notes += bcplm_checks.default_prior_notes(fit, sample)
+    unmixed, block = bcplm_checks.mixing_notes(fit, sample), training.block
+    unmixed += bcplm_checks.mode_notes(sample) + bcplm_checks.plateau_notes(sample)
     rows = family.loglik(block.rows, fit._predictors(fit._frame("bcplm()"))).value
     return replace(
         fit, loglik=float(block.counts @ rows), converged=not unmixed, _notes=(*notes, *unmixed)

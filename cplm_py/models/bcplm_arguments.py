@@ -41,10 +41,10 @@ def read_schedule(given: Mapping[str, Any]) -> Schedule:
         )
     left, n_sims = n_iter - n_burnin, whole("n_sims", given["n_sims"], 1)
     n_thin = read("n_thin", min(max(1, n_chains * left // n_sims), left), 1)
-    if n_thin > left:
+    if n_chains * (left // n_thin) < 2:
         raise ArgumentError(
-            f"n_thin ({n_thin:,}) exceeds the {left:,} iterations after the burn-in, so no draw "
-            "would be kept."
+            f"With n_thin={n_thin:,} and {left:,} iteration(s) after the burn-in, fewer than two "
+            "draws would be kept."
         )
     most = _MOST_ITERATIONS // n_chains
     if given["sampler"] == "metropolis":

@@ -8,7 +8,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cplm_py._errors import BoundaryWarning, ConvergenceWarning, listing, warn
+from cplm_py._types import Array
+from cplm_py.engines.blocks import MemorySource
+from cplm_py.engines.control import Control
+from cplm_py.engines.estimate import estimate
+from cplm_py.engines.likelihood import Likelihood
+from cplm_py.families.inflated import ZeroInflated
+from cplm_py.families.jet import Jet
 from cplm_py.inference.convergence import FEWEST_DRAWS
+from cplm_py.models.bcplm_arguments import BETA_VARIANCE
 
 if TYPE_CHECKING:
     from cplm_py.models.bcplm_result import BCPLM
@@ -19,6 +27,8 @@ _R_HAT, _EFFECTIVE = 1.05, 100
 _NEAR = 2.5
 #: A maximum whose log-likelihood is lower by more than this holds little of the posterior.
 _RIVAL_DROP = 4.0
+#: A mean probability of an extra zero below this is as good as none.
+_NO_INFLATION = 1e-3
 
 
 def mixing_notes(fit: BCPLM, sample: Sample) -> list[str]:
@@ -73,6 +83,50 @@ def mode_notes(sample: Sample) -> list[str]:
     return []
 
 
+def _plateau_odds(sample: Sample, family: ZeroInflated) -> float:
+    """Laplace's estimate of the posterior odds of no extra zeros, against the chains' own mode.
+
+    It is zero if the chains went there, or if the prior never does.
+    """
+    posterior, found = sample.posterior, sample.estimate
+    part, rng = posterior.coefficients["zero"], np.random.default_rng(0)
+    rows = rng.choice(len(posterior.block), 200)
+    x, offset = part.matrix.take(rows).to_array(), posterior.block.offsets.get("zero")
+
+    def share_on_plateau(gamma: Array) -> float:
+        eta = Jet(gamma @ x.T + (0.0 if offset is None else offset[rows]))
+        return float(np.mean(family.link.probability(eta).value.mean(axis=1) < _NO_INFLATION))
+
+    drawn = sample.draws.values["zero"][:5000, found.likelihood.bases["zero"].kept]
+    prior = share_on_plateau(rng.normal(part.mean, part.variance**0.5, (2000, len(part.mean))))
+    if not prior or not drawn.size or share_on_plateau(drawn):
+        return 0.0
+    bases = {name: basis for name, basis in found.likelihood.bases.items() if name != "zero"}
+    plain = Likelihood(family.base, bases, found.likelihood.fixed)
+    fall = (
+        found.maximum.value
+        - estimate(plain, MemorySource(posterior.block), Control()).maximum.value
+    )
+    # The mode holds only the share of the prior that its own width covers.
+    log_width = np.linalg.slogdet(np.atleast_2d(np.cov(drawn.T)) / part.variance)[1] / 2
+    log_height = -np.sum((drawn.mean(axis=0) - part.mean) ** 2 / part.variance) / 2
+    return float(prior * np.exp(-fall - log_width - log_height))
+
+
+def plateau_notes(sample: Sample) -> list[str]:
+    """Warn if a wide prior gives weight to a zero part at minus infinity, which no chain found."""
+    family = sample.posterior.family
+    if not isinstance(family, ZeroInflated) or not (odds := _plateau_odds(sample, family)) > 0.05:
+        return []
+    message = (
+        "The evidence for extra zeros is weak against so wide a prior: roughly "
+        f"{1 - 1 / (1 + odds):.0%} of the posterior lies where there are none, and the chains "
+        "never went there. Give the zero part a firmer prior, such as "
+        "prior_beta_var={'zero_(Intercept)': 4}."
+    )
+    return [warn(message, ConvergenceWarning)]
+
+
 def bound_notes(sample: Sample) -> list[str]:
     """Warn if the posterior is pressed against `bound_phi`, or against an end of `bound_p`."""
     messages, numbers = [], sample.posterior.numbers
@@ -113,6 +167,7 @@ def default_prior_notes(fit: BCPLM, sample: Sample) -> list[str]:
     # To first order, the prior moves the mean by the posterior covariance times its own slope.
     pull = covariance @ ((table.mean().to_numpy() - mean) / variance) / np.sqrt(np.diag(covariance))
     felt = (np.abs(pull) > 0.5) | (np.diag(covariance) > 0.2 * variance)
+    felt &= variance == BETA_VARIANCE
     if not felt.any():
         return []
     message = (

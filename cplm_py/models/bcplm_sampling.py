@@ -105,6 +105,8 @@ def build_posterior(
         numbers["power"] = Uniform(*settings.family.bound_p)
     if "disp" not in block.matrices:
         numbers["disp"] = Uniform(0.0, number("bound_phi", given["bound_phi"], 0), logged=True)
+    if not (width or numbers or terms):
+        raise ArgumentError("The model has no parameter to sample.")
     peaks = _peaks(training, family, settings)
     coefficients = _coefficients(given, training, peaks[0])
     cell = _cells(_row_keys(training, family, terms), len(block))

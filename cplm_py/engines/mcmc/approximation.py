@@ -234,7 +234,10 @@ class Approximation:
                 other = x[:, stage.start - (stage.earlier - j) * size :][:, :size]
                 pull += tau * x[:, [stage.variance + 1 + j]] * other
             if piece.rotation is not None:
-                v, pull = np.linalg.solve(piece.rotation, v.T).T, pull @ piece.rotation
+                v, pull = (
+                    np.asarray(np.linalg.solve(piece.rotation, v.T).T, float),
+                    pull @ piece.rotation,
+                )
             if piece.bounds[1] < math.inf:
                 v = unsqueeze(v, *piece.bounds)[0]
             total = piece.information + tau

@@ -74,6 +74,7 @@ class Crew:
         self._pool = ThreadPoolExecutor(threads, "cplm-chain")
         # For each chain: its count of iterations, and a flag that stops it. A row is a cache line.
         self._signals = np.zeros((schedule.n_chains, 8), dtype=np.int64)
+        self._compiled = False
         total = schedule.n_chains * (schedule.tune_iter + schedule.n_iter)
         self._bar = tqdm(total=total, desc="Sampling", leave=False) if schedule.n_report else None
 
@@ -90,6 +91,10 @@ class Crew:
 
     def run(self, work: Callable[[int, IntArray], T]) -> list[T]:
         """``work(chain, signals)`` for every chain. The caller's thread stays free for Ctrl-C."""
+        if not self._compiled:
+            # A call that is told to stop does nothing but compile, here where Ctrl-C can end that.
+            work(0, np.ones(2, dtype=np.int64))
+            self._compiled = True
         tasks = [self._pool.submit(work, *pair) for pair in enumerate(self._signals)]
         running = True
         while running:

@@ -60,6 +60,7 @@ def _climb(posterior: Hierarchy, x: Array) -> tuple[Array, Approximation]:
             step /= 2
         if not gain > 1.0:
             break
+    assert found is not None
     return x, found
 
 
