@@ -83,15 +83,10 @@ def _predictive(
 
 
 def intervals(
-    fit: BCPLM,
-    newdata: Any,
-    options: Mapping[str, Any],
-    supplied: Mapping[str, Any],
-    new: bool,
-    marginal: bool,
-    seed: Seed,
+    fit: BCPLM, newdata: Any, options: Mapping[str, Any], supplied: Mapping[str, Any]
 ) -> pd.DataFrame:
     """`predict`'s columns after ``fit``: the posterior deviation, and any interval."""
+    new, marginal, seed = (options[name] for name in ("allow_new_levels", "marginal", "seed"))
     quantities, predictive = fit._quantities(), options["interval"] == "prediction"
     name = choice("type", options["type"] or "response", quantities)
     if predictive and name != "response":

@@ -43,11 +43,15 @@ def mixing_notes(fit: BCPLM, sample: Sample) -> list[str]:
         )
     size = table[["ess_bulk", "ess_tail"]].min(axis=1)
     # A chain that never moved has no R-hat.
-    apart, thin = ~(table["r_hat"] <= _R_HAT), size < _EFFECTIVE
+    poor = ~(table["r_hat"] <= _R_HAT) | (size < _EFFECTIVE)
+    # Of hundreds of random effects that mix well, a few narrowly miss a threshold by chance.
+    effects = ~table.index.isin(fit._table(effects=False).columns)
+    if poor[effects].sum() <= 0.01 * effects.sum():
+        poor &= ~(effects & (table["r_hat"] <= 2 * _R_HAT - 1) & (size >= _EFFECTIVE / 2))
     if sample.schedule.n_keep < FEWEST_DRAWS:
         messages.append("There are too few draws to tell whether the chains mixed. Raise n_iter.")
-    elif apart.any() or thin.any():
-        worst = table["r_hat"].fillna(math.inf)[apart | thin].sort_values(ascending=False)
+    elif poor.any():
+        worst = table["r_hat"].fillna(math.inf)[poor].sort_values(ascending=False)
         remedy = "Raise n_iter" + (
             " and n_sims" if fit.n_sims < 4 * _EFFECTIVE and fit.n_thin > 1 else ""
         )

@@ -22,7 +22,6 @@ from cplm_py.inference.mixed_prediction import Combination
 from cplm_py.inference.posterior_criteria import Criteria
 from cplm_py.models.fit import Fit
 from cplm_py.models.mixed_base import EffectsFit
-from cplm_py.models.request import is_streamed
 from cplm_py.models.tweedie import TweedieFit
 from cplm_py.report.posterior_summary import summarise
 from cplm_py.report.summary import Summary
@@ -242,22 +241,25 @@ class BCPLM(TweedieFit, EffectsFit):
         """
         words = ("none", "confidence", "credible", "prediction", "predictive")
         interval = choice("interval", "none" if interval is None else interval, words)
-        options = {"type": type, "interval": interval.replace("tive", "tion"), "level": level}
-        supplied = {"offset": offset, "weights": weights}
+        interval = "prediction" if interval == "predictive" else interval
+        options = {"type": type, "se_fit": se_fit, "interval": interval, "level": level}
         own = {"re_form": re_form, "allow_new_levels": allow_new_levels, "marginal": marginal}
-        if newdata is not None and is_streamed(newdata, chunksize):
-            from cplm_py.models.chunked import predict_in_chunks
+        supplied = {"offset": offset, "weights": weights}
+        return self._predict(newdata, chunksize, options | own | {"seed": seed}, supplied)
 
-            rest = {"se_fit": se_fit, "seed": seed}
-            return predict_in_chunks(self, newdata, chunksize, options | supplied | own | rest)
+    def _predict_rows(self, newdata: Any, supplied: Mapping[str, Any], **options: Any) -> Any:
+        plain = {x: options[x] for x in options if x != "seed"} | {
+            "se_fit": False,
+            "interval": "none",
+        }
+        # Weights change the spread of a new response, and not its mean.
         point = {**supplied, "weights": None} if options["interval"] == "prediction" else supplied
-        estimate = super().predict(newdata, type, level=level, chunksize=chunksize, **own, **point)
-        if not flag("se_fit", se_fit) and interval == "none":
+        estimate = super()._predict_rows(newdata, point, **plain)
+        if not flag("se_fit", options["se_fit"]) and options["interval"] == "none":
             return estimate
-        view: Any = self._conditioning("~ 0" if marginal and re_form is None else re_form)
-        table = posterior_prediction.intervals(
-            view, newdata, options, supplied, allow_new_levels, marginal, seed
-        )
+        averaged = options["marginal"] and options["re_form"] is None
+        view: Any = self._conditioning("~ 0" if averaged else options["re_form"])
+        table = posterior_prediction.intervals(view, newdata, options, supplied)
         table.insert(0, "fit", estimate.to_numpy())
         return table
 
@@ -324,5 +326,6 @@ class BCPLM(TweedieFit, EffectsFit):
 
         With `pointwise`, also the response and, for each draw and row, the log-likelihood and a
         replicate drawn with `seed`. By default they are included up to 20 million values.
+        A row that a frequency weight repeats is one value, the sum over its repeats.
         """
         return posterior_criteria.to_arviz(self, pointwise, seed)
