@@ -68,7 +68,7 @@ def starting_values(start: Any, training: Training, free_theta: bool = False) ->
         else {}
     )
     return theta | {
-        part: checks.starting_coefficients(part, values, designs[part].names)
+        part: checks.starting_coefficients(part, values, designs[part].names, "start")
         for part, values in given.items()
     }
 

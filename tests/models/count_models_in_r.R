@@ -39,7 +39,7 @@ for (fitter in c("zeroinfl", "hurdle")) {
   add(fitter, "mdvis ~ xage | female", link = "log")
   add(fitter, exposed, weights = "num")
   add(fitter, "mdvis ~ xage | female + offset(lfam)", offset = "lfam / 9")
-  add(fitter, "mdvis ~ xage + female | lfam", dist = "negbin", weights = "1 + female")
+  add(fitter, "mdvis ~ xage + female | lfam", dist = "geometric", weights = "1 + female")
 }
 add("hurdle", both, zero_dist = "poisson", dist = "negbin")
 add("hurdle", exposed, zero_dist = "geometric")

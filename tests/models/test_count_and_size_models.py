@@ -199,7 +199,7 @@ def test_counts_must_be_whole_and_not_negative(data, name):
         (cp.glm_nb, "y ~ x + (1 | a)", {}, "glmer"),
         (cp.glm_nb, "y ~ x", {"theta": 0}, "theta must be"),
         (cp.zeroinfl, "y ~ x", {"theta": 2}, "dist='negbin'"),
-        (cp.zeroinfl, "y ~ x", {"start": {"count": [1]}}, "2 finite"),
+        (cp.zeroinfl, "y ~ x", {"start": {"count": [1]}}, r"start\[.count.\] must be 2 finite"),
         (cp.hurdle, "y ~ x", {"zero_dist": "poisson", "link": "probit"}, "binomial"),
     ],
 )
