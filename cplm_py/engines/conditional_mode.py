@@ -99,7 +99,7 @@ def _first_guess(
 def _climb(model: RowModel, loadings: Loadings, eta: Sequence[Numbers], u: Array) -> Mode | None:
     precision, mean = loadings.layout.precision, eta[0] + loadings.times(u)
     value, score, weights = model.in_mean(mean, eta[1:])
-    value, halvings = value - u @ (precision * u) / 2, 0
+    value, halvings = value - float(u @ (precision * u)) / 2, 0
     for _ in range(_MAX_STEPS if math.isfinite(value) else 0):
         step, exact = _newton_solve(
             loadings, weights, loadings.transposed_times(score) - precision * u
@@ -113,7 +113,7 @@ def _climb(model: RowModel, loadings: Loadings, eta: Sequence[Numbers], u: Array
         while halvings < _MAX_HALVINGS:
             point, moved = u + length * step, mean + length * move
             reached, score, weights = model.in_mean(moved, eta[1:])
-            reached -= point @ (precision * point) / 2
+            reached -= float(point @ (precision * point)) / 2
             if reached >= value - 1e-11 * (1 + abs(value)):
                 break
             length, halvings = length / 2, halvings + 1

@@ -7,6 +7,7 @@ and then a dense border: those of the blocks with one level, which are smooths.
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -81,7 +82,7 @@ class Layout:
         self.grouped = [i for i, block in enumerate(blocks) if block.n_levels > 1]
         self.border = [i for i, block in enumerate(blocks) if block.n_levels == 1]
         order = self.grouped + self.border
-        spans = dict(zip(order, consecutive(np.prod(self.shapes[i]) for i in order), strict=True))
+        spans = dict(zip(order, consecutive(math.prod(self.shapes[i]) for i in order), strict=True))
         self.size = spans[order[-1]].stop
         self.split = spans[self.border[0]].start if self.border else self.size
         nodes = [np.arange(self.size)[spans[i]].reshape(x) for i, x in enumerate(self.shapes)]
@@ -110,6 +111,11 @@ class Layout:
         self.precision = np.ones(self.size)
         for i in flat:
             self.precision[self.places[i]] = 0.0
+
+    @property
+    def single_factor(self) -> bool:
+        """Whether every block has the same levels, and more than one."""
+        return not self.border and all(np.array_equal(x, self.codes[0]) for x in self.codes[1:])
 
     def in_border(self, block: int) -> slice:
         """A border block's place within the border."""

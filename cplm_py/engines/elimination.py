@@ -86,7 +86,8 @@ def _independent(graph: Any, rng: np.random.Generator) -> BoolArray:
 
 def _order(graph: Any) -> tuple[list[tuple[IntArray, IntArray, IntArray]], IntArray]:
     """Each stage's rows, with their counts of entries and the entries' columns; and the rest."""
-    left, stages, listed = np.arange(graph.shape[0]), [], 0.0
+    stages: list[tuple[IntArray, IntArray, IntArray]] = []
+    left, listed = np.arange(graph.shape[0]), 0.0
     rng, pairs = np.random.default_rng(0), 0.0
     while len(left) > _SMALL:
         chosen = _independent(graph, rng)

@@ -112,9 +112,34 @@ class Laplace:
         self.marginal, self.x, self.factors = marginal, x.copy(), factors
         self.loadings, self.mode, self.eta = loadings, mode, eta
         self.layout, self.model = marginal.layout, marginal.model
-        self.rows = self.model.apply(self.model.family.loglik, eta, marginal.orders(2))
-        self.second = self.rows.hessian or {}
-        self.score, self.information = self.rows.gradient[0], -self.second[0, 0]
+
+    def release(self) -> None:
+        """Free the arrays of a point that a search has left. They are made again if needed."""
+        for name in (
+            "rows",
+            "expected",
+            "_curvatures",
+            "integral",
+            "leverages",
+            "weight_slopes",
+            "_linearised",
+        ):
+            vars(self).pop(name, None)
+
+    @cached_property
+    def rows(self) -> Jet:
+        """Each row's log-likelihood at the mode."""
+        return self.model.apply(self.model.family.loglik, self.eta, self.marginal.orders(2))
+
+    @property
+    def second(self) -> dict[tuple[int, int], Array]:
+        """Its second derivatives in the predictors."""
+        return self.rows.hessian or {}
+
+    @property
+    def score(self) -> Array:
+        """Its derivative in the mean's predictor."""
+        return self.rows.gradient[0]
 
     @cached_property
     def expected(self) -> Jet:
@@ -124,11 +149,11 @@ class Laplace:
     @property
     def weights(self) -> Array:
         """W."""
-        return self.information if self.marginal.observed else self.expected.value
+        return -self.second[0, 0] if self.marginal.observed else self.expected.value
 
     @cached_property
     def _curvatures(self) -> tuple[Curvature | None, Curvature | None]:
-        own = self.loadings.curvature(self.information)
+        own = self.loadings.curvature(-self.second[0, 0])
         return own, own if self.marginal.observed else self.loadings.curvature(self.weights)
 
     @property
@@ -299,13 +324,13 @@ def difference_hessian(point: Laplace) -> Array:
     steps = 1e-4 / np.sqrt(np.abs(np.diag(rough)))
     for span in marginal.spans:
         steps[span] = np.minimum(steps[span], 1e-4 * (0.1 + np.abs(point.x[span]).max()))
-    for predictor, span, x in zip(
+    for predictor, span, matrix in zip(
         marginal.likelihood.family.predictors,
         marginal.likelihood.spans.values(),
         marginal.matrices,
         strict=True,
     ):
-        limit = 1e-3 * predictor.reach / (1.0 if x is None else x.column_sizes())
+        limit = 1e-3 * predictor.reach / (1.0 if matrix is None else matrix.column_sizes())
         steps[span] = np.minimum(steps[span], limit)
     hessian, free = rough.copy(), np.flatnonzero((lower < upper) & np.isfinite(steps))
     for i in free:

@@ -80,8 +80,10 @@ class Climber:
         point = next(known, None) or (None if self.jammed else self.marginal.at(x, self.best.mode))
         self.refusals += point is None
         if point:
-            self.last = point
+            held, self.last = {self.last, self.best}, point
             self.best = point if point.value >= self.best.value else self.best
+            for left in held - {self.last, self.best}:
+                left.release()
         return point
 
     def _hessian(self, point: Laplace) -> Array:
@@ -213,6 +215,7 @@ def quasi_start(point: Laplace, pilot: Pilot, trace: int = 0) -> Laplace:
         better = next((p for p in tries if p and p.value > point.value), None)
         if better is None:
             break
+        point.release()
         gain, point = better.value - point.value, better
         if trace:
             print(f"PQL {round_}: log-likelihood {point.value:.10g}")

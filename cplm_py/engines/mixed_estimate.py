@@ -11,16 +11,16 @@ from scipy import linalg, sparse
 
 from cplm_py._errors import DataError
 from cplm_py._matrix import RandomBlock
-from cplm_py._types import Array, IntArray
+from cplm_py._types import Array, BoolArray, IntArray
 from cplm_py.engines.blocks import Block, MemorySource
 from cplm_py.engines.conditional_mode import RowModel
-from cplm_py.engines.control import Control, Maximum
+from cplm_py.engines.control import Control, Evaluation, Maximum
 from cplm_py.engines.effects import Curvature, Layout, level_covariances
 from cplm_py.engines.estimate import Estimate, Pilot, estimate
 from cplm_py.engines.laplace import Laplace, Marginal, difference_hessian
 from cplm_py.engines.laplace_search import Summit, off_boundary, quasi_start, search
 from cplm_py.engines.likelihood import Likelihood
-from cplm_py.engines.newton import invert
+from cplm_py.engines.newton import invert, newton_step
 from cplm_py.engines.restricted import search_restricted
 from cplm_py.engines.variance_terms import VarianceTerm
 
@@ -74,6 +74,8 @@ class MixedEstimate:
     conditional: tuple[Array, ...]  # by block, (levels, effects, effects)
     inverse: Array  # the default covariance of theta
     law: EffectLaw
+    #: About how many standard errors quadrature would move Laplace's estimates; 0 if not tried.
+    quadrature_shift: float = 0.0
 
     @property
     def x(self) -> Array:
@@ -170,7 +172,29 @@ def maximise_marginal(
     return search(refined, pilot, control)
 
 
-def observed_inverse(point: Laplace, free: Array) -> Array:
+def quadrature_shift(summit: Summit) -> float:
+    """The length, in standard errors, of a Newton step from Laplace's maximum to the quadrature's.
+
+    It is tried for one grouping factor with one or two effects, if the data leave those uncertain.
+    """
+    point, marginal = summit.point, summit.point.marginal
+    layout, unit = marginal.layout, point.model.unit(point.mode.mean)
+    width = sum(effects for effects, _ in layout.shapes)
+    if marginal.nodes > 1 or width > 2 or not layout.single_factor or summit.maximum.failure:
+        return 0.0
+    if np.mean(point.leverages / unit**2) < 0.2:
+        return 0.0
+    if (better := replace(marginal, nodes=9 if width == 1 else 5).at(point.x, point.mode)) is None:
+        return 0.0
+    at = Evaluation(better.value, better.gradient, summit.maximum.hessian)
+    return (
+        math.sqrt(abs(at.gradient @ newton_step(point.x, at, *marginal.bounds())[0]))
+        if at.finite
+        else 0.0
+    )
+
+
+def observed_inverse(point: Laplace, free: BoolArray) -> Array:
     """The covariance of theta from the marginal likelihood's Hessian in every parameter."""
     information, size = -difference_hessian(point), len(free)
     # Directions in which a singular covariance does not change at all are left out.

@@ -37,7 +37,8 @@ class Quadrature(Laplace):
     def _roots(self, a: Array) -> Array:
         """Each level's C, upper triangular, as (levels, effects, effects)."""
         blocks = np.array([self._sums(a, column * self.weights) for column in a]).T
-        return np.linalg.inv(np.linalg.cholesky(blocks + np.eye(len(a)))).transpose(0, 2, 1)
+        lower = np.linalg.cholesky(blocks + np.eye(len(a)))
+        return np.asarray(np.linalg.inv(lower), dtype=float).transpose(0, 2, 1)
 
     @cached_property
     def integral(self) -> Integral:

@@ -12,7 +12,7 @@ from cplm_py._types import Array, BoolArray
 
 def lower_root(factor: Array) -> Array:
     """A lower triangular L with L L' = F F', whatever the rank of F."""
-    lower = np.linalg.qr(factor.T, mode="r").T
+    lower = np.asarray(np.linalg.qr(factor.T, mode="r")).T
     return np.asarray(lower * np.where(np.diag(lower) < 0, -1.0, 1.0))
 
 
@@ -35,7 +35,7 @@ class VarianceTerm:
     def learn(cls, block: RandomBlock, weights: Array, largest: float) -> VarianceTerm:
         """From the rows' information. At the start no typical effect exceeds `largest`."""
         z, width = block.values, block.values.shape[1]
-        root = np.linalg.qr(z * np.sqrt(weights / block.n_levels)[:, None], mode="r")
+        root = np.asarray(np.linalg.qr(z * np.sqrt(weights / block.n_levels)[:, None], mode="r"))
         squares, identity = (root**2).sum(axis=0), np.eye(width)
         start = min(2.0, largest * np.sqrt(weights.sum() / block.n_levels))
         if block.structure == "full":

@@ -68,7 +68,7 @@ class SmoothCall:
 
 def _check_size(call: SmoothCall, rows: int, width: int, curves: int) -> None:
     if width * curves > MAX_COLUMNS or width * curves * rows > MAX_CELLS:
-        pool = f" {call.by} has {curves:,} levels: allPen=TRUE takes any number." * (curves > 1)
+        pool = f" {call.by} has {curves:,} levels: allPen=TRUE shares the columns." * (curves > 1)
         raise DataError(
             f"{call.label} has {width * curves:,} columns on {rows:,} rows; the limits are "
             f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Use a smaller k.{pool}"

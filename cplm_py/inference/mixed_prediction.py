@@ -219,7 +219,7 @@ def simulate(
     rng, names = generator(seed), [f"sim_{i + 1}" for i in range(whole("nsim", nsim, 1))]
     frame = frame_for(fit, newdata, None, row_arguments(fit), supplied, allow_new_levels=new)
     draws = np.column_stack([draw_response(fit, frame, rng) for _ in names])
-    if (invalid := np.isnan(draws).any(axis=1)).any():
+    if (invalid := np.isnan(draws.sum(axis=1))).any():
         warn(
             f"Simulated effects left the link's range in {frame.where(invalid)}; those draws are "
             "NaN."

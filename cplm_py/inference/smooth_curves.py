@@ -75,8 +75,10 @@ def _aliases(curve: Curve) -> list[str]:
 
 def _grid(smooth: Smooth, n: int) -> Array:
     count = smooth.limits.shape[1]
-    whole("n", n, 2, MAX_POINTS ** (1 / count) + 1e-6)
-    axes = np.meshgrid(*np.linspace(*smooth.limits, int(n)).T, indexing="ij")
+    side = whole("n", n, 2, MAX_POINTS ** (1 / count) + 1e-6)
+    axes = np.meshgrid(
+        *(np.linspace(low, high, side) for low, high in smooth.limits.T), indexing="ij"
+    )
     return np.column_stack([axis.ravel() for axis in axes])
 
 

@@ -30,6 +30,7 @@ from cplm_py.engines.mixed_estimate import (
     maximise_marginal,
     observed_inverse,
     prepare_marginal,
+    quadrature_shift,
 )
 from cplm_py.families.base import Family
 from cplm_py.formula.grouping import RandomDesign
@@ -102,7 +103,9 @@ def fit_mixed(
     """
     how = approximation or Approximation()
     start, pilot = start_mixed(family, training, fixed or {}, inits or {}, how, per_row)
-    return conclude(maximise_marginal(start, pilot, how, control), pilot, how)
+    summit = maximise_marginal(start, pilot, how, control)
+    shift = 0.0 if how.restricted else quadrature_shift(summit)
+    return replace(conclude(summit, pilot, how), quadrature_shift=shift)
 
 
 def variance_notes(found: MixedEstimate, training: Training) -> list[str]:
@@ -259,6 +262,11 @@ class MixedFit(EffectsFit):
             if several
             else "take the variances as known."
         )
+        if self._mixed.quadrature_shift > 1:
+            remarks += (
+                "Laplace's approximation is poor for these data: quadrature would move the "
+                "estimates by more than a standard error. Use nAGQ=15.",
+            )
         sections = [
             *heading_section(self, f"{model} fit by {self._method}"),
             *random_section(self),

@@ -139,7 +139,7 @@ def starting_covariances(given: Any, designs: Sequence[RandomDesign]) -> dict[in
                 f"inits['Sigma'] must have a matrix for each of the {len(designs)} random terms."
             )
         wanted = [([i], matrix) for i, matrix in enumerate(matrices)]
-    found = {}
+    found: dict[int, Array] = {}
     for blocks, matrix in wanted:
         sizes = [1 if designs[i].structure == "scalar" else len(designs[i].effects) for i in blocks]
         checked, edges = (

@@ -124,6 +124,15 @@ def test_aic_leaves_out_p_and_a_fixed_p_is_not_counted():
     assert free.aic == pytest.approx(12 - 2 * free.loglik) == pytest.approx(held.aic)
 
 
+def test_the_summary_says_when_laplace_is_poor():
+    rng = np.random.default_rng(0)
+    data = {"g": np.repeat(np.arange(800), 2)}
+    data["y"] = cp.rtweedie(1600, np.exp(rng.normal(0, 1.5, 800))[data["g"]], 8, 1.5, seed=rng)
+    rough, fine = (cp.cpglmm("y ~ (1 | g)", data, nAGQ=nodes) for nodes in (1, 15))
+    assert abs(rough.coef() - fine.coef()).iloc[0] > standard_errors(fine)[0]
+    assert ["is poor" in repr(x) for x in (rough, fine, fitted(SLOPES))] == [True, False, False]
+
+
 def test_trace_prints_the_iterations(capsys):
     cp.cpglmm("y ~ x + (1 | g)", DATA, control={"trace": 1})
     printed = capsys.readouterr().out
@@ -150,7 +159,7 @@ def test_a_group_of_zeros_is_shrunk_under_the_log_link_and_reported_under_anothe
     effects = cp.cpglmm("y ~ a + (1 | g)", data).ranef()["g"]["(Intercept)"]
     assert set(effects.nsmallest(3).index) == {"0", "1", "2"}
     with pytest.warns(cp.ConvergenceWarning, match="no proper mode"):
-        assert not cp.cpglmm("y ~ a + (1 | g)", data, link="identity").converged
+        assert not cp.cpglmm("y ~ a + (1 | g)", data, link="identity", p=1.5).converged
 
 
 @pytest.mark.parametrize(
