@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,8 +34,8 @@ class _Cuts(NamedTuple):
     places: IntArray  # (cuts, 3): the block, constraint and row; -1 for a parameter's bound
 
     def join(self, other: _Cuts) -> _Cuts:
-        slack, slopes, places = map(np.concatenate, zip(self, other, strict=True))
-        return _Cuts(slack, slopes, places)
+        pairs: Any = zip(self, other, strict=True)
+        return _Cuts._make(map(np.concatenate, pairs))
 
 
 class _Constraints:
@@ -46,7 +46,7 @@ class _Constraints:
         self.blocks: list[Block] = []
         source.total(self.blocks.append)
         self.matrices = [likelihood.matrices(block) for block in self.blocks]
-        self.scale = None if rule.scale in likelihood.fixed else likelihood.spans[rule.scale].start
+        self.scale, self.held = likelihood.spans[rule.scale].start, rule.scale in likelihood.fixed
 
     def jets(self, x: Array, order: int) -> list[Jet]:
         pairs = zip(self.blocks, self.matrices, strict=True)
@@ -55,7 +55,7 @@ class _Constraints:
     def restore(self, x: Array, tight: bool = False) -> tuple[Array, float]:
         """Theta scaled into the constraints, or if `tight` onto them, and the violation left."""
         least = float(np.min([slack.value.min() for slack in self.jets(x, 0)]))
-        if self.scale is None or not (least < 0 or (tight and least < 0.1)):
+        if self.held or not (least < 0 or (tight and least < 0.1)):
             return x, max(-least, 0.0)
         moved = x.copy()
         moved[self.scale] /= 1 - least
@@ -160,6 +160,17 @@ class _Search:
         self.penalty = max(self.penalty, 2 * self.multipliers.sum())
         return step
 
+    def enter(self, x: Array, stride: Callable[[Array], float]) -> Array:
+        """A point near x that is inside the constraints, when the scale is held and cannot help."""
+        wider, level = np.ones(len(x)), Evaluation(0.0, np.zeros(len(x)), -np.eye(len(x)))
+        wider[self.constraints.scale] = 1.001  # on the edge itself the likelihood may be zero
+        for _ in range(30):
+            if not self.constraints.restore(x * wider)[1] > 1e-4:
+                break
+            step = _Search(self.objective, self.constraints).step(x * wider, level)
+            x = np.clip(x + step / max(stride(step), 1.0), self.lower, self.upper)
+        return x
+
     @property
     def pressed(self) -> bool:
         """Whether one of the family's constraints is binding."""
@@ -215,16 +226,20 @@ class RowConstraints:
 def _iterate(
     search: _Search, start: Array, control: Control, stride: Callable[[Array], float]
 ) -> Maximum:
-    x, violation = search.constraints.restore(np.clip(start, search.lower, search.upper))
+    x = np.clip(start, search.lower, search.upper)
+    x, violation = search.constraints.restore(
+        search.enter(x, stride) if search.constraints.held else x
+    )
     at, step, iteration, previous = search.objective(x, 2), np.zeros(len(x)), 0, math.inf
     failure = "" if at.finite else "the likelihood is not finite at the starting values"
     while not failure:
         step = search.step(x, at)
-        gain, size = at.gradient @ step + search.penalty * violation, 100 + abs(at.value)
+        gain, size = float(at.gradient @ step) + search.penalty * violation, 100 + abs(at.value)
         if control.trace and iteration % control.trace == 0:
             print(f"{iteration:4d}: log-likelihood {at.value:.10g}, within the constraints")
         small = abs(gain) < control.tol * size
-        if small and (gain > 0.01 * previous or gain < 0.02 * control.tol * size):
+        # A small gain that is growing is the way off a plateau.
+        if abs(gain) < 1e-14 or (small and gain <= previous < math.inf):
             break
         if iteration >= control.max_iter:
             failure = "" if small else f"it reached max_iter = {control.max_iter}"

@@ -20,8 +20,8 @@ from cplm_py.engines.newton import newton
 from cplm_py.families.base import Rows
 from cplm_py.families.jet import Jet
 
-#: EM stops when a cycle gains less than this share of the log-likelihood.
-_STALLED = 1e-9
+#: EM stops when a cycle gains less than this, and this again for each 1,000 of log-likelihood.
+_STALLED = 2e-5
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class EM:
             plain, far = (objective(point, 0).value for point in (twice, leap))
             x, reached = (leap, far) if far >= plain else (twice, plain)
             longest = max(2.0, 4 * factor if far >= plain else factor / 4)
-            if not reached - value > _STALLED * (100 + abs(value)):
+            if not reached - value > _STALLED * (1 + abs(value) / 1000):
                 return x, cycle + 1, True
             value = reached
         return x, control.max_iter, False

@@ -67,6 +67,10 @@ def check_probabilities(fit: BivReg, frame: Frame, eta: Sequence[Jet]) -> None:
         )
 
 
+def _flushed(moment: Array) -> Array:
+    return np.where(np.abs(moment) < _NOTHING, 0.0, moment)
+
+
 def _differenced(fit: BivReg, moment: Moment) -> Callable[[Rows, Sequence[Jet]], Jet]:
     """A moment as a jet, whose first derivatives are central differences."""
 
@@ -87,15 +91,14 @@ def quantities(fit: BivReg) -> dict[str, Quantity]:
     family = fit._family
 
     def positive(moment: Moment) -> Quantity:
-        def logarithm(eta: Sequence[Jet]) -> Array:
-            value = moment(eta)
-            return np.log(np.where(np.abs(value) < _NOTHING, 0.0, value))
+        return Quantity(_differenced(fit, lambda eta: np.log(_flushed(moment(eta)))), jet.exp)
 
-        return Quantity(_differenced(fit, logarithm), jet.exp)
+    def covariance(eta: Sequence[Jet]) -> Array:
+        return _flushed(family.covariance(eta))
 
     def correlation_score(eta: Sequence[Jet]) -> Array:
         first, second = (law.variance() for law in family.marginals(eta))
-        return np.arctanh(family.covariance(eta) / np.sqrt(first * second))
+        return np.arctanh(covariance(eta) / np.sqrt(first * second))
 
     def total_variance(eta: Sequence[Jet]) -> Array:
         first, second = (law.variance() for law in family.marginals(eta))
@@ -111,7 +114,7 @@ def quantities(fit: BivReg) -> dict[str, Quantity]:
     found = {
         "total": positive(total),
         "total_variance": positive(total_variance),
-        "covariance": Quantity(_differenced(fit, family.covariance)),
+        "covariance": Quantity(_differenced(fit, covariance)),
         "correlation": Quantity(_differenced(fit, correlation_score), jet.tanh),
     }
     for j, side in enumerate(SIDES):

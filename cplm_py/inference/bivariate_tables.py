@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from cplm_py._arguments import choice, whole
-from cplm_py._errors import ArgumentError, DataError
+from cplm_py._errors import ArgumentError, DataError, warn
 from cplm_py._matrix import row_slices
 from cplm_py._types import Array, IntArray
 from cplm_py.families.bivariate.base import Edges, binned_law
 from cplm_py.families.bivariate.sums import pick
 from cplm_py.families.jet import Jet
-from cplm_py.formula.blueprint import Frame, numbers_of
+from cplm_py.formula.blueprint import Frame
 from cplm_py.inference.bivariate import check_probabilities, distinct_predictors
 from cplm_py.inference.prediction import frame_for, on_rows
 from cplm_py.models.bivariate.composition import LATENT
@@ -36,8 +36,12 @@ _TAIL = 1e-9
 _CLASSES = 10
 
 
+def _fits(rows: int, cells: float) -> bool:
+    return rows * cells <= MOST_CELLS and cells <= MOST_CELLS_IN_A_ROW
+
+
 def _check_size(rows: int, cells: float) -> None:
-    if rows * cells > MOST_CELLS or cells > MOST_CELLS_IN_A_ROW:
+    if not _fits(rows, cells):
         raise DataError(
             f"This needs {cells:,.0f} probabilities for each of {rows:,} row(s). The limits are "
             f"{MOST_CELLS_IN_A_ROW:,} for a row and {MOST_CELLS:,} in all: give fewer rows, or a "
@@ -70,18 +74,27 @@ def _pair(max_count: Any, least: int = 0) -> list[int]:
     return [whole("max_count", x, least, LARGEST_COUNT) for x in both]
 
 
-def _reaches(fit: BivReg, eta: Sequence[Jet]) -> list[int]:
-    """For each count, a value that no row exceeds but with negligible probability."""
+def _reaches(fit: BivReg, eta: Sequence[Jet], rows: int) -> list[int]:
+    """For each count, how far a table of so many rows goes: less far, if it would be too large."""
     laws = fit._family.marginals(eta)
-    return [int(np.nanmax(law.quantile(1 - _TAIL / 2), initial=0)) for law in laws]
+    for tail in (_TAIL, 1e-6, 1e-4):
+        last = [int(np.nanmax(law.quantile(1 - tail / 2), initial=0)) for law in laws]
+        if _fits(rows, (last[0] + 1) * (last[1] + 1)):
+            if tail > _TAIL:
+                warn(
+                    f"To keep the joint table within its limits, it leaves out up to {tail:g} of "
+                    "each row's probability."
+                )
+            break
+    return last
 
 
 def _units(last: Sequence[int]) -> Edges:
     return np.arange(last[0] + 2), np.arange(last[1] + 2)
 
 
-def _joint(fit: BivReg, eta: Sequence[Jet], max_count: Any) -> tuple[Array, pd.Index]:
-    last = _reaches(fit, eta) if max_count is None else _pair(max_count)
+def _joint(fit: BivReg, eta: Sequence[Jet], rows: int, max_count: Any) -> tuple[Array, pd.Index]:
+    last = _reaches(fit, eta, rows) if max_count is None else _pair(max_count)
     size = (last[0] + 1) * (last[1] + 1)
     values = _summed(fit, eta, _units(last), lambda x: x.reshape(len(x), size))
     return values, pd.MultiIndex.from_product([range(k + 1) for k in last], names=fit._responses)
@@ -90,7 +103,7 @@ def _joint(fit: BivReg, eta: Sequence[Jet], max_count: Any) -> tuple[Array, pd.I
 def _combined(fit: BivReg, eta: Sequence[Jet], sign: int, max_count: Any) -> tuple[Array, pd.Index]:
     """The law of the first count plus `sign` times the second."""
     most = None if max_count is None else whole("max_count", max_count, 0, 2 * LARGEST_COUNT)
-    last = [most, most] if most is not None and sign > 0 else _reaches(fit, eta)
+    last = [most, most] if most is not None and sign > 0 else _reaches(fit, eta, len(eta[0].value))
 
     def diagonals(table: Array) -> Array:
         total = np.zeros((len(table), sum(last) + 1))
@@ -114,14 +127,15 @@ def _given_counts(
         raise ArgumentError(
             f"given must be like {{{fit._responses[0]!r}: 1}}, or a response's name."
         )
-    name = choice("given", given if isinstance(given, str) else next(iter(given)), fit._responses)
+    word = given if isinstance(given, str) else next(iter(given))
+    name = choice("given", fit._label(word), fit._responses)
     which = fit._responses.index(name)
     if not isinstance(given, str):
         frame = frame_for(fit, newdata, None, (), supplied)
         return (
             frame,
             which,
-            np.full(len(frame), whole(f"given[{name!r}]", given[name], 0, LARGEST_COUNT), float),
+            np.full(len(frame), whole(f"given[{name!r}]", given[word], 0, LARGEST_COUNT), float),
         )
     if newdata is None:
         return (
@@ -129,9 +143,8 @@ def _given_counts(
             which,
             fit._rows("given").block.rows.y[:, which],
         )
-    label = fit._blueprint.specification.responses[which]
-    frame = frame_for(fit, newdata, None, [name], {**supplied, name: label})
-    counts = numbers_of(frame.extras[name], name)
+    frame = frame_for(fit, newdata, None, ["given"], {**supplied, "given": name})
+    counts = frame.extras["given"]
     if (bad := (counts < 0) | (counts > LARGEST_COUNT) | is_fractional(counts)).any():
         raise DataError(f"{name} is not a count from 0 to {LARGEST_COUNT:,} in {frame.where(bad)}.")
     return frame, which, np.rint(counts)
@@ -139,14 +152,15 @@ def _given_counts(
 
 def _given_one(fit: BivReg, eta: Sequence[Jet], which: int, count: int, last: int | None) -> Array:
     """The other count's law, up to `last` or until it has all but a negligible probability."""
-    law = fit._family.marginals(eta)[which]
+    laws = fit._family.marginals(eta)
+    law = laws[which]
     marginal = np.exp(law.log_pmf(np.full(len(law), float(count))).value)[:, None]
     if not (marginal > 1e-280).all():
         raise DataError(
             f"The model gives {fit._responses[which]} = {count} no probability in some rows, so "
             "there is no law of the other count given that."
         )
-    size = _reaches(fit, eta)[1 - which] + 1 if last is None else last + 1
+    size = 1 + int(laws[1 - which].quantile(1 - 1e-4).max() if last is None else last)
     while True:
         own, other = np.array([count, count + 1]), np.arange(size + 1)
         edges = (other, own) if which else (own, other)
@@ -188,7 +202,7 @@ def predict(
     check_probabilities(fit, frame, every)
     eta, positions, codes = distinct_predictors(every, counts)
     if type == "joint":
-        values, columns = _joint(fit, eta, max_count)
+        values, columns = _joint(fit, eta, len(frame.table_index), max_count)
     elif given is None:
         values, columns = _combined(fit, eta, 1 if type == "sum" else -1, max_count)
     else:
@@ -241,7 +255,8 @@ def frequencies(fit: BivReg, max_count: Any) -> pd.DataFrame:
     expected[-1, -1] = sizes.sum() - expected.sum()
     expected[(expected < 0) & (expected > -1e-9 * sizes.sum())] = 0.0
 
-    observed = np.histogram2d(*y, [[*first, np.inf], [*second, np.inf]], weights=weights)[0]
+    observed = np.zeros(expected.shape)
+    np.add.at(observed, (np.digitize(y[0], first) - 1, np.digitize(y[1], second) - 1), weights)
     classes = [pd.CategoricalIndex(x, x, ordered=True) for x in map(_class_labels, (first, second))]
     table = pd.DataFrame(
         {"observed": observed.ravel(), "expected": expected.ravel()},

@@ -21,12 +21,14 @@ if TYPE_CHECKING:
     from cplm_py.models.bivariate.result import BivReg
 
 PANELS = ("frequencies", "qq", "first", "second")
-#: The residual at which the heat map's colour is fullest, and the most points of a Q-Q plot.
+#: The least residual at which the heat map's colour is full, and the most points of a Q-Q plot.
 _FULL_COLOUR, _POINTS = 4.0, 20_000
 
 
 def _short(x: float) -> str:
-    return f"{x:.0f}" if abs(x) >= 9.95 or x == round(x) else f"{x:.1f}"
+    if abs(x) >= 9.95 or x == round(x):
+        return f"{x:.0f}"
+    return "<0.1" if 0 < x < 0.05 else f"{x:.1f}"
 
 
 def _label_classes(axis: Any, labels: Sequence[str], name: str) -> None:
@@ -38,16 +40,15 @@ def _label_classes(axis: Any, labels: Sequence[str], name: str) -> None:
 
 def _heat_map(ax: Any, table: pd.DataFrame) -> None:
     observed, expected, residual = (table[name].unstack() for name in table.columns)
-    shades = np.clip(residual.to_numpy(), -2 * _FULL_COLOUR, 2 * _FULL_COLOUR)
-    image = ax.imshow(
-        shades, cmap="RdBu_r", vmin=-_FULL_COLOUR, vmax=_FULL_COLOUR, origin="lower", aspect="auto"
-    )
+    full = max(_FULL_COLOUR, float(table["residual"].abs().clip(upper=1e3).quantile(0.85)))
+    shades = np.clip(residual.to_numpy(), -2 * full, 2 * full)
+    image = ax.imshow(shades, cmap="RdBu_r", vmin=-full, vmax=full, origin="lower", aspect="auto")
     label = "(observed - expected) / \N{SQUARE ROOT}expected"
     ax.figure.colorbar(image, ax=ax, extend="both", label=label)
     size = min(9, 75 / max(shades.shape))
     for (i, j), shade in np.ndenumerate(shades) if size >= 5 else ():
         text = f"{_short(observed.iat[i, j])}\n({_short(expected.iat[i, j])})"
-        colour = "white" if abs(shade) > 0.65 * _FULL_COLOUR else "black"
+        colour = "white" if abs(shade) > 0.65 * full else "black"
         ax.text(j, i, text, ha="center", va="center", fontsize=size, color=colour)
     _label_classes(ax.yaxis, list(observed.index), observed.index.name)
     _label_classes(ax.xaxis, list(observed.columns), observed.columns.name)

@@ -17,8 +17,7 @@ from cplm_py._matrix import row_slices
 from cplm_py._types import Array, IntArray, Numbers
 from cplm_py.families import jet
 from cplm_py.families.bivariate.sums import log_row_sums, pick, row_sums
-from cplm_py.families.copulas import log_exprel
-from cplm_py.families.counts import log_negbin, log_poisson
+from cplm_py.families.counts import log_negbin, log_poisson, negbin_kernel
 from cplm_py.families.jet import Jet
 
 #: No sum over a law's counts goes further.
@@ -73,7 +72,8 @@ class Law(ABC):
     def take(self, rows: Any) -> Self:
         """The laws of some rows."""
         fields = (getattr(self, field.name) for field in dataclasses.fields(self))
-        return type(self)(*(x.take(rows) if isinstance(x, Law) else pick(x, rows) for x in fields))
+        taken: list[Any] = [x.take(rows) if isinstance(x, Law) else pick(x, rows) for x in fields]
+        return type(self)(*taken)
 
     @abstractmethod
     def log_pmf(self, y: Array) -> Jet:
@@ -160,9 +160,8 @@ class NegativeBinomialLaw(Law):
         return np.asarray(self.mean() * (1 + self.alpha.value * self.mean()))
 
     def laplace(self) -> Jet:
-        # (1 + x)^(-1 / alpha) with x = alpha s mu, in a form that holds at alpha = 0.
-        rate = jet.exp(self.log_mean) * _SHRINK
-        return jet.exp(-rate * jet.exp(-log_exprel(jet.log1p(self.alpha * rate))))
+        # Thinning keeps alpha, and this is the chance that a thinned count is zero.
+        return jet.exp(negbin_kernel(0.0, self.log_mean + math.log(_SHRINK), self.alpha))
 
 
 @dataclass(frozen=True, eq=False)

@@ -73,6 +73,9 @@ class Margin:
     kind: str
     side: str
     inflated: bool = False
+    #: With P estimated, m multiplies (mu / exp(centre))^(P - 1). At a typical log mean, that frees
+    #: m from P, and straightens a ridge along which a search would crawl.
+    centre: float = 0.0
 
     @property
     def has_power(self) -> bool:
@@ -96,9 +99,18 @@ class Margin:
     def _scaled(self, dispersion: Jet, eta: Sequence[Jet], shift: int) -> Jet:
         """The dispersion times mu^(P - shift)."""
         if self.has_power:
-            return dispersion * jet.exp((eta[2] - shift) * eta[0])
+            return dispersion * jet.exp(
+                (eta[2] - shift) * (eta[0] - self.centre) + (1 - shift) * self.centre
+            )
         power = int(self.kind[-1]) - shift
         return dispersion * jet.exp(eta[0] * power) if power else dispersion
+
+    def uncentred(self, dispersion: float, power: float) -> float:
+        """The predictor of the same dispersion in a margin whose `centre` is zero."""
+        scale = math.exp((1 - power) * self.centre)
+        return (
+            math.log1p(math.expm1(dispersion) * scale) if self.kind == "nbp" else dispersion * scale
+        )
 
     def law(self, eta: Sequence[Jet]) -> Law:
         """The law in each row, given this margin's predictors."""
@@ -121,7 +133,7 @@ class Margin:
         if self.kind != "poisson":
             power = power if self.has_power else int(self.kind[-1])
             excess = rough_excess(y, log_mean, weights)
-            scale = np.average(np.exp(log_mean), weights=weights) ** (1 - power)
+            scale = np.average(np.exp(log_mean - self.centre), weights=weights) ** (1 - power)
             binomial = self.kind.startswith("nb")
             found.append(
                 np.log1p(excess * scale) if binomial else (np.sqrt(1 + excess) - 1) * scale

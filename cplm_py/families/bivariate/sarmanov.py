@@ -40,7 +40,9 @@ class Sarmanov(Independent):
 
     @property
     def predictors(self) -> tuple[Predictor, ...]:
-        alpha = Predictor("dependence", math.inf, -_LARGEST_ALPHA, _LARGEST_ALPHA, late=True)
+        # While P is held the search knows no constraint, so alpha must wait at zero with it.
+        late = self.first.has_power or self.second.has_power
+        alpha = Predictor("dependence", math.inf, -_LARGEST_ALPHA, _LARGEST_ALPHA, late)
         return *super().predictors, alpha
 
     def loglik(self, rows: Rows, eta: Sequence[Jet]) -> Jet:

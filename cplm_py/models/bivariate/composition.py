@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -57,13 +57,16 @@ class Composition:
         """The value of the argument `inflate`; None with no zero part."""
         return None if not self.zeros else "joint" if self.zeros == ("zero",) else "margins"
 
-    @property
-    def family(self) -> Bivariate:
+    def sides(self, centres: Sequence[float] = (0.0, 0.0)) -> list[Margin]:
+        """The two margins, of which those that estimate P have these centres."""
+        return [
+            Margin(kind, side, f"{side}_zero" in self.zeros, centre * kind.endswith("p"))
+            for kind, side, centre in zip(self.margins, SIDES, centres, strict=True)
+        ]
+
+    def family(self, centres: Sequence[float] = (0.0, 0.0)) -> Bivariate:
         """Its likelihood."""
-        first, second = (
-            Margin(kind, side, f"{side}_zero" in self.zeros)
-            for kind, side in zip(self.margins, SIDES, strict=True)
-        )
+        first, second = self.sides(centres)
         base: Bivariate = Independent(first, second)
         if self.dependence == "shock":
             base = CommonShock(self.margins[0] == "nb1")

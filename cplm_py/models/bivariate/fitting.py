@@ -40,14 +40,15 @@ def fit_composition(
     check_can_fit(composition, training)
     bases = find_bases(training.source)
     check_enough_rows(training, bases)
-    likelihood = Likelihood(composition.family, bases)
+    likelihood = Likelihood(composition.family(), bases)
     found = search(composition, likelihood, training.source, control, method=method)
     if not math.isfinite(found.maximum.value):
         raise DataError(
             "The likelihood is not finite at the starting values. Check the offsets, which must "
             "be logarithms, and give each formula an intercept."
         )
-    notes = Review(composition, found, training).notes()
+    review = Review(composition, found, training)
+    notes = review.notes()
     parts = training.blueprint.specification.parts
     if (
         "shock" in parts
@@ -61,7 +62,9 @@ def fit_composition(
         notes.append(warn(message))
     fields = regression_fields(request, training, found, control, found.inverse(), notes)
     model = request.arguments.get("model")
-    return BivReg(**fields, model=model, method=method, _composition=composition)
+    return BivReg(
+        **fields, model=model, method=method, _composition=composition, _improper=review.improper
+    )
 
 
 def _bootstrapped(fit: BivReg, size: int, rng: np.random.Generator, progress: bool) -> BivReg:

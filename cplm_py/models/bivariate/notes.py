@@ -51,9 +51,10 @@ def check_can_fit(composition: Composition, training: Training) -> None:
                 f"covariate, or use margins={kind[:2] + '1'!r} or {kind[:2] + '2'!r}, which then "
                 "agree."
             )
-        if kind.startswith("gp") and not np.ptp(block.rows.y[:, j]):
+        if kind.startswith("gp") and np.ptp(block.rows.y[:, j]) < 2:
             raise DataError(
-                f"The response {responses[j]} is constant, so there is no dispersion to estimate."
+                f"The response {responses[j]} has at most two neighbouring values, so the "
+                "generalised Poisson's dispersion has no maximum. Use a Poisson margin."
             )
     y = block.rows.y
     summed = composition.dependence in COPULAS or composition.mixing == "invgauss"
@@ -105,6 +106,17 @@ class Review:
         """The zero parts, and the shock, that have run to nothing in every row."""
         names = [*self.composition.zeros, *{"shock"} & set(self._eta)]
         return [name for name in names if self._eta[name].value.max() < special.logit(1e-6)]
+
+    @cached_property
+    def _slack(self) -> Array:
+        """For each row, the least of Sarmanov's factor over all counts; 1 in other models."""
+        slack = self._family.slack(list(self._eta.values()))
+        return np.ones(1) if slack is None else slack.value.min(axis=0)
+
+    @property
+    def improper(self) -> bool:
+        """Whether some probabilities are negative."""
+        return bool(self._slack.min() < LEAST_SLACK)
 
     def notes(self) -> list[str]:
         """Give every warning, and return their texts."""
@@ -161,7 +173,7 @@ class Review:
         none_left = "shock" in self._vanished or (
             positive_only and bounded and self._eta["dependence"].value < 1e-6
         )
-        ending = "its dependence ends at none" if none_left else "it misstates their covariance"
+        ending = "the fit has no dependence" if none_left else "it misstates their covariance"
         if positive_only and self._correlation < 0:
             yield (
                 f"The counts are negatively correlated ({self._correlation:.3g}, given the "
@@ -173,26 +185,26 @@ class Review:
                 f"The rest of the model leaves no positive dependence, the only kind that "
                 f"dependence={name!r} allows, so {ending}. {_EITHER_SIGN}"
             )
-        elif bounded:
+        elif bounded and name != "sarmanov":
             yield "The dependence parameter is at the end of its range, and has no standard error."
 
     def _sarmanov(self) -> Iterator[str]:
-        if (slack := self._family.slack(list(self._eta.values()))) is None:
+        if self.composition.dependence != "sarmanov":
             return
-        least, alpha = slack.value.min(axis=0), self._eta["dependence"].value
-        if (invalid := least < LEAST_SLACK).any():
+        alpha, invalid = self._eta["dependence"].value, self._slack < LEAST_SLACK
+        if self.improper:
             yield (
                 f"With alpha = {alpha:.4g} some probabilities are negative for "
-                f"{self._block.counts[invalid].sum():,g} observations, so the fit is not a "
+                f"{self._block.counts[invalid].sum():,.0f} observations, so the fit is not a "
                 "distribution and its likelihood is not comparable. constrain=True prevents that."
             )
-        elif least.min() < 1e-6 and self.composition.constrain:
+        elif self._slack.min() < 1e-6 and self.composition.constrain:
             yield (
                 f"alpha = {alpha:.4g} is as far from zero as it can be with no negative "
                 "probability, which also pulls on the other estimates. The Hessian's standard "
                 'errors ignore that limit. A copula, such as dependence="frank", allows more.'
             )
-        elif self._is_powerless():
+        elif self.found.at_bound("dependence") or self._is_powerless():
             yield (
                 "With counts this large, Sarmanov's factor can give them no correlation to speak "
                 'of, so alpha means nothing. Use a copula, such as dependence="frank".'

@@ -45,7 +45,7 @@ class BivRegRanking(Result):
     @property
     def table(self) -> pd.DataFrame:
         """A row for each model, by increasing AIC. `note` has its warnings, or why it failed."""
-        rows = {
+        rows: dict[str, tuple[Any, ...]] = {
             name: (
                 x._composition.title,
                 x.n_params,
@@ -269,7 +269,7 @@ def bivreg_premiums(fits: Any, profiles: Any, *, offset: Any = None) -> pd.DataF
     >>> visits, models = cp.load_data("RandHIE"), ["DP", "BNB"]
     >>> ranking = cp.bivreg_rank("mdvis ~ female", "notmdvis ~ female", visits, models=models)
     >>> cp.bivreg_premiums(ranking, {"female": [0, 1]})["premium"].round(2).loc["DP"].tolist()
-    [2.96, 4.09]
+    [2.98, 4.07]
     """
     named, table = _by_name(fits), as_table(profiles)
     blocks = {

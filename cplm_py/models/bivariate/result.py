@@ -31,7 +31,7 @@ from cplm_py.models.bivariate.composition import Composition
 from cplm_py.models.bivariate.search import search
 from cplm_py.models.fit import Part
 from cplm_py.models.regression import Regression
-from cplm_py.models.request import is_streamed
+from cplm_py.models.request import expression
 from cplm_py.report.sections import call_section, closing_section, coefficient_section, figure
 from cplm_py.report.summary import Section, Summary
 from cplm_py.report.tables import format_table
@@ -60,12 +60,20 @@ class BivReg(Regression):
 
     _family: Bivariate
     _composition: Composition
+    _improper: bool  # some probabilities of the training rows are negative
     #: The bootstrap's estimates, as (samples, `_values` end to end).
     _draws: Array | None = None
 
     @property
     def _responses(self) -> list[str]:
-        return [label.strip("`") for label in self._blueprint.specification.responses]
+        return list(self._blueprint.specification.responses)
+
+    def _label(self, name: Any) -> Any:
+        """A response's name as the formula has it, which may be in backticks."""
+        return expression(name, [x[1:-1] for x in self._responses if x.startswith("`")])
+
+    def _chosen(self, part: str | None) -> list[Part]:
+        return super()._chosen(self._label(part))
 
     def _parts(self) -> Sequence[Part]:
         names = dict(zip(SIDES, self._responses, strict=True))
@@ -85,8 +93,7 @@ class BivReg(Regression):
 
     @property
     def _not_maximum(self) -> str:
-        invalid = any("is not a distribution" in note for note in self._notes)
-        return "A fit has negative probabilities: refit it with constrain=True." * invalid
+        return "A fit has negative probabilities: refit it with constrain=True." * self._improper
 
     @property
     def _scalars(self) -> dict[str, Scalar]:
@@ -227,7 +234,7 @@ class BivReg(Regression):
             For the conditional types: ``{"N1": 2}``, or ``"N1"`` for each row's own count.
         max_count : int or pair, optional
             The last outcome of a distribution. By default they go on until every row has less than
-            1e-9 of probability left.
+            1e-9 of probability left, or more, with a warning, if the table would be too large.
 
         Examples
         --------
@@ -238,16 +245,14 @@ class BivReg(Regression):
         N2     0     1    2
         0   0.49  0.3  0.13
         """
-        options = {"se_fit": se_fit, "interval": interval, "level": level}
-        if newdata is not None and is_streamed(newdata, chunksize):
-            from cplm_py.models.chunked import predict_in_chunks
+        options = {"type": type, "se_fit": se_fit, "interval": interval, "level": level}
+        options |= {"given": given, "max_count": max_count}
+        return self._predict(newdata, chunksize, options, {"offset": offset, "weights": weights})
 
-            others = {"offset": offset, "weights": weights, "given": given, "max_count": max_count}
-            return predict_in_chunks(self, newdata, chunksize, {"type": type, **options, **others})
-        if chunksize:
-            raise ArgumentError("chunksize goes with newdata.")
+    def _predict_rows(self, newdata: Any, supplied: Mapping[str, Any], **options: Any) -> Any:
+        type, given, max_count = (options.pop(name) for name in ("type", "given", "max_count"))
         name = choice("type", "response" if type is None else type, bivariate.types_of(self))
-        supplied = bivariate.supplied_arguments(self, offset, weights)
+        supplied = bivariate.supplied_arguments(self, **supplied)
         if (given is not None) != name.startswith("conditional"):
             raise ArgumentError(
                 'given= goes with type="conditional" or "conditional_mean", as in '
@@ -256,8 +261,8 @@ class BivReg(Regression):
         if max_count is not None and name not in bivariate_tables.DISTRIBUTIONS:
             raise ArgumentError(f"max_count has no effect on type={name!r}.")
         if name not in bivariate_tables.TYPES:
-            return bivariate.predict(self, newdata, name, se_fit, interval, level, supplied)
-        if se_fit or interval not in ("none", None):
+            return bivariate.predict(self, newdata, name, supplied=supplied, **options)
+        if options["se_fit"] or options["interval"] not in ("none", None):
             raise ArgumentError(f"type={name!r} has no standard errors or intervals.")
         return bivariate_tables.predict(self, newdata, name, supplied, given, max_count)
 

@@ -12,7 +12,7 @@ from cplm_py._errors import BoundaryWarning, ConvergenceWarning, DataError, warn
 from cplm_py._types import Array
 from cplm_py.engines.blocks import Block, MemorySource, Source
 from cplm_py.engines.constrained import RowConstraints
-from cplm_py.engines.control import Control
+from cplm_py.engines.control import Control, Maximum
 from cplm_py.engines.em import EM
 from cplm_py.engines.estimate import Estimate, estimate
 from cplm_py.engines.likelihood import Likelihood
@@ -21,6 +21,49 @@ from cplm_py.families.jet import Jet
 from cplm_py.models.bivariate.composition import Composition
 
 T = TypeVar("T")
+
+
+#: Several starts are compared when each has about this much log-likelihood left to gain.
+_ROUGH_GAIN = 2e-3
+#: Newton's method follows a zero part to minus infinity one unit at a time. This saves that many.
+_LEAP = 12.0
+
+
+def _maximum(
+    composition: Composition,
+    likelihood: Likelihood,
+    source: Source,
+    control: Control,
+    warm: Array | None,
+) -> Estimate:
+    if composition.dependence != "sarmanov" or not composition.constrain:
+        return estimate(likelihood, source, control, warm=warm)
+    slack = cast(Callable[[Sequence[Jet]], Jet], cast(Bivariate, likelihood.family).slack)
+    return estimate(
+        likelihood, source, control, None, warm, RowConstraints(slack, "dependence").climb
+    )
+
+
+def _best_start(
+    composition: Composition, likelihood: Likelihood, source: Source, control: Control
+) -> Maximum:
+    """The best of rough fits from the family's several starts."""
+    sums, nobs = source.total(lambda block: (block.counts @ block.rows.y, block.counts.sum()))
+    held = any(name.endswith("dispersion") for name in likelihood.fixed)
+    centres = np.log((sums + 0.5) / nobs) * (not held)
+    centred = replace(likelihood, family=composition.family(centres))
+    rough = replace(control, tol=max(control.tol, _ROUGH_GAIN / (100 + nobs)))
+    found, spans = _maximum(composition, centred, source, rough, None), likelihood.spans
+    x, objective = found.maximum.x.copy(), centred.objective(source)
+    for name in _running(found) & set(composition.zeros):
+        leap = x.copy()
+        leap[spans[name]] += _LEAP * found.maximum.step[spans[name]]
+        x = leap if objective(leap, 0).value > found.maximum.value - _ROUGH_GAIN else x
+    for margin in composition.sides(centres):
+        if margin.has_power:
+            i, j = (spans[f"{margin.side}_{name}"].start for name in ("dispersion", "power"))
+            x[i] = margin.uncentred(x[i], x[j])
+    return replace(found.maximum, x=x)
 
 
 def search(
@@ -32,15 +75,15 @@ def search(
     method: str = "newton",
 ) -> Estimate:
     """The maximum of a composition's likelihood, within Sarmanov's constraint if it has that."""
-    family = cast(Bivariate, likelihood.family)
     if method == "em":
-        return estimate(likelihood, source, control, None, warm, EM(family.expected_loglik).climb)
-    if composition.dependence == "sarmanov" and composition.constrain:
-        slack = cast(Callable[[Sequence[Jet]], Jet], family.slack)
-        return estimate(
-            likelihood, source, control, None, warm, RowConstraints(slack, "dependence").climb
-        )
-    return estimate(likelihood, source, control, warm=warm)
+        expected = cast(Bivariate, likelihood.family).expected_loglik
+        return estimate(likelihood, source, control, None, warm, EM(expected).climb)
+    if warm is not None or not (composition.zeros or any(x.has_power for x in composition.sides())):
+        return _maximum(composition, likelihood, source, control, warm)
+    start = _best_start(composition, likelihood, source, control)
+    found = _maximum(composition, likelihood, source, control, start.x)
+    iterations = start.iterations + found.maximum.iterations
+    return replace(found, maximum=replace(found.maximum, iterations=iterations))
 
 
 def with_progress(items: Sequence[T], label: str, shown: bool) -> Iterable[T]:
