@@ -25,7 +25,7 @@ cars = cars[cars.veh_body.isin(["HBACK", "SEDAN", "HDTOP", "TRUCK", "STNWG", "UT
 cars = cars.assign(cost=cars.claimcst0 / 1e4)
 table_1 = cars.numclaims.value_counts().sort_index()
 assert table_1.tolist() == [60901, 4149, 255, 17, 2]
-table_1
+print(table_1)
 
 # %% [markdown]
 # Five rating factors make 19 columns in each formula. `J=0` is the paper's model M0, with two
@@ -43,9 +43,9 @@ cp.anova(m0, m1)
 # The polynomial gains over 300 in log-likelihood for three parameters. The warnings matter, too.
 # With one year and hardly any second claims, little separates the spread of sizes between policies
 # from the spread within one, and claims have a floor of $200, which the model meets by putting all
-# the spread between policies. So δ has no finite estimate. The fit can price a new policy, but its
-# response to a past claim's size should not be believed. The paper's Table 6 prints other
-# log-likelihoods, which its own density does not give on these rows.
+# the spread between policies. So δ has no finite estimate. The fit's response to a past claim's
+# size should therefore not be believed. The paper's Table 6 prints other log-likelihoods, which its
+# own density does not give on these rows.
 #
 # ## A panel
 #
@@ -76,11 +76,11 @@ fit = cp.freqsev(
     "claims ~ urban + mileage", "cost ~ urban", past, id="policy", offset="log(exposure)", J=1
 )
 assert np.allclose(fit.coef(), [0.3, 0.2, 0.25], atol=0.07) and abs(fit.delta - 1.5) < 0.15
-fit
+fit.summary()
 
 # %% [markdown]
 # A positive rate coefficient lowers the cost, so urban policies have more claims, but smaller ones.
-# The fitted alpha, c and b are not those that we put in: quite different values give nearly the same
+# The fitted alpha, c and b are not those that we put in: quite other values give nearly the same
 # law. Read the traits' densities instead, and the correlation, whose true value is 0.25.
 
 # %%
@@ -93,7 +93,7 @@ fit.plot()
 apart = fit.update(independent=True)
 test = cp.anova(apart, fit)
 assert test["Pr(>Chisq)"].iloc[1] < 1e-4 and fit.correlation > 0
-test
+print(test)
 
 # %% [markdown]
 # ## Bonus and malus
@@ -122,4 +122,4 @@ future = future.assign(
 index = cp.gini("cost", "updated", base="tariff", data=future)
 assert index.gini.iloc[0, 0] > 3 * index.sd.iloc[0, 0]
 assert abs(future.updated.sum() / future.cost.sum() - 1) < 0.1
-index
+print(index)

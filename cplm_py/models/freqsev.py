@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from cplm_py.distributions.polynomial_gamma import MAX_DEGREE
 from cplm_py.engines.basis import Basis
 from cplm_py.engines.control import Control
 from cplm_py.families.count_and_cost import SHAPES, CountAndCost
+from cplm_py.families.outlook import Outlook
 from cplm_py.formula.blueprint import numbers_of
 from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.terms import Terms
@@ -135,6 +136,28 @@ def _coefficient_notes(
     return [warn(message, BoundaryWarning)]
 
 
+def _fit_remarks(fit: FreqSev, found: Solution) -> Iterator[str]:
+    """What the summary should say of the search, and of the premiums' level."""
+    if fit.J:
+        yield (
+            f"This is the best maximum from {fit._search.restarts} random starts a degree. Quite "
+            "other alpha, c and b can give nearly the same law, which their standard errors do "
+            "not show."
+        )
+    if found.rival is not None:
+        yield (
+            f"A slightly higher maximum ({found.rival:.2f}) has alpha2 <= 1, so an infinite "
+            "premium, and was passed over."
+        )
+    premiums = np.exp(Outlook.of(fit._predictors(fit._frame("The fit"))).log_cost().value)
+    ratio = premiums.sum() / fit._rows("The fit").block.rows.y[:, 1].sum()
+    if math.isfinite(ratio) and not 0.8 < ratio < 1.25:
+        yield (
+            f"The fitted costs total {ratio:.3g} times the observed ones. The premium's level "
+            "rests on the tail index alpha2, so check it before pricing."
+        )
+
+
 @public
 def freqsev(
     count: str,
@@ -230,17 +253,7 @@ def freqsev(
         *_coefficient_notes(training, bases, panel, found),
         *_shape_notes(found.theta[panel.width :][:3]),
     ]
-    if degree:
-        remarks += (
-            f"This is the best maximum from {restarts} random starts a degree. Quite other alpha, "
-            "c and b can give nearly the same law, which their standard errors do not show.",
-        )
-    if found.rival is not None:
-        remarks += (
-            f"A slightly higher one ({found.rival:.2f}) has alpha2 <= 1, so an infinite premium, "
-            "and was passed over.",
-        )
-    return FreqSev(
+    fit = FreqSev(
         **common_fields(request, training, family),
         loglik=float(found.value),
         n_params=panel.width + effects,
@@ -255,5 +268,5 @@ def freqsev(
         _search=search,
         _inverse=found.covariance,
         _mean_size=float(training.block.rows.y[:, 1].sum() / panel.claims.sum()),
-        _remarks=remarks,
     )
+    return replace(fit, _remarks=(*remarks, *_fit_remarks(fit, found)))

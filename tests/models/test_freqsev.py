@@ -50,6 +50,23 @@ def test_derivatives_match_differences(independent, id):
     np.testing.assert_allclose(scores, made.loglik(theta, 2).gradient, atol=1e-8)
 
 
+@pytest.mark.parametrize("small", [0, 1000])
+@pytest.mark.parametrize("id", ["policy", None])
+def test_coded_factors_and_small_chunks_change_nothing(monkeypatch, small, id):
+    def evaluated():
+        fit = fit_panel(panel(), "count ~ zone * (x > 0)", "cost ~ zone * (x > 0) + x", id=id)
+        made = Panel.of(fit._training.block, policy_codes(fit._training.frame), fit._bases)[0]
+        theta = np.random.default_rng(0).normal(0, 0.4, made.width + 12)
+        forecast = fit.predict(history=panel(), id="policy", se_fit=True)
+        return *made.loglik(theta, 2), fit.vcov(type="HC0"), forecast
+
+    dense = evaluated()
+    monkeypatch.setattr("cplm_py.formula.design._SMALL", small)
+    monkeypatch.setattr("cplm_py.models.freqsev_panel._CHUNK", 100)
+    for got, want in zip(evaluated(), dense, strict=True):
+        np.testing.assert_allclose(got, want, rtol=1e-6, atol=1e-8)
+
+
 def test_a_policys_score_is_the_gradient_of_its_own_likelihood():
     fit = dependent_fit()
     block, ids = fit._training.block, policy_codes(fit._training.frame)
@@ -118,6 +135,7 @@ def test_datacar_peaks_only_as_delta_runs_to_infinity():
     assert fit.loglik == pytest.approx(-17222.48 + 3980.3, abs=0.02)
     assert fit.converged
     assert len(fit.coef("rate")) == 19
+    assert "times the observed ones" in " ".join(repr(fit).split())
     assert fit.parameters["Std. Error"].isna().tolist() == [False, False, False, True, True]
 
 
