@@ -133,9 +133,8 @@ def load_data(name: str) -> pd.DataFrame:
     package = Path(__file__).resolve().parents[1]
     # A wheel holds the files inside the package; a checkout holds them beside it.
     folder = package / "data" if (package / "data").is_dir() else package.parent / "data"
-    return pd.read_csv(
-        folder / entry.file, dtype={"GRNAME": "category"}, float_precision="round_trip"
-    )
+    # Arrow reads each number to the last bit.
+    return pd.read_csv(folder / entry.file, dtype={"GRNAME": "category"}, engine="pyarrow")
 
 
 def _is_intact(path: Path, entry: _DataSet) -> bool:

@@ -26,6 +26,9 @@ from cplm_py.streams.source import ChunkSource
 if TYPE_CHECKING:
     from cplm_py.models.fit import Fit
 
+#: The arguments of any model's `predict` that may be expressions over the new data.
+_PER_ROW_OPTIONS = ("offset", "weights", "deductible", "id")
+
 
 def _results(
     chunks: Chunks, task: Task, columns: Sequence[str], expected: Signature | None, notices: Notices
@@ -60,7 +63,7 @@ def predictions(fit: Fit, chunks: Chunks, options: Mapping[str, Any]) -> Any:
     spec = fit._blueprint.specification
     texts = [x for part in spec.parts for x in spec.labels(part)]
     texts += filter(None, [*spec.extras.values(), *spec.groups.values()])
-    for name in ("offset", "weights"):
+    for name in _PER_ROW_OPTIONS:
         if isinstance(given := options.get(name), str):
             texts.append(expression(given, chunks.names))
         elif given is not None and np.ndim(given):

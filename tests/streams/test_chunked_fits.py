@@ -245,6 +245,13 @@ def test_predictions_for_new_data_in_chunks(pair, data, tmp_path):
         fit.predict(new, "lnk", chunksize=250)
 
 
+def test_a_models_own_arguments_of_predict_reach_their_columns(data):
+    fit = cp.sevreg("I(z + exp(g / 9)) ~ b", data, deductible="z", chunksize=250)
+    options = {"type": "survival", "deductible": "2 * w"}
+    got = pd.concat(fit.predict(data, chunksize=250, **options))
+    pd.testing.assert_series_equal(got, fit.predict(data, **options))
+
+
 def test_a_pickle_or_saved_file_holds_no_rows(data, tmp_path):
     longer = pd.concat([data] * 5)
     for source in (lambda table: table, lambda table: pieces(table, 300)):
