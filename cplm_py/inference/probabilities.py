@@ -39,6 +39,7 @@ def count_probabilities(
     interval: str | None = "none",
     level: float = 0.95,
     supplied: Mapping[str, Any] | None = None,
+    **replay: Any,
 ) -> pd.DataFrame:
     """A column for each count; with errors or intervals, one such set under each of their names."""
     if interval == "prediction":
@@ -46,7 +47,7 @@ def count_probabilities(
     bounded = choice("interval", interval or "none", ("none", "confidence")) == "confidence"
     z = special.ndtri((1 + number("level", level, 0, 1)) / 2)
     names = ["fit", "se", "lwr", "upr"][: 4 if bounded else 1 + flag("se_fit", se_fit)]
-    frame = frame_for(fit, newdata, None, (), supplied or {})
+    frame = frame_for(fit, newdata, None, (), supplied or {}, **replay)
     if len(counts) > MOST_COUNTS or len(frame) * len(counts) * len(names) > MOST_CELLS:
         raise ArgumentError(
             f"A table of {len(counts):,} counts for {len(frame):,} rows is too large. Choose "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -151,6 +151,19 @@ def theta_and_error(fit: Regression, name: str = SHAPE) -> tuple[float, float]:
     return theta, (1 + theta) * math.sqrt(variance) if variance > 0 else math.nan
 
 
+def with_counts(
+    types: Iterable[str], counts: tuple[int, int] | None, type: str | None, at: Any
+) -> dict[str, Any]:
+    """`predict`'s `type` and `at`, for a model with these other types and default counts."""
+    if type is not None:
+        choice("type", type, [*types, *["prob"] * bool(counts)])
+    if type == "prob" and counts:
+        return {"type": type, "at": wanted_counts(at, range(counts[0], counts[1] + 1))}
+    if at is not None:
+        raise ArgumentError('at goes with type="prob".')
+    return {"type": type}
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CountFit(Fit):
     """A model that can predict the probability of each count."""
@@ -176,18 +189,8 @@ class CountFit(Fit):
         By default `at` runs up to the largest count in training. With `se_fit` or `interval`, the
         columns have two levels, so that ``table["lwr"]`` is again a column for each count.
         """
-        if type is not None:
-            choice("type", type, [*self._quantities(), *["prob"] * bool(self._count_range)])
-        asked: dict[str, Any] = {
-            "type": type,
-            "se_fit": se_fit,
-            "interval": interval,
-            "level": level,
-        }
-        if type == "prob" and self._count_range:
-            asked["at"] = wanted_counts(at, range(self._count_range[0], self._count_range[1] + 1))
-        elif at is not None:
-            raise ArgumentError('at goes with type="prob".')
+        asked = with_counts(self._quantities(), self._count_range, type, at)
+        asked.update(se_fit=se_fit, interval=interval, level=level)
         return self._predict(newdata, chunksize, asked, {"offset": offset, "weights": weights})
 
     def _predict_rows(self, newdata: Any, supplied: Mapping[str, Any], **options: Any) -> Any:

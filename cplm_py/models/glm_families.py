@@ -36,6 +36,15 @@ _FAMILIES: dict[str, tuple[Any, str, ResponseReader]] = {
 _CALL = re.compile(r"""\s*(\w+)\s*\(\s*(?:link\s*=\s*)?["']?(\w*)["']?\s*\)\s*""")
 
 
+def split_call(family: Any, link: Any) -> tuple[Any, Any]:
+    """The family's name and its link, if `family` is R's call as text."""
+    if not (isinstance(family, str) and (call := _CALL.fullmatch(family))):
+        return family, link
+    if call[2] and link is not None:
+        raise ArgumentError("The link is given twice: in family and as link.")
+    return call[1], call[2] or link
+
+
 @dataclass(frozen=True)
 class Choice:
     """The arguments `family` and `link`, checked."""
@@ -48,10 +57,7 @@ class Choice:
     @classmethod
     def read(cls, family: Any, link: Any) -> Choice:
         """`family` is a name, or R's call as text: ``"Gamma(link = 'log')"``."""
-        if isinstance(family, str) and (call := _CALL.fullmatch(family)):
-            if call[2] and link is not None:
-                raise ArgumentError("The link is given twice: in family and as link.")
-            family, link = call[1], call[2] or link
+        family, link = split_call(family, link)
         if isinstance(family, str):
             if family.lower() in ("negbin", "nb", "negative.binomial", "tweedie"):
                 fitter = "cpglm" if family.lower() == "tweedie" else "glm_nb"
