@@ -50,6 +50,8 @@ from .inference.rating import relativities as relativities
 from .inference.smooth_curves import getF as getF
 from .inference.stepwise import step as step
 from .inference.total_loss import TotalLoss as TotalLoss
+from .inference.variance_tests import RanefTest as RanefTest
+from .inference.variance_tests import ranef_test as ranef_test
 from .io.datasets import list_data as list_data
 from .io.datasets import load_data as load_data
 from .io.reading import read_data as read_data
@@ -80,8 +82,14 @@ from .models.glm_nb import GLMNB as GLMNB
 from .models.glm_nb import OverdispersionTest as OverdispersionTest
 from .models.glm_nb import glm_nb as glm_nb
 from .models.glm_nb import odTest as odTest
+from .models.glmer import GLMER as GLMER
+from .models.glmer import glmer as glmer
+from .models.hglm import HGLM as HGLM
+from .models.hglm import hglm as hglm
 from .models.hurdle import Hurdle as Hurdle
 from .models.hurdle import hurdle as hurdle
+from .models.lmer import LMER as LMER
+from .models.lmer import lmer as lmer
 from .models.mixed_objective import MixedObjective as MixedObjective
 from .models.result import Result as Result
 from .models.sevreg import SevReg as SevReg

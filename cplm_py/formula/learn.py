@@ -97,7 +97,8 @@ def _check_numbers_as_text(label: str, levels: tuple[str, ...]) -> None:
     if len(levels) < 10 or len(numeric) < 0.8 * len(levels):
         return
     others = [level for level in levels if not _NUMBER_AS_TEXT.match(level)]
-    if any(level[:1] == "0" and level.isdigit() for level in others):  # codes, such as 007
+    coded = any(level[:1] == "0" and level.isdigit() for level in others)  # such as 007
+    if coded and all(level.strip().isdigit() for level in numeric):
         return
     message = (
         f"{label} is text with {len(levels):,} distinct values that look like numbers "

@@ -73,6 +73,11 @@ def as_table(data: Any) -> Table:
         return Table(columns, frame.index, frozenset(names[names.duplicated()]))
     if isinstance(data, Mapping):
         return _from_dict(data)
+    if callable(data) or type(data).__module__.startswith("dask"):
+        raise DataError(
+            "This needs all the rows in memory, not a source of chunks. Only the fitters that "
+            "have a chunksize argument take one."
+        )
     import narwhals
 
     try:

@@ -65,10 +65,14 @@ def describe(fit: Fit) -> str:
 def compare_nested(fits: Sequence[Fit]) -> pd.DataFrame:
     """Test each fit against the next smaller."""
     check_same_rows(fits)
+    names, given, fits = names_of(fits), fits, [fit._by_ml() for fit in fits]
+    refitted = "Refitted by maximum likelihood.\n" * any(
+        a is not b for a, b in zip(given, fits, strict=True)
+    )
     for reason in dict.fromkeys(filter(None, (fit._not_maximum for fit in fits))):
         warn(f"A likelihood-ratio test needs maximised likelihoods. {reason}")
     ranked = sorted(
-        zip(counted_parameters(fits), names_of(fits), fits, strict=True), key=lambda item: item[0]
+        zip(counted_parameters(fits), names, fits, strict=True), key=lambda item: item[0]
     )
     df, loglik = np.array([k for k, _, _ in ranked]), np.array([fit.loglik for _, _, fit in ranked])
     gain, extra = 2 * np.diff(loglik, prepend=np.nan), np.diff(df.astype(float), prepend=np.nan)
@@ -90,7 +94,7 @@ def compare_nested(fits: Sequence[Fit]) -> pd.DataFrame:
         [name for _, name, _ in ranked],
     )
     models = "\n".join(f"{name}: {describe(fit)}" for _, name, fit in ranked)
-    return TitledTable.of(table, f"Data: {fits[0]._call.data}\nModels:\n{models}")
+    return TitledTable.of(table, f"{refitted}Data: {fits[0]._call.data}\nModels:\n{models}")
 
 
 class Candidate(NamedTuple):

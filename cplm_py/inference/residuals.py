@@ -61,6 +61,6 @@ def residuals(fit: Fit, type: str, seed: Seed) -> Any:
     terms = np.empty((len(frame), len(design.spans)))
     for i in range(len(design.spans)):
         terms[:, i] = x.times(np.where(design.assign == i + 1, np.nan_to_num(values), 0.0))
-    centred = terms - terms.mean(axis=0) * design.terms.intercept
+    centred = terms - terms.sum(axis=0) / max(1, len(terms)) * design.terms.intercept
     working = row_residuals(fit._family, block.rows, eta, "working")
     return on_training_rows(fit, centred + working[:, None], design.terms.labels)

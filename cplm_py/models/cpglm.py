@@ -109,7 +109,8 @@ def cpglm(
     formula : str
         An R formula, such as ``"loss ~ area + log(value) + offset(log(exposure))"``.
     data : table or path
-        A pandas, Polars or Arrow table, a dict of columns, or a file.
+        A pandas, Polars or Arrow table, a dict of columns, or a file. A folder, a pattern, a
+        callable that yields frames, or a Dask DataFrame is read in chunks.
     link : {"log", "identity", "sqrt", "inverse"} or float
         A number is the power of the mean, with 0 for the logarithm.
     weights, offset, subset : str or array, optional

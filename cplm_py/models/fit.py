@@ -112,6 +112,10 @@ class Fit(Result):
         """The log-likelihood and `n_params` of a refit with only these columns of some parts."""
         raise ArgumentError(f"{type(self).__name__} cannot test its terms one by one.")
 
+    def _by_ml(self) -> Fit:
+        """The same model at the maximum of its likelihood, if a refit gives that; else itself."""
+        return self
+
     def _drop_each(self, scope: Any, k: float) -> pd.DataFrame:
         """The table of `drop1`, with a statistic and its p-value as the last two columns."""
         return anova.drop_each(self, scope, k)
