@@ -112,7 +112,10 @@ def _least_distance(root: Array, gradient: Array, cuts: _Cuts) -> tuple[Array, A
     near = needed > -1e9 * unit
     system = np.vstack([(normals / norms[:, None]).T, needed / unit])[:, near]
     weights = np.zeros(len(needed))
-    weights[near] = nnls(system, np.eye(len(system))[-1], maxiter=100 * len(needed))[0]
+    try:
+        weights[near] = nnls(system, np.eye(len(system))[-1], maxiter=100 * len(needed))[0]
+    except (RuntimeError, ValueError):  # it cycled, or a constraint has no finite slope
+        weights[:] = np.nan
     multipliers = weights * unit / norms / (1 - needed @ weights / unit)
     return root @ (newton_step + multipliers @ normals), multipliers
 
@@ -233,7 +236,9 @@ def _iterate(
     at, step, iteration, previous = search.objective(x, 2), np.zeros(len(x)), 0, math.inf
     failure = "" if at.finite else "the likelihood is not finite at the starting values"
     while not failure:
-        step = search.step(x, at)
+        if not np.isfinite(step := search.step(x, at)).all():
+            step, failure = np.zeros(len(x)), "no step keeps within the constraints"
+            break
         gain, size = float(at.gradient @ step) + search.penalty * violation, 100 + abs(at.value)
         if control.trace and iteration % control.trace == 0:
             print(f"{iteration:4d}: log-likelihood {at.value:.10g}, within the constraints")

@@ -31,6 +31,8 @@ DISTRIBUTIONS = ("joint", "conditional", "sum", "difference")
 TYPES = (*DISTRIBUTIONS, "conditional_mean")
 #: The most probabilities that one call may work out or return, and that one row's table may hold.
 MOST_CELLS, MOST_CELLS_IN_A_ROW = 50_000_000, 4_000_000
+#: The same for the probabilities that are only summed within bins.
+_MOST_SUMMED, _MOST_HELD = 4_000_000_000, 16_000_000
 #: The probability that a distribution may leave out, shared between the two counts.
 _TAIL = 1e-9
 _CLASSES = 10
@@ -58,7 +60,11 @@ def _summed(
     # A shock or a mixture fills in every pair of counts before it sums them within bins.
     first, second = (int(ends[-1]) for ends in edges)
     held = first * second if fit.dependence in LATENT else bins + first + second
-    _check_size(rows // 20, held / 4)
+    if held > _MOST_HELD or rows * held > _MOST_SUMMED:
+        raise DataError(
+            f"This sums {held:,} probabilities for each of {rows:,} distinct row(s). The limits "
+            f"are {_MOST_HELD:,} for a row and {_MOST_SUMMED:,} in all: give a smaller max_count."
+        )
     pieces = row_slices(max(rows, 1), 8 * held)
     return np.concatenate(
         [reduce(fit._family.table([pick(x, piece) for x in eta], edges)) for piece in pieces]

@@ -245,7 +245,12 @@ class BivReg(Regression):
         N2     0     1    2
         0   0.49  0.3  0.13
         """
-        options = {"type": type, "se_fit": se_fit, "interval": interval, "level": level}
+        options: dict[str, Any] = {
+            "type": type,
+            "se_fit": se_fit,
+            "interval": interval,
+            "level": level,
+        }
         options |= {"given": given, "max_count": max_count}
         return self._predict(newdata, chunksize, options, {"offset": offset, "weights": weights})
 
