@@ -28,7 +28,7 @@ from cplm_py.families.jet import Jet
 
 @dataclass(frozen=True, eq=False)
 class GammaMarginal(Marginal):
-    """The model for one block of intercepts. The last element of x is a multiple of lambda's root."""
+    """The model for one block of intercepts. x ends with a multiple of lambda's root."""
 
     @classmethod
     def of(cls, marginal: Marginal) -> GammaMarginal:

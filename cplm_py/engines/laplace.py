@@ -317,8 +317,11 @@ class Laplace:
         return bend
 
 
-def difference_hessian(point: Laplace) -> Array:
-    """The Hessian in x by differences of the exact gradient; zero for what is fixed."""
+def difference_hessian(point: Laplace, known: int = 0) -> Array:
+    """The Hessian in x by differences of the exact gradient; zero for what is fixed.
+
+    Among the first `known` elements of x, the approximate Hessian is taken as exact.
+    """
     marginal, rough = point.marginal, point.average_hessian + point.bend
     lower, upper = marginal.bounds()
     steps = 1e-4 / np.sqrt(np.abs(np.diag(rough)))
@@ -333,11 +336,12 @@ def difference_hessian(point: Laplace) -> Array:
         limit = 1e-3 * predictor.reach / (1.0 if matrix is None else matrix.column_sizes())
         steps[span] = np.minimum(steps[span], limit)
     hessian, free = rough.copy(), np.flatnonzero((lower < upper) & np.isfinite(steps))
-    for i in free:
+    for i in free[free >= known]:
         for step in (steps[i], -steps[i]):
             x = point.x.copy()
             x[i] += step
             if lower[i] <= x[i] <= upper[i] and (moved := marginal.at(x, point.mode)):
                 hessian[i] = (moved.gradient - point.gradient) / step
                 break
+    hessian[:known, known:] = hessian[known:, :known].T
     return (hessian + hessian.T) / 2

@@ -194,9 +194,9 @@ def quadrature_shift(summit: Summit) -> float:
     )
 
 
-def observed_inverse(point: Laplace, free: BoolArray) -> Array:
+def observed_inverse(point: Laplace, free: BoolArray, known: int = 0) -> Array:
     """The covariance of theta from the marginal likelihood's Hessian in every parameter."""
-    information, size = -difference_hessian(point), len(free)
+    information, size = -difference_hessian(point, known), len(free)
     # Directions in which a singular covariance does not change at all are left out.
     units = np.concatenate(
         [

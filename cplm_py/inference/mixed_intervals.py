@@ -72,7 +72,6 @@ class _Profiler:
     """Refits with one parameter held, each from the fit's own maximum."""
 
     def __init__(self, fit: MixedFit) -> None:
-        fit._require_maximum()
         self.fit = fit
         self.point, self.pilot = fit._at_maximum("A profile")
         self.marginal = self.point.marginal
@@ -184,8 +183,8 @@ class _Profiler:
 
 
 def confint(fit: MixedFit, parm: Any, level: float, profile: bool) -> pd.DataFrame:
-    """`MixedFit.confint` by the likelihood. A model saved without its rows has only Wald's."""
-    profiler = functools.cache(lambda: _Profiler(fit))
+    """`MixedFit.confint` by the likelihood. Without that or the rows, there is only Wald's."""
+    profiler = functools.cache(lambda: _Profiler(fit._tested()))
 
     def of_spread(name: str, spread: Spread) -> intervals.Interval:
         return lambda z: profiler().spread(name, spread, z)
@@ -198,7 +197,7 @@ def confint(fit: MixedFit, parm: Any, level: float, profile: bool) -> pd.DataFra
 
     others = {name: of_spread(name, spread) for name, spread in spreads(fit).items()}
     others |= {slot: of_number(slot) for slot in _numbers(fit)}
-    wanted = fit._training is not None or parm is not None
+    wanted = (fit._training is not None and math.isfinite(fit.loglik)) or parm is not None
     return intervals.confint(
         fit, parm, level, others if wanted else {}, of_coefficient if profile else None
     )

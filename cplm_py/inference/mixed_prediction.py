@@ -15,7 +15,6 @@ from cplm_py._errors import ArgumentError, listing, warn
 from cplm_py._matrix import RandomBlock, row_slices
 from cplm_py._types import Array, Seed
 from cplm_py.families import jet
-from cplm_py.families.base import Rows
 from cplm_py.families.jet import Jet
 from cplm_py.formula.blueprint import Frame
 from cplm_py.formula.formula import parse_formula
@@ -112,12 +111,14 @@ def _unexplained_spread(fit: EffectsFit, frame: Frame) -> Array:
     return np.sqrt(np.maximum(variance, 0.0))
 
 
-def _average(quantity: Quantity, rows: Rows, eta: Sequence[Jet], spread: Array) -> Jet:
-    """The quantity's mean over a normal addition to the first predictor."""
+def _average(fit: EffectsFit, quantity: Quantity, frame: Frame, eta: Sequence[Jet]) -> Jet:
+    """The quantity's mean over the effects that the fit does not condition on."""
+    rows, spread = rows_of(fit, frame), _unexplained_spread(fit, frame)
     nodes, weights = special.roots_hermitenorm(_NODES)
     total, mass = Jet(np.zeros(len(rows))), np.zeros(len(rows))
     for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-        at = quantity.back(quantity.scaled(rows, [eta[0] + node * spread, *eta[1:]]))
+        moved = eta[0] + fit._from_normal(node * spread)
+        at = quantity.back(quantity.scaled(rows, [moved, *eta[1:]]))
         valid = ~np.isnan(np.broadcast_to(at.value, len(rows)))
         total += jet.where(valid, at, 0.0) * weight
         mass += valid * weight
@@ -170,8 +171,7 @@ def predict_marginal(
         supplied,
         allow_new_levels=new,
     )
-    rows, eta = rows_of(fit, frame), fit._predictors(frame, int(uncertain))
-    mean = _average(quantity, rows, eta, _unexplained_spread(fit, frame))
+    mean = _average(fit, quantity, frame, fit._predictors(frame, int(uncertain)))
     if (invalid := np.isnan(mean.value)).any():
         warn(
             f"The groups' effects reach outside the link's range in {frame.where(invalid)}, so "
@@ -199,7 +199,7 @@ def draw_effects(fit: EffectsFit, frame: Frame, rng: np.random.Generator) -> Arr
             root = sd[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
             effects = rng.standard_normal((len(levels), len(root))) @ root.T
             added[fresh] += np.einsum("ij,ij->i", block.values[fresh], effects[codes])
-    return added
+    return fit._from_normal(added)
 
 
 def draw_response(fit: EffectsFit, frame: Frame, rng: np.random.Generator) -> Array:

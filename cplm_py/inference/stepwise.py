@@ -178,8 +178,7 @@ class _Search:
         origin = self.origin
         changes: dict[str, Any] = {name: x.expanded() for name, x in formulas.items()}
         given = {**origin._call.options, **origin._rows("step()").objects}
-        if "inits" in given:
-            changes["inits"] = None
+        changes |= dict.fromkeys(given.keys() & {"inits", "start"})
         if contrasts := given.get("contrasts"):
             sides = [x for f in formulas.values() for x in (f.mean, f.zero) if x]
             sides += [term.effects for side in sides for term in side.random]
@@ -252,7 +251,8 @@ def step(
     """Choose a model's fixed terms by AIC, one at a time, always on the same rows.
 
     An interaction is added only after its margins, and dropped before them. Offsets, random
-    effects and smooths stay.
+    effects and smooths stay. A fit by REML, PQL or h-likelihood is compared with the others by
+    maximum likelihood, and the chosen model is fitted by the original method.
 
     Parameters
     ----------
@@ -284,7 +284,8 @@ def step(
     >>> cp.step(fit, "~ . + disea", trace=0).formula
     'meddol ~ xage + disea'
     """
-    check_likelihood(check_fit(fit, "step"), "step")
+    given, fit = fit, check_fit(fit, "step")._by_ml()
+    check_likelihood(fit, "step")
     if direction is None:
         direction = "backward" if scope is None else "both"
     choice("direction", direction, ("both", "backward", "forward"))
@@ -313,6 +314,11 @@ def step(
     if search.failures:
         causes = listing((f"{x} ({why})" for x, why in search.failures.items()), 3)
         warn(f"Some moves were passed over, because their models could not be fitted: {causes}.")
-    chosen = fit if current is fit else search.final(formulas, current)
+    chosen = given
+    if current is not fit:
+        search.origin = given
+        with quietly():
+            current = current if given is fit else search.fit(formulas)
+        chosen = search.final(formulas, current)
     table = pd.DataFrame(path, columns=["Step", "Df", "logLik", "AIC"])
     return (chosen, table) if history else chosen

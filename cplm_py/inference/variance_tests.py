@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -96,11 +97,12 @@ def _tested_blocks(fit: MixedFit, term: Any) -> list[int]:
     if isinstance(term, str) and term in fit._groups:
         return sorted(fit._groups[term])
     if isinstance(term, str) and "|" in term:
-        kept = fit._kept_blocks(term if "~" in term else f"~ ({term})")
-        if blocks := [i for i in kept if designs[i].term]:
-            return blocks
+        with contextlib.suppress(ArgumentError):
+            kept = fit._kept_blocks(term if "~" in term else f"~ ({term})")
+            if blocks := [i for i in kept if designs[i].term]:
+                return blocks
     raise ArgumentError(
-        f"term must name a group ({listing(fit._groups, 10)}) or a random term such as '(1 | g)', "
+        f"term must name a group ({listing(fit._groups, 10)}) or one of the model's random terms, "
         f"not {term!r}.{suggestion(term, fit._groups)}"
     )
 
@@ -270,8 +272,7 @@ def ranef_test(
             "The weights act as repeats of rows, and a bootstrap must draw each repeat afresh. "
             "Repeat the rows in the data instead, or give nsim=0."
         )
-    best = fit._by_ml()
-    best._require_maximum()
+    best = fit._tested()
     if not best.converged:
         warn("The fit did not converge, so these tests may mislead.", ConvergenceWarning)
     null = _Null(best, tested)

@@ -41,6 +41,8 @@ from cplm_py.models.training import Training
 from cplm_py.report.summary import Summary
 
 _FAMILIES = ("poisson", "negbin", "binomial", "quasipoisson", "quasibinomial")
+#: A conditional variance of the predictor below which a cheaper Hessian is as good.
+_CLOSE = 0.01
 
 
 def _with_full_hessian(found: MixedEstimate, point: Laplace) -> MixedEstimate:
@@ -50,7 +52,12 @@ def _with_full_hessian(found: MixedEstimate, point: Laplace) -> MixedEstimate:
         return found
     if any(signs.any() for signs in found.estimate.drift.values()):
         return found
-    return replace(found, inverse=observed_inverse(point, maximum.free))
+    # Where the data fix every effect closely, log det H hardly bends in the coefficients.
+    close = bool(np.max(point.leverages / point.model.unit(point.mode.mean) ** 2) < _CLOSE)
+    known = next(iter(found.estimate.likelihood.spans.values())).stop * (
+        close and point.marginal.nodes == 1
+    )
+    return replace(found, inverse=observed_inverse(point, maximum.free, known))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

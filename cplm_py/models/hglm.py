@@ -112,7 +112,6 @@ class HGLM(CountMixedFit):
     def _reduced(self, columns: Mapping[str, IntArray]) -> tuple[float, int]:
         if self.rand_family != "gamma":
             return super()._reduced(columns)
-        self._require_maximum()
         marginal, source = self._marginal("A refit")[0], self._rows("A refit").source
         smaller = replace(marginal.likelihood, bases=find_bases(source, columns))
         start, pilot = prepare_marginal(smaller, marginal.block, marginal.blocks, _HOW, {}, {})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -15,7 +16,6 @@ from cplm_py.engines.control import Control
 from cplm_py.engines.laplace_search import off_boundary
 from cplm_py.engines.mixed_estimate import MixedEstimate, conclude, maximise_marginal
 from cplm_py.formula.terms import Terms
-from cplm_py.inference import anova
 from cplm_py.inference.residuals import row_residuals
 from cplm_py.models.mixed import MixedFit, estimate_fields
 from cplm_py.models.request import Request
@@ -42,6 +42,15 @@ def given_covariances(start: Any) -> tuple[Any, dict[str, Any]]:
     if not isinstance(start, Mapping) or "Sigma" not in start:
         return start, {}
     return {key: x for key, x in start.items() if key != "Sigma"} or None, {"Sigma": start["Sigma"]}
+
+
+def _abbreviated(name: str) -> str:
+    """A coefficient's name, short enough to head a column of correlations."""
+    if name == "(Intercept)":
+        return "(Intr)"
+    if len(name) > 7:
+        name = name[0] + re.sub(r"[aeiou\W]", "", name[1:])
+    return name if len(name) <= 7 else name[:4] + name[-3:]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -77,16 +86,6 @@ class Lme4Fit(MixedFit):
             warn(f"A refit did not converge: {failure}.", ConvergenceWarning)
         return replace(self._as_ml(found), _notes=())
 
-    def _tested(self) -> Self:
-        """The fit on which likelihood-ratio tests are made."""
-        self._rows("A likelihood-ratio test")
-        fit = self._by_ml()
-        fit._require_maximum()
-        return fit
-
-    def _drop_each(self, scope: Any, k: float) -> pd.DataFrame:
-        return anova.drop_each(self._tested(), scope, k)
-
     def _sections(self, title: str, *lines: str) -> list[Section]:
         """The summary down to the numbers of rows and groups. `lines` follow the title."""
         [heading] = heading_section(self, "\n".join([title, *lines]))
@@ -111,7 +110,6 @@ class Lme4Fit(MixedFit):
             [f"{round(x, 3) + 0.0:6.3f}" * (j < i) for j, x in enumerate(row[:-1])]
             for i, row in enumerate(values)
         ]
-        short = [name.replace("(Intercept)", "(Intr)") for name in names[:-1]]
-        short = [name if len(name) <= 7 else f"{name[:3]}~{name[-3:]}" for name in short]
+        short = [_abbreviated(name) for name in names[:-1]]
         columns = short if len(set(short)) == len(short) else names[:-1]
         return Section("Correlation of Fixed Effects:", pd.DataFrame(cells[1:], names[1:], columns))

@@ -12,18 +12,21 @@ import pandas as pd
 
 from cplm_py._arguments import choice, flag, public
 from cplm_py._errors import DataError
+from cplm_py.engines.control import Control
 from cplm_py.engines.mixed_estimate import Approximation, MixedEstimate
 from cplm_py.families.continuous import Gaussian
 from cplm_py.inference import anova
+from cplm_py.inference.group_squares import residual_squares
 from cplm_py.inference.intervals import wald_table
 from cplm_py.inference.prediction import Quantity
 from cplm_py.models import checks
 from cplm_py.models.count_base import read_control, starting_values
 from cplm_py.models.fit import Fit, Part
 from cplm_py.models.lme4_base import Lme4Fit, given_covariances, needs_random
-from cplm_py.models.mixed import fit_mixed, mixed_fields, variance_notes
+from cplm_py.models.mixed import fit_mixed, mixed_fields, random_terms, variance_notes
 from cplm_py.models.request import Request
 from cplm_py.models.responses import real_response
+from cplm_py.models.training import Training
 from cplm_py.report.mixed_sections import fixed_section
 from cplm_py.report.sections import closing_section
 from cplm_py.report.summary import Section, Summary
@@ -124,14 +127,31 @@ class LMER(Lme4Fit):
         return Summary._of(table, sections)
 
 
-def _check_not_exact(fit: LMER) -> None:
-    block = fit._rows("A fit").block
+def _fits_exactly(training: Training) -> bool:
+    """Whether nothing is left of the response by the design with its effects taken as fixed."""
+    block = training.block
     weights, y = block.counts * block.rows.prior, block.rows.y - block.offsets.get("mean", 0.0)
-    spread = weights @ (y - np.average(y, weights=weights)) ** 2 / fit.nobs
-    if not math.isfinite(fit.loglik) or fit.sigma**2 < 1e-14 * spread:
-        raise DataError(
-            "The model fits the response exactly, so there is no residual variance to estimate."
-        )
+    left = residual_squares(block.matrices["mean"], random_terms(training)[1], y, weights)
+    return left is not None and left[0] <= 1e-24 * (weights @ y**2) and left[1] < len(y)
+
+
+def _estimate(
+    training: Training, control: Control, inits: Mapping[str, Any], how: Approximation
+) -> MixedEstimate:
+    """The estimates, unless the search failed because the residual variance runs to zero."""
+    exact = DataError(
+        "The model fits the response exactly, so there is no residual variance to estimate."
+    )
+    try:
+        found = fit_mixed(Gaussian(), training, control, {}, inits, how)
+    except DataError:
+        if _fits_exactly(training):
+            raise exact from None
+        raise
+    small = math.exp(found.estimate.values["disp"][0]) < 1e-10 * np.var(training.block.rows.y)
+    if (small or found.estimate.maximum.failure) and _fits_exactly(training):
+        raise exact
+    return found
 
 
 @public
@@ -184,9 +204,7 @@ def lmer(
     checks.check_response_varies(training)
     start, inits = given_covariances(start)
     inits |= starting_values(start, training)
-    found = fit_mixed(Gaussian(), training, settings, {}, inits, how)
-    fit = LMER(**mixed_fields(request, training, found, settings, []))
-    _check_not_exact(fit)
+    found = _estimate(training, settings, inits, how)
     notes = variance_notes(found, training)
     notes += checks.convergence_notes(found.estimate.maximum.failure)
-    return replace(fit, _notes=tuple(notes))._with_quartiles()
+    return LMER(**mixed_fields(request, training, found, settings, notes))._with_quartiles()

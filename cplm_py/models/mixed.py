@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,7 @@ from cplm_py.engines.mixed_estimate import (
 )
 from cplm_py.families.base import Family
 from cplm_py.formula.grouping import RandomDesign
+from cplm_py.inference import anova
 from cplm_py.inference.intervals import wald_table
 from cplm_py.inference.mixed_prediction import Combination
 from cplm_py.models import checks, mixed_checks
@@ -179,10 +180,18 @@ class MixedFit(EffectsFit):
             return "the Laplace approximation"
         return f"the adaptive Gaussian Hermite approximation ({self.nAGQ} nodes)"
 
-    def _require_maximum(self) -> None:
-        """Refuse to set other maxima of the likelihood against one that is not."""
-        if self._not_maximum:
-            raise ArgumentError(self._not_maximum)
+    def _by_ml(self) -> Self:
+        return self
+
+    def _tested(self) -> Self:
+        """The fit at its likelihood's maximum, against which other maxima can be set."""
+        self._rows("A refit")
+        if (fit := self._by_ml())._not_maximum:
+            raise ArgumentError(fit._not_maximum)
+        return fit
+
+    def _drop_each(self, scope: Any, k: float) -> pd.DataFrame:
+        return anova.drop_each(self._tested(), scope, k)
 
     def _joint_variance(self, combination: Combination) -> Array:
         pieces = (
@@ -238,7 +247,6 @@ class MixedFit(EffectsFit):
         return found.likelihood.expand(observed_inverse(point, found.maximum.free))
 
     def _reduced(self, columns: Mapping[str, IntArray]) -> tuple[float, int]:
-        self._require_maximum()
         training, how = self._rows("A refit"), self._mixed.approximation
         likelihood = replace(
             self._mixed.estimate.likelihood, bases=find_bases(training.source, columns)

@@ -53,6 +53,10 @@ class EffectsFit(Fit):
         margin = special.ndtri((1 + level) / 2) * spread
         return centre - margin, centre + margin
 
+    def _from_normal(self, added: Array) -> Array:
+        """Normal additions to the predictor, as the same quantiles of the effects' own law."""
+        return added
+
     @property
     def _residual_variance(self) -> float | None:
         """The dispersion that a summary lists under the variances, if there is a single one."""
