@@ -155,7 +155,7 @@ class RandomBlock:
 
     The levels' effect vectors b are independent and share one covariance matrix, which is free
     (``"full"``), ``"diagonal"``, or a multiple of the identity (``"scalar"``). A smooth is a
-    scalar block, usually of one level. In new data, a negative code is a level not seen in training.
+    scalar block, usually of one level. In new data, an unseen level has a negative code.
     """
 
     codes: IntArray  # (rows,)

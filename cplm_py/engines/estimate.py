@@ -103,7 +103,9 @@ class Pilot:
                         given if x is None else likelihood.bases[p.name].coordinates(given)
                     )
                 elif x is None or inverse is None:
-                    theta[span] = np.mean(target - offset)
+                    theta[span] = np.average(
+                        np.broadcast_to(target - offset, len(block)), weights=block.counts
+                    )
                 else:
                     theta[span] = inverse @ x.transposed_times(block.counts * (target - offset))
             if not any(np.array_equal(theta, other) for other in starts):

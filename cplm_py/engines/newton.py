@@ -142,7 +142,9 @@ def newton(
             found = found or search.along(x, at, -convex, 1e-9 * size, 4)
         else:
             break
-        stuck = found is None or (found[1].value <= at.value and gain >= 0.5 * previous)
+        stuck = found is None or (
+            found[1].value - at.value <= _NOISE * size and gain >= 0.5 * previous
+        )
         if found is None or (stuck and not settled):
             failure = (
                 ""

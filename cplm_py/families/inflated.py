@@ -51,9 +51,12 @@ class ZeroInflated(Family):
         if self.from_hurdle:
             hurdles = self.base.zero_free_starts(rows, offsets[:-1], weights)
             return [[*start, shift + self.link.predictor(min(share, 0.999))] for start in hurdles]
+        # Regressed on the zero part's columns, this is one step of a logistic fit to the zeros.
+        pattern = zero - np.average(zero, weights=weights)
+        slopes = pattern / max(share * (1 - share), 0.01) * (self.link.name != "log")
         return [
-            [*start, shift + self.link.predictor(extra * share)]
-            for extra in (0.6, 0.1)
+            [*start, shift + self.link.predictor(extra * share) + tilt]
+            for extra, tilt in ((0.6, 0.0), (0.1, slopes))
             for start in self.base.starts(rows, offsets[:-1], weights * (1 - extra * zero))
         ]
 

@@ -150,22 +150,35 @@ def numbers_of(value: Value, what: str) -> Array:
 
 
 def _subset_mask(given: Any, evaluator: Evaluator) -> BoolArray:
-    n = len(evaluator.table)
-    value = (
-        argument_value("subset", given, evaluator)
-        if isinstance(given, str)
-        else to_value(given, "subset")
-    )
-    if isinstance(value, Logical):
-        checked = value if isinstance(given, str) else argument_value("subset", given, evaluator)
-        return np.asarray(as_numbers(checked) == 1)
-    if not isinstance(given, str) and isinstance(value, np.ndarray) and value.dtype.kind in "iu":
-        mask = np.isin(np.arange(n), value)
+    index = evaluator.table.index
+    if isinstance(given, pd.Index) and given.dtype != bool:
+        if (
+            not given.isin(index).all()
+            or given.has_duplicates
+            or index.isin(given).sum() != len(given)
+        ):
+            raise DataError("subset is an Index, so each of its labels must name one row, once.")
+        return np.asarray(index.isin(given))
+    value = None if isinstance(given, str) else to_value(given, "subset")
+    if value is None or isinstance(value, Logical):
+        if isinstance(value := argument_value("subset", given, evaluator), Logical):
+            return np.asarray(value.values == 1)
+    elif isinstance(value, np.ndarray) and value.dtype.kind in "iu":
+        mask = np.isin(np.arange(len(index)), value)
+        if (
+            index.dtype.kind in "iu"
+            and np.isin(value, index).all()
+            and (index.isin(value) != mask).any()
+        ):
+            raise DataError(
+                "subset's integers could be row labels or positions, which here differ. Give "
+                "pd.Index(labels), or true or false for each row."
+            )
         if mask.sum() == len(value):
             return mask
     raise DataError(
-        "subset must be true or false for each row, such as 'x == 1', or distinct row positions "
-        "from 0."
+        "subset must be true or false for each row, such as 'x == 1', an Index of row labels, or "
+        "distinct row positions from 0."
     )
 
 
@@ -305,7 +318,7 @@ class Blueprint:
                 raise ArgumentError(
                     f"The model was fitted with an array as {word}, so new data need {word}= too."
                 )
-        evaluator = Evaluator(as_table(data), self.memory.copy(), replay=True)
+        evaluator = Evaluator(as_table(data, self.memory.labels), self.memory.copy(), replay=True)
         selection = Selection.of(evaluator, dict.fromkeys(labels), given, training=False)
         return self.assemble(selection, parts, responses, random, allow_new_levels, training=False)
 

@@ -25,6 +25,7 @@ from cplm_py.formula.parser import parse
 from cplm_py.formula.syntax import Call, Literal, Name, Node, Operation, Sum, deparse
 from cplm_py.formula.table import Table, check_alignment, to_value
 from cplm_py.formula.values import (
+    LOGICAL_LEVELS,
     Columns,
     Factor,
     Logical,
@@ -36,6 +37,7 @@ from cplm_py.formula.values import (
     as_whole,
     common_length,
     is_missing,
+    plain_number,
     text_of,
 )
 
@@ -102,6 +104,16 @@ class Memory:
     states: dict[str, State] = field(default_factory=dict)  # by the text of the call
     constants: dict[str, Value] = field(default_factory=dict)  # from the context
     functions: dict[str, Callable[..., Any]] = field(default_factory=dict)  # from the context
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The columns that held words in training. In a new file, F is then no truth value."""
+        return tuple(
+            name
+            for name, column in self.columns.items()
+            if column.kind == "text"
+            or any(plain_number(x) is None and x not in LOGICAL_LEVELS for x in column.levels)
+        )
 
     def copy(self) -> Memory:
         """A memory that can learn more without changing this one."""

@@ -109,8 +109,12 @@ def _equal_breaks(x: Array, count: int) -> list[float]:
 
 
 def _interval_names(breaks: Array, digits: int, right: bool, include_lowest: bool) -> list[str]:
+    # R pads the one infinity to the width of the other.
+    infinity = " Inf" if breaks[0] == -np.inf else "Inf"
     for shown in range(digits, max(digits, 17) + 1):
-        ends = [f"{x + 0.0:.{shown}g}".replace("inf", "Inf") for x in breaks]
+        ends = [
+            f"{x + 0.0:.{shown}g}".replace("-inf", "-Inf").replace("inf", infinity) for x in breaks
+        ]
         if len(set(ends)) == len(ends):
             break
     names = [f"({a},{b}]" if right else f"[{a},{b})" for a, b in itertools.pairwise(ends)]

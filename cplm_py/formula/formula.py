@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from cplm_py._errors import FormulaError, pointer, warn
+from cplm_py._errors import FormulaError, pointer, suggestion, warn
 from cplm_py.formula.parser import parse
 from cplm_py.formula.syntax import Call, Name, Node, Operation, Sum, deparse, names_in, quoted, walk
 from cplm_py.formula.terms import Terms, expand_terms, without
@@ -86,7 +86,11 @@ def update_formula(old: Formula, text: str) -> str:
         kept = [parse(x) for x in (*map(str, terms.random), *terms.offsets)]
         new = _substitute(node, fixed)
         operands, signs = (new.operands, new.signs) if isinstance(new, Sum) else ((new,), ("+",))
-        return expand_terms(Sum((*kept, *operands), ("+",) * len(kept) + signs), text)
+        revised = expand_terms(Sum((*kept, *operands), ("+",) * len(kept) + signs), text)
+        for label in revised.removed:
+            if label not in terms.variables:
+                warn(f"There is no term {label} to remove.{suggestion(label, terms.variables)}")
+        return revised
 
     response = old.response
     if left is not None and left != Name("."):

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from cplm_py._types import Array
+from cplm_py.formula import text
 from cplm_py.formula.values import (
     Columns,
     Factor,
@@ -52,9 +53,18 @@ def _elementwise(function: Function) -> Function:
     return apply
 
 
+def _read_against(other: Value, value: Value, constant: bool) -> Value:
+    """A constant in quotes, read as a number, date or truth value if the other side is one."""
+    if constant and isinstance(value, Factor) and value.text and not isinstance(other, Factor):
+        return text.constants_like(other, value)
+    return value
+
+
 def _compare(test: Function) -> Function:
     def apply(a: Value, b: Value) -> Logical:
         common_length(a, b)
+        b = _read_against(a, b, len(b) == 1)
+        a = _read_against(b, a, len(a) == 1 < len(b))
         if isinstance(a, Factor) or isinstance(b, Factor):
             x, y = _ranks(a, b, test in (operator.eq, operator.ne))
         else:
@@ -95,6 +105,7 @@ def _logic(decisive: bool) -> Function:
 
 
 def _among(x: Value, table: Value) -> Logical:
+    table = _read_against(x, table, True)
     if isinstance(x, Factor) or isinstance(table, Factor):
         factor = as_factor(x)
         found = match_levels(factor.levels, as_factor(table).without_unused().levels) >= 0
@@ -233,6 +244,13 @@ def _round(x: Value, digits: Any = 0) -> Array:
     return np.where(size * unit < 2**52, np.sign(numbers) * np.where(lower, down, up), numbers)
 
 
+def _find_interval(x: Value, vec: Value) -> Array:
+    numbers, edges = as_numbers(x), as_numbers(vec)
+    if not (np.diff(edges) >= 0).all() or np.isnan(edges).any():
+        raise Unusable("vec must be sorted.")
+    return np.where(np.isnan(numbers), np.nan, np.searchsorted(edges, numbers, side="right"))
+
+
 def _clip(x: Value, a_min: Value | None, a_max: Value | None) -> Array:
     low, high = (None if a is None else as_numbers(a) for a in (a_min, a_max))
     return np.clip(as_numbers(x), low, high)
@@ -297,6 +315,8 @@ FUNCTIONS: dict[str, Function] = {
     "var": _summary(lambda x: np.var(x, ddof=1) if len(x) > 1 else np.nan),
     "np.std": _summary(np.std),
     "quantile": _quantile,
+    "findInterval": _find_interval,
+    **text.FUNCTIONS,
     "I": lambda x: x,
     "offset": lambda x: as_numbers(x),
     "log": _log,

@@ -120,6 +120,14 @@ class _Parser:
             else:
                 right = self.expression(binding - (token.text == "^"))
                 left = Operation(token.text, (left, right), token.position)
+                if (
+                    binding
+                    == _BINDING["<"]
+                    == _BINDING.get((following := self.tokens[self.at]).text)
+                ):
+                    raise self.error(
+                        "Comparisons do not chain. Write a < x & x < b.", following.position
+                    )
         self.depth -= 1
         return left
 

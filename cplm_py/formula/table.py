@@ -54,16 +54,20 @@ class Table:
         return rows_phrase(self.index[bad])
 
 
-def as_table(data: Any) -> Table:
-    """From a pandas, Polars or Arrow table, a dict of columns, or a path."""
+def as_table(data: Any, labels: tuple[str, ...] = ()) -> Table:
+    """From a pandas, Polars or Arrow table, a dict of columns, or a path.
+
+    `labels` names columns to read from a file as text, whatever their cells look like.
+    """
     if isinstance(data, Table):
         return data
     if isinstance(data, str | os.PathLike):
         from cplm_py.io.reading import read_with_doubts
 
-        frame, doubts = read_with_doubts(data)
+        frame, doubts = read_with_doubts(data, labels)
         return replace(as_table(frame), doubts=doubts)
-    if isinstance(data, np.ndarray) and data.dtype.names:
+    records = isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data)
+    if records or (isinstance(data, np.ndarray) and data.dtype.names):
         data = pd.DataFrame(data)
     if isinstance(data, pd.DataFrame):
         # pandas 3 copies on write; before it, only a deep copy is safe from the user's edits.
@@ -77,6 +81,10 @@ def as_table(data: Any) -> Table:
         raise DataError(
             "This needs all the rows in memory, not a source of chunks. Only the fitters that "
             "have a chunksize argument take one."
+        )
+    if type(data).__name__ == "RecordBatch":
+        return Table(
+            dict(zip(data.schema.names, data.columns, strict=True)), pd.RangeIndex(len(data))
         )
     import narwhals
 
@@ -97,6 +105,7 @@ def as_table(data: Any) -> Table:
 
 
 def _from_dict(data: Mapping[Any, Any]) -> Table:
+    data = {name: pd.Series(x) if isinstance(x, Mapping) else x for name, x in data.items()}
     lengths = {
         str(name): len(x)
         for name, x in data.items()
@@ -117,7 +126,7 @@ def _from_dict(data: Mapping[Any, Any]) -> Table:
 
 def check_alignment(x: Any, index: pd.Index, what: str) -> None:
     """Arrays are matched to rows by position. Refuse a Series whose labels say otherwise."""
-    if not isinstance(x, pd.Series) or len(x) != len(index) or x.index.equals(index):
+    if not isinstance(x, pd.Series | pd.DataFrame) or len(x) != len(index) or x.index.equals(index):
         return
     if x.index.isin(index).all() and index.isin(x.index).all():
         raise DataError(
@@ -130,6 +139,8 @@ def as_series(x: Any) -> pd.Series:
     """Any library's column, as pandas holds it."""
     if isinstance(x, pd.Series):
         return x
+    if isinstance(x, Mapping | set | frozenset) or not hasattr(x, "__len__"):
+        raise TypeError("not a sequence")
     if type(x).__module__.startswith("polars") and str(x.dtype) == "Categorical":
         return as_series(x.cast(str))  # unlike an Enum, it has no order of its own
     if type(x).__module__.startswith(("polars", "pyarrow")):

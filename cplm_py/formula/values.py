@@ -101,7 +101,7 @@ class Columns:
 Value: TypeAlias = Array | Factor | Logical | Columns
 
 
-def _plain_number(label: str) -> float | None:
+def plain_number(label: str) -> float | None:
     """The number that a label stands for, if it is how a number is written: not '007'."""
     try:
         x = float(label)
@@ -117,10 +117,10 @@ def match_levels(labels: Sequence[str], levels: Sequence[str]) -> IntArray:
     numeric = [
         (i, x)
         for i in np.flatnonzero(places < 0)
-        if (x := _plain_number(labels[int(i)])) is not None
+        if (x := plain_number(labels[int(i)])) is not None
     ]
     if numeric:
-        by_number = {_plain_number(level): i for i, level in enumerate(levels)}
+        by_number = {plain_number(level): i for i, level in enumerate(levels)}
         for i, x in numeric:
             places[i] = by_number.get(x, -1)
     return places

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,12 +13,18 @@ from scipy import special
 from cplm_py._errors import ArgumentError, DataError, suggestion, warn
 from cplm_py._types import IntArray
 from cplm_py.formula.design import Design
-from cplm_py.formula.formula import parse_formula
+from cplm_py.formula.formula import Formula, parse_formula, update_formula
+from cplm_py.formula.terms import Terms
 from cplm_py.models.call import name_in_scope
 from cplm_py.report.tables import TitledTable
 
 if TYPE_CHECKING:
     from cplm_py.models.fit import Fit
+
+_LAW = {
+    *("link", "zero_link", "p", "family", "dist", "zero_dist", "theta", "rand_family"),
+    *("copula", "truncation", "J", "independent", "model", "dependence", "margins", "mixing"),
+}
 
 
 def chi_square_tail(statistic: Any, df: Any) -> Any:
@@ -58,8 +65,9 @@ def counted_parameters(fits: Sequence[Fit]) -> list[int]:
 
 
 def describe(fit: Fit) -> str:
-    """A fit's formulas, on one line."""
-    return "; ".join(formula.text for formula in fit._formulas.values())
+    """A fit's formulas, and the arguments that chose its law, on one line."""
+    chosen = (f"{name} = {x}" for name, x in fit._call.options.items() if name in _LAW)
+    return "; ".join([*(formula.text for formula in fit._formulas.values()), *chosen])
 
 
 def compare_nested(fits: Sequence[Fit]) -> pd.DataFrame:
@@ -76,6 +84,12 @@ def compare_nested(fits: Sequence[Fit]) -> pd.DataFrame:
     )
     df, loglik = np.array([k for k, _, _ in ranked]), np.array([fit.loglik for _, _, fit in ranked])
     gain, extra = 2 * np.diff(loglik, prepend=np.nan), np.diff(df.astype(float), prepend=np.nan)
+    for (_, _, smaller), (_, name, larger) in itertools.pairwise(ranked):
+        for held in ("p", "theta", "phi"):
+            if larger._call.options.get(held) not in (None, smaller._call.options.get(held)):
+                warn(
+                    f"{name} fixes {held} where the smaller model does not, so they are not nested."
+                )
     if ((gain < -1e-3) & (extra > 0)).any():
         warn(
             "A larger model has the lower likelihood, so the models are not nested and the test "
@@ -131,16 +145,21 @@ def droppable(fit: Fit, scope: Any) -> list[Candidate]:
     if scope is None:
         return [candidate for candidate in every.values() if not candidate.relatives]
     if isinstance(scope, str) and "~" in scope:
-        scope = (
-            list(every)
-            if scope.replace(" ", "") in ("~.", ".~.")
-            else parse_formula(scope).mean.labels
-        )
-    labels = [scope] if isinstance(scope, str) else list(scope)
-    for label in labels:
-        if label not in every:
+        whole = Terms(tuple(dict.fromkeys(c.design.terms.terms[c.term] for c in every.values())))
+        scope = parse_formula(update_formula(Formula(None, whole), scope)).mean.labels
+    chosen = []
+    for label in scope if isinstance(scope, Iterable) and not isinstance(scope, str) else [scope]:
+        # A term is known with or without its part's prefix, and with its variables in any order.
+        found = [
+            c
+            for c in every.values()
+            if label == c.label
+            or sorted(str(label).split(":")) == sorted(c.design.terms.labels[c.term].split(":"))
+        ]
+        if not found:
             raise ArgumentError(f"The model has no term {label!r}.{suggestion(label, every)}")
-    return [every[label] for label in labels]
+        chosen += found
+    return chosen
 
 
 def test_terms(fit: Fit) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cplm_py._errors import DataError
+from cplm_py._errors import ArgumentError, DataError
 from cplm_py._matrix import row_slices
 from cplm_py._types import Array, IntArray
 from cplm_py.engines.blocks import Block
@@ -26,6 +26,8 @@ from cplm_py.models.request import expression
 
 if TYPE_CHECKING:
     from cplm_py.models.fit import Fit
+
+_MOST_WAYS = 5
 
 
 def _row_gradients(estimate: Estimate, block: Block) -> tuple[Any, Jet]:
@@ -66,15 +68,17 @@ def cluster_scores(estimate: Estimate, block: Block, codes: IntArray, n_clusters
 def cluster_ways(cluster: Any, columns: Sequence[str]) -> list[Any]:
     """The ways of clustering in an argument: ``"g"``, ``"~ g + h"``, a list, an array."""
     if isinstance(cluster, str) and cluster.lstrip().startswith("~"):
-        return list(parse_formula(cluster).mean.variables)
-    if isinstance(cluster, pd.DataFrame):
-        return [column for _, column in cluster.items()]
-    named = (
-        isinstance(cluster, list | tuple)
-        and 0 < len(cluster) <= 5
-        and all(x in columns for x in cluster)
-    )
-    return [expression(x, columns) for x in (cluster if named else [cluster])]
+        terms = parse_formula(cluster).mean.terms
+        ways = [term[0] if len(term) == 1 else f"interaction({', '.join(term)})" for term in terms]
+    elif isinstance(cluster, pd.DataFrame):
+        ways = [column for _, column in cluster.items()]
+    else:
+        short = isinstance(cluster, list | tuple) and len(cluster) <= _MOST_WAYS
+        several = short and all(isinstance(x, str) or np.ndim(x) == 1 for x in cluster)
+        ways = [expression(x, columns) for x in (cluster if several else [cluster])]
+    if not 0 < len(ways) <= _MOST_WAYS:
+        raise ArgumentError(f"cluster must give from 1 to {_MOST_WAYS} ways of clustering.")
+    return ways
 
 
 def cluster_codes(fit: Fit, cluster: Any) -> list[IntArray]:

@@ -172,7 +172,7 @@ def forecast(
     if interval == "prediction" and type == "prob0":
         raise ArgumentError("A prediction interval is for the count or the cost.")
     names = ("count", "cost") if type == "response" else (type,)
-    newdata = None if newdata is None else as_table(newdata)
+    newdata = None if newdata is None else as_table(newdata, fit._blueprint.memory.labels)
     frame = prediction.frame_for(fit, newdata, FORECASTS[names[-1]][1], (), {"offset": offset})
     past, unknown = None, False
     if history is not None:

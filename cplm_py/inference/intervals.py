@@ -101,6 +101,21 @@ def profile_interval(
     ``drop(x)`` is its fall at x, and `error` a rough standard error. If it has not fallen so far
     by a bound, that bound is the end, with a warning.
     """
+    return profile_end(name, drop, centre, error, z, bounds[0], -1), profile_end(
+        name, drop, centre, error, z, bounds[1], 1
+    )
+
+
+def profile_end(
+    name: str,
+    drop: Callable[[float], float],
+    centre: float,
+    error: float,
+    z: float,
+    bound: float,
+    side: float,
+) -> float:
+    """One end of a `profile_interval`: the lower if `side` is -1, and the upper if it is 1."""
     from scipy.optimize import brentq
 
     known = {centre: -z}
@@ -111,21 +126,16 @@ def profile_interval(
             known[x] = math.sqrt(2 * max(fall, 0.0)) - z if math.isfinite(fall) else 1e3
         return known[x]
 
-    ends = []
-    for side, bound in zip((-1, 1), bounds, strict=True):
-        inner, reach = centre, 1.1 * z * error
-        for _ in range(12):
-            outer = min(max(centre + side * reach, bounds[0]), bounds[1])
-            if excess(outer) > 0 or outer == bound:
-                break
-            inner, reach = outer, 2 * reach
+    inner, reach = centre, 1.1 * z * error
+    for _ in range(12):
+        outer = bound if reach >= abs(bound - centre) else centre + side * reach
         if excess(outer) > 0:
-            ends.append(float(brentq(excess, inner, outer, xtol=1e-6 * error)))
-        else:
-            ends.append(bound)
-            warn(
-                f"The profile likelihood does not limit {name} from "
-                f"{'below' if side < 0 else 'above'}.",
-                BoundaryWarning,
-            )
-    return ends[0], ends[1]
+            return float(brentq(excess, inner, outer, xtol=1e-6 * error))
+        if outer == bound:
+            break
+        inner, reach = outer, 2 * reach
+    warn(
+        f"The profile likelihood does not limit {name} from {'below' if side < 0 else 'above'}.",
+        BoundaryWarning,
+    )
+    return bound

@@ -14,6 +14,7 @@ from cplm_py._arguments import choice, flag, generator, number, whole
 from cplm_py._errors import ArgumentError, DataError, warn
 from cplm_py._matrix import row_slices
 from cplm_py._types import Array, Seed
+from cplm_py.engines.likelihood import Likelihood
 from cplm_py.families.base import Rows
 from cplm_py.families.jet import Jet
 from cplm_py.formula.blueprint import Frame
@@ -60,9 +61,15 @@ def fixed_predictors(fit: Fit, frame: Frame, order: int) -> list[Jet]:
     return eta
 
 
-def delta_variance(fit: Fit, frame: Frame, quantity: Jet) -> Array:
-    """The delta method: g'Vg for each row, where g is the gradient in the parameters."""
-    names, spans = list(fit._values), list(fit._spans.values())
+def delta_variance(
+    fit: Fit, frame: Frame, quantity: Jet, inner: tuple[Likelihood, Array] | None = None
+) -> Array:
+    """The delta method: g'Vg for each row, where g is the gradient in the parameters.
+
+    With nearly dependent columns that product cancels. `inner` then gives the engine's
+    coordinates and the covariance in them.
+    """
+    names, spans = list(fit._values), list((inner[0].spans if inner else fit._spans).values())
     used = [
         i
         for i in quantity.gradient
@@ -71,15 +78,23 @@ def delta_variance(fit: Fit, frame: Frame, quantity: Jet) -> Array:
     places = np.concatenate(
         [np.empty(0, int), *(np.arange(spans[i].start, spans[i].stop) for i in used)]
     )
-    aliased = np.isnan(np.concatenate(list(fit._values.values()))[places])
-    covariance = np.where(aliased | aliased[:, None], 0.0, fit._covariance[np.ix_(places, places)])
+    if inner:
+        covariance = inner[1][np.ix_(places, places)]
+    else:
+        aliased = np.isnan(np.concatenate(list(fit._values.values()))[places])
+        covariance = np.where(
+            aliased | aliased[:, None], 0.0, fit._covariance[np.ix_(places, places)]
+        )
+    maps = {name: basis.expansion() for name, basis in inner[0].bases.items()} if inner else {}
     variance = np.zeros(len(frame))
     for rows in row_slices(len(frame), len(places)) if used else ():
         pieces = []
         for i in used:
-            slope = np.broadcast_to(quantity.gradient[i], len(frame))[rows, None]
-            x = frame.matrices.get(names[i])
-            pieces.append(slope if x is None else slope * x.take(rows).to_array())
+            piece = np.broadcast_to(quantity.gradient[i], len(frame))[rows, None]
+            if names[i] in frame.matrices:
+                x = frame.matrices[names[i]].take(rows).to_array()
+                piece = piece * (x @ maps[names[i]] if inner else x)
+            pieces.append(piece)
         gradient = np.hstack(pieces)
         variance[rows] = np.einsum("ij,ij->i", gradient @ covariance, gradient)
     return np.maximum(variance, 0.0)
@@ -112,12 +127,21 @@ def frame_for(
         if supplied:
             raise ArgumentError(f"{next(iter(supplied))} goes with newdata.")
         return fit._frame("A prediction with no newdata")
-    spec, table = fit._blueprint.specification, as_table(newdata)
+    spec, table = fit._blueprint.specification, as_table(newdata, fit._blueprint.memory.labels)
     built = [part for part in spec.parts if parts is None or part in parts]
     needed = [name for name in arguments if name != "weights" or fit.weight_type == "dispersion"]
     for name in supplied:
         if name not in needed and spec.offset_part(name) not in built:
             raise ArgumentError(f"{name} has no effect on this type of prediction.")
+        if (
+            (part := spec.offset_part(name))
+            and name not in spec.extras
+            and spec.parts[part].offsets
+        ):
+            raise ArgumentError(
+                f"The model's offset is {spec.parts[part].offsets[0]}, and offset= would add to "
+                "it. Set its columns in newdata instead."
+            )
     given = {name: expression(x, table.names) for name, x in supplied.items()}
     frame = fit._blueprint.replay(table, parts=built, arguments=needed, supplied=given, **replay)
     for part, x in frame.matrices.items():
@@ -177,6 +201,8 @@ def predict(
     )
     default = "response" if interval == "prediction" else next(iter(quantities))
     name = choice("type", default if type is None else type, quantities)
+    if interval == "none" and level != 0.95:
+        raise ArgumentError('level goes with interval="confidence" or "prediction".')
     if interval == "prediction" and name != "response":
         raise ArgumentError('A prediction interval is for type="response".')
     quantity, tail = quantities[name], (1 - number("level", level, 0, 1)) / 2
@@ -193,6 +219,11 @@ def predict(
         warn(
             f"The linear predictor is outside the link's range in {frame.where(invalid)}, so the "
             "prediction is NaN."
+        )
+    if (huge := np.isposinf(result.value) & (eta[0].value > 700)).any():
+        warn(
+            f"The prediction overflows in {frame.where(huge)}: a covariate or the offset is far "
+            "too large."
         )
     if not uncertain:
         return on_rows(fit, frame, result.value)
@@ -239,6 +270,11 @@ def simulate(
     frame = frame_for(fit, newdata, None, row_arguments(fit), supplied)
     rows, eta = rows_of(fit, frame), fit._predictors(frame)
     draws = np.column_stack([fit._family.sample(rng, rows, eta) for _ in names])
+    if (invalid := np.isnan(draws).any(axis=1)).any():
+        warn(
+            f"The linear predictor is outside the link's range in {frame.where(invalid)}, so the "
+            "draws are NaN."
+        )
     table = on_rows(fit, frame, draws, range(draws.shape[1]))
     responses = fit._blueprint.specification.responses
     table.columns = pd.MultiIndex.from_product([names, responses]) if len(responses) > 1 else names

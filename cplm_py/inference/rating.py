@@ -177,7 +177,7 @@ def relativities(
     base: Any = None,
     exposure: Any = None,
     level: float = 0.95,
-    type: str = "model",
+    type: str | None = None,
     cluster: Any = None,
 ) -> pd.DataFrame:
     """The rating table of a model with a log link, whatever its contrasts.
@@ -198,7 +198,7 @@ def relativities(
     level : float
         Of the Wald intervals, which are symmetric on the log scale.
     type, cluster
-        As in ``vcov``.
+        As in ``vcov``. By default, the covariance that the model's ``confint`` uses.
 
     Returns
     -------
@@ -227,7 +227,9 @@ def relativities(
     coefficients = fit.coef(chosen.name).to_numpy()
     estimated = ~np.isnan(coefficients)
     beta, known = coefficients[estimated], reported_columns(fit, chosen)[estimated]
-    covariance = fit.vcov(chosen.name, type=type, cluster=cluster).to_numpy()
+    covariance = fit.vcov(
+        chosen.name, type=type or fit._INTERVAL_COVARIANCE, cluster=cluster
+    ).to_numpy()
     covariance = covariance[np.ix_(estimated, estimated)]
     tables = {}
     for label, cells, x, amounts in _lines(fit, grid, exposures):

@@ -199,7 +199,7 @@ def getF(
         _warn_if_aliased(fit, smooth)
     if newdata is None:
         return {c.name: _table(fit, c, _grid(c.smooth, n), constant, band) for c in curves}
-    table, found = as_table(newdata), {}
+    table, found = as_table(newdata, fit._blueprint.memory.labels), {}
     for curve in curves:
         call, evaluator = (
             curve.smooth.call,

@@ -6,6 +6,7 @@ import argparse
 import contextlib
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -138,13 +139,20 @@ def _fit(arguments: argparse.Namespace) -> None:
 def _as_text(cell: Any) -> Any:
     """A spreadsheet would run text that starts with one of these signs, unless it is marked."""
     return (
-        f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in ("=", "+", "-", "@") else cell
+        f"'{cell}"
+        if isinstance(cell, str)
+        and cell.lstrip()[:1] in ("=", "+", "-", "@")
+        and not re.fullmatch(r"[-+][\d.,]+", cell)
+        else cell
     )
 
 
 def _predictions(arguments: argparse.Namespace) -> Iterator[str]:
     """The CSV, in pieces."""
     import pandas as pd
+
+    from cplm_py.io.readers.options import ReadOptions
+    from cplm_py.io.reading import read_files
 
     model = cplm_py.load(arguments.model)
     if not isinstance(model, cplm_py.Fit):
@@ -155,8 +163,11 @@ def _predictions(arguments: argparse.Namespace) -> Iterator[str]:
     options = {"type": "response", **_given(arguments, names)}
     if arguments.level is not None and arguments.interval is None:
         raise ArgumentError("--level goes with --interval.")
-    reading = _given(arguments, [*_READING, "chunksize"])
-    source = cplm_py.read_data(arguments.file, **reading)
+    # Columns that are only copied keep their spelling, such as an id of 1.10.
+    memory = model._blueprint.memory
+    labels = (*memory.labels, *(name for name in arguments.keep if name not in memory.columns))
+    reading = ReadOptions.parse({**_given(arguments, _READING), "labels": labels})
+    source = read_files(arguments.file, reading, None, arguments.chunksize)
     for i, rows in enumerate([source] if arguments.chunksize is None else source):
         for name in arguments.keep:
             if name not in rows:

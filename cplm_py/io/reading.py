@@ -85,7 +85,11 @@ def read_data(
     0  007  1250.5
     1  012     NaN
     """
-    options = ReadOptions.parse(locals())
+    return read_files(path, ReadOptions.parse(locals()), columns, chunksize)
+
+
+def read_files(path: Any, options: ReadOptions, columns: Any, chunksize: int | None) -> Any:
+    """`read_data`, with its reading arguments checked."""
     rows = None if chunksize is None else whole("chunksize", chunksize, 1)
     files = FileCollection(path, options, rows, strings("columns", columns))
     if rows is not None:
@@ -94,9 +98,11 @@ def read_data(
     return _whole(files)
 
 
-def read_with_doubts(path: Any) -> tuple[pd.DataFrame, dict[str, str]]:
+def read_with_doubts(
+    path: Any, labels: tuple[str, ...] = ()
+) -> tuple[pd.DataFrame, dict[str, str]]:
     """The table, and for each column that cannot be trusted, the reason. Those are left as text."""
-    files = FileCollection(path, ReadOptions(), None)
+    files = FileCollection(path, ReadOptions(labels=labels), None)
     return _whole(files), files.survey(files.names).doubts
 
 

@@ -20,7 +20,7 @@ from cplm_py._types import Array, IntArray
 from cplm_py.engines.basis import Basis
 from cplm_py.engines.blocks import Block
 from cplm_py.engines.estimate import Estimate
-from cplm_py.families.base import Rows
+from cplm_py.families.base import Family, Rows
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.families.jet import Jet
 from cplm_py.formula.blueprint import Blueprint, Frame, numbers_of
@@ -57,6 +57,21 @@ def check_response_varies(training: Training, constant_is_fine: bool = False) ->
             f"The response {name} is constant over all {census.n_rows:,} rows, so there is no "
             "dispersion to estimate."
         )
+
+
+def check_offset(family: Family, training: Training) -> None:
+    """Catch an exposure that was given as the offset of a log link without taking its log."""
+    mean = family.predictors[0]
+    offset = training.source.sample().offsets.get(mean.name)
+    if offset is None or math.isinf(mean.reach) or (span := np.ptp(offset)) < 30:
+        return
+    message = (
+        f"The offset runs from {offset.min():.4g} to {offset.max():.4g} on the link's scale, so it "
+        "changes the mean by an absurd factor. Did you mean its log, as in offset(log(exposure))?"
+    )
+    if span > 200:
+        raise DataError(message)
+    warn(message)
 
 
 def check_enough_rows(training: Training, bases: Mapping[str, Basis], spare: int = 1) -> None:

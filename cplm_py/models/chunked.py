@@ -27,17 +27,23 @@ if TYPE_CHECKING:
     from cplm_py.models.fit import Fit
 
 
-def _chunks_of(data: Any, chunksize: Any) -> Chunks:
+def _chunks_of(data: Any, chunksize: Any, labels: tuple[str, ...] = ()) -> Chunks:
     off = chunksize is None or (type(chunksize) is int and not chunksize)  # R's 0 is "off"
     size = None if off else whole("chunksize", chunksize, 1)
     library = type(data).__module__
     if isinstance(data, ChunkStream):
         return replace(data.chunks, size=size or data.chunks.size)
     if isinstance(data, FileCollection):
+        if labels:
+            data = FileCollection(
+                data.places, replace(data.options, labels=labels), data.chunksize, data.names
+            )
         return FileChunks(size or data.chunksize, data)
     places = data if isinstance(data, list | tuple) and data else [data]
     if all(isinstance(x, str | os.PathLike) for x in places):
-        return FileChunks(size, FileCollection(data, ReadOptions(), size or DEFAULT_ROWS))
+        return FileChunks(
+            size, FileCollection(data, ReadOptions(labels=labels), size or DEFAULT_ROWS)
+        )
     if library.startswith("dask"):
         if type(data).__name__ != "DataFrame":
             raise ArgumentError(f"data must be a Dask DataFrame, not a {type(data).__name__}.")
@@ -116,4 +122,6 @@ def open_stream(data: Any, chunksize: Any) -> ChunkStream:
 
 def predict_in_chunks(fit: Fit, newdata: Any, chunksize: Any, options: Mapping[str, Any]) -> Any:
     """The predictions for each chunk of new data: an iterator, or a Dask collection."""
-    return rowwise.predictions(fit, _chunks_of(newdata, chunksize), options)
+    return rowwise.predictions(
+        fit, _chunks_of(newdata, chunksize, fit._blueprint.memory.labels), options
+    )

@@ -109,6 +109,8 @@ class FormulaRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Array:
         """The expected response. A group that was not in the training rows has no effect."""
         check_is_fitted(self, "model_")
+        if not hasattr(X, "columns") and len(_table(X).names) != self.n_features_in_:
+            raise DataError(f"X must have the {self.n_features_in_} features that fit() was given.")
         grouped = "allow_new_levels" in inspect.signature(self.model_.predict).parameters
         extra = {"allow_new_levels": True} if grouped else {}
         return np.asarray(self.model_.predict(_table(X), type="response", **extra), dtype=float)
@@ -125,6 +127,8 @@ def _with_target(formula: str, table: Table, y: Any) -> tuple[str, Table]:
     target = np.ravel(y) if np.shape(y)[1:] == (1,) else np.asarray(y)
     if target.shape != (len(table),):
         raise DataError(f"y must have one value for each of the {len(table):,} rows of X.")
+    if (own := getattr(y, "name", None)) in table.columns and formula.lstrip().startswith("~"):
+        formula = f"{quoted(own)} {formula}"  # so that '.' leaves out X's copy of the response
     parsed = parse_formula(formula, table.names)
     if parsed.response is None:
         name, text = _TARGET, f"{quoted(_TARGET)} {formula}"

@@ -89,6 +89,8 @@ class Fit(Result):
 
     _METHOD_SLOTS: ClassVar[dict[str, tuple[Any, ...]]] = {"residuals": (), "vcov": ()}
     _DEFAULT_RESIDUALS: ClassVar[str] = "pearson"
+    #: The type of `vcov` behind intervals, by default.
+    _INTERVAL_COVARIANCE: ClassVar[str] = "model"
 
     # What a model class supplies.
 
@@ -403,7 +405,13 @@ class Fit(Result):
             For quantile residuals.
         """
         kind = choice("type", self._DEFAULT_RESIDUALS if type is None else type, residuals.TYPES)
-        streamed = self._streamed("residuals", type=kind, seed=seed)
+        if seed is not None and kind != "quantile":
+            raise ArgumentError(
+                'seed goes with type="quantile": the other residuals are not random.'
+            )
+        streamed = self._streamed(
+            "residuals", type=kind, **{"seed": seed} if kind == "quantile" else {}
+        )
         return residuals.residuals(self, kind, seed) if streamed is None else streamed
 
     def resid(self, type: str | None = None, *, seed: Seed = None) -> Any:

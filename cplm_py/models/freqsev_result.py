@@ -227,7 +227,12 @@ class FreqSev(Fit):
         _refuse_weights(weights)
         if id is not None and history is None:
             raise ArgumentError("id goes with history.")
-        past = {"history": None if history is None else as_table(history), "id": id}
+        past = {
+            "history": None
+            if history is None
+            else as_table(history, self._blueprint.memory.labels),
+            "id": id,
+        }
         options = {"type": kind, "se_fit": se_fit, "interval": interval, "level": level}
         return self._predict(newdata, chunksize, options | past, {"offset": offset})
 
@@ -282,7 +287,7 @@ class FreqSev(Fit):
         """
         _refuse_weights(weights)
         rng, draws = generator(seed), whole("nsim", nsim, 1)
-        table = None if newdata is None else as_table(newdata)
+        table = None if newdata is None else as_table(newdata, self._blueprint.memory.labels)
         frame = prediction.frame_for(self, table, None, (), {"offset": offset})
         groups = self._blueprint.specification.groups
         if table is None and id is not None:

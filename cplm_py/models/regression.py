@@ -20,9 +20,12 @@ from cplm_py.engines.control import Control
 from cplm_py.engines.estimate import Estimate, estimate
 from cplm_py.engines.likelihood import Likelihood
 from cplm_py.families.base import Family
+from cplm_py.families.jet import Jet
+from cplm_py.formula.blueprint import Frame
 from cplm_py.inference import covariance, intervals
-from cplm_py.inference.intervals import Interval, profile_interval
-from cplm_py.models.checks import check_enough_rows
+from cplm_py.inference.intervals import Interval, profile_end, profile_interval
+from cplm_py.inference.prediction import delta_variance
+from cplm_py.models.checks import check_enough_rows, check_offset
 from cplm_py.models.fit import Fit, common_fields
 from cplm_py.models.request import Request
 from cplm_py.models.training import Training
@@ -38,6 +41,7 @@ def fit_family(
     bases: Mapping[str, Basis] | None = None,
 ) -> Estimate:
     """Maximise a family's likelihood on the training rows, with some single numbers `fixed`."""
+    check_offset(family, training)
     bases = bases or find_bases(training.source)
     check_enough_rows(training, bases, spare_rows)
     found = estimate(Likelihood(family, bases, fixed or {}), training.source, control, inits)
@@ -73,6 +77,9 @@ def regression_fields(
         "_notes": tuple(notes),
         "_estimate": found,
         "_control": control,
+        "_inverse": inverse
+        if any(b.mixing is not None for b in found.likelihood.bases.values())
+        else None,
     }
 
 
@@ -88,6 +95,8 @@ class Regression(Fit):
 
     _estimate: Estimate
     _control: Control
+    #: `_covariance` in the engine's coordinates, kept only if those mix nearly dependent columns.
+    _inverse: Array | None = None
 
     #: Single numbers that `confint` profiles: the slot's name, its predictor, and the map between.
     _PROFILED: ClassVar[dict[str, tuple[str, Callable[[Any], Any]]]] = {}
@@ -97,6 +106,10 @@ class Regression(Fit):
     def control(self) -> dict[str, Any]:
         """The settings of the maximisation."""
         return dict(vars(self._control))
+
+    def _variance_of(self, frame: Frame, quantity: Jet) -> Array:
+        inner = None if self._inverse is None else (self._estimate.likelihood, self._inverse)
+        return delta_variance(self, frame, quantity, inner)
 
     def _bread(self) -> Array:
         """The inverse information of theta that sandwich covariances use."""
@@ -177,13 +190,25 @@ class Regression(Fit):
                 - self._refit({part: kept[kept != j]}, self._held(), source).maximum.value
             ) / scale
 
-        error = math.sqrt(self._covariance[place, place])
-        error = (
-            min(error, 1 + abs(self._values[part][j])) if self._estimate.drift[part][j] else error
-        )
-        return lambda z: profile_interval(
-            places.index[position], drop, self._values[part][j], error, z
-        )
+        centre, error = self._values[part][j], math.sqrt(self._covariance[place, place])
+        running = self._estimate.drift[part][j]
+
+        def interval(z: float) -> tuple[float, float]:
+            if not running:
+                return profile_interval(places.index[position], drop, centre, error, z)
+            # A coefficient that runs off has one end at that infinity, and one to be found.
+            end = profile_end(
+                places.index[position],
+                drop,
+                centre,
+                1 + abs(centre) / 4,
+                z,
+                -running * math.inf,
+                -running,
+            )
+            return (-math.inf, end) if running < 0 else (end, math.inf)
+
+        return interval
 
     def _held(self) -> dict[str, float]:
         """The single numbers that stay at their estimates when a coefficient is profiled."""

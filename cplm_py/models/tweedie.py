@@ -41,7 +41,7 @@ def parse_bound_p(given: Any) -> tuple[float, float]:
     """The range of p, from an argument that may be None."""
     if given is None:
         return Tweedie.bound_p
-    if np.ndim(given) != 1 or len(given) != 2:
+    if not isinstance(given, list | tuple | np.ndarray) or len(given) != 2:
         raise ArgumentError(f"bound_p must be two numbers between 1 and 2, not {given!r}.")
     low, high = (number("Each end of bound_p", x, 1, 2) for x in given)
     if low >= high:
@@ -216,6 +216,7 @@ class TweedieFit(Fit):
         design = self._blueprint.designs.get("disp")
         if design is None or design.terms == Terms():
             return math.exp(self._values["disp"][0])
+        self._rows("A phi for each row")
         return self.predict(type="disp")
 
     @property

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cplm_py._arguments import choice, public
 from cplm_py._errors import warn
@@ -14,15 +15,19 @@ from cplm_py._types import Array
 from cplm_py.engines.blocks import Source
 from cplm_py.engines.control import Control, Maximum
 from cplm_py.engines.estimate import Estimate, Pilot, estimate
+from cplm_py.engines.likelihood import Likelihood
 from cplm_py.engines.newton import newton
 from cplm_py.families.inflated import ZeroInflated
+from cplm_py.families.jet import Jet
 from cplm_py.families.links import BinaryLink
+from cplm_py.formula.blueprint import Frame
 from cplm_py.formula.terms import Terms
 from cplm_py.inference.intervals import wald_table
+from cplm_py.inference.prediction import delta_variance
 from cplm_py.models.checks import non_negative_response
 from cplm_py.models.regression import Regression, regression_fields
 from cplm_py.models.request import Request
-from cplm_py.models.training import Training
+from cplm_py.models.training import Census
 from cplm_py.models.tweedie import (
     PROFILED,
     Settings,
@@ -50,6 +55,35 @@ class ZCPGLM(TweedieFit, Regression):
 
     _PROFILED = PROFILED
     _DEFAULT_RESIDUALS = "response"
+    _INTERVAL_COVARIANCE = "observed"
+
+    def _search(
+        self, likelihood: Likelihood, source: Source, control: Control, warm: Array | None
+    ) -> Estimate:
+        found = super()._search(likelihood, source, control, warm)
+        return weigh_hurdle(found, source, self._census)[0] if warm is None else found
+
+    def _variance_of(self, frame: Frame, quantity: Jet) -> Array:
+        return delta_variance(
+            self, frame, quantity, (self._estimate.likelihood, self._estimate.inverse())
+        )
+
+    def confint(
+        self,
+        parm: Any = None,
+        level: float = 0.95,
+        *,
+        method: str | None = None,
+        type: str | None = None,
+        cluster: Any = None,
+    ) -> pd.DataFrame:
+        """Intervals for the coefficients, then profile-likelihood ones for phi and p.
+
+        The arguments are as for `cpglm`'s, but Wald intervals use ``vcov(type="observed")`` by
+        default. With ``type="model"`` they hold phi and p, as R's errors do, and are too narrow.
+        """
+        default = self._INTERVAL_COVARIANCE if method != "profile" and cluster is None else "model"
+        return super().confint(parm, level, method=method, type=type or default, cluster=cluster)
 
     def _understated(self) -> str:
         """Say so if holding phi and p makes the standard errors much too small."""
@@ -59,7 +93,7 @@ class ZCPGLM(TweedieFit, Regression):
             return ""
         return (
             "Holding phi and p understates the errors: those of "
-            f'vcov(type="observed") are up to {ratio:.1f} times as large.'
+            f'vcov(type="observed") are up to {ratio:.1f} times as large, and confint() uses them.'
         )
 
     def summary(self) -> Summary:
@@ -104,8 +138,10 @@ def take_zero_link(request: Request) -> BinaryLink:
     return BinaryLink(choice("zero_link", given["zero_link"], ZERO_LINKS))
 
 
-def hurdle_rival(found: Estimate, family: ZeroInflated, training: Training) -> Estimate:
-    """A rough fit from where every zero is an extra one. Its refits start there too."""
+def hurdle_rival(found: Estimate, rows: Source) -> Estimate:
+    """A rough fit from where every zero is an extra one."""
+    family = found.likelihood.family
+    assert isinstance(family, ZeroInflated)
     likelihood = replace(found.likelihood, family=replace(family, from_hurdle=True))
     bounds, power = likelihood.bounds(), likelihood.spans["power"].start
 
@@ -124,22 +160,27 @@ def hurdle_rival(found: Estimate, family: ZeroInflated, training: Training) -> E
                 return first
         return newton(likelihood.objective(source), start, *bounds, control, pilot.stride)
 
-    return estimate(likelihood, training.source, Control(tol=1e-5, max_iter=25), climb=climb)
+    return estimate(likelihood, rows, Control(tol=1e-5, max_iter=25), climb=climb)
 
 
-def weigh_hurdle(found: Estimate, family: ZeroInflated, training: Training) -> tuple[Estimate, str]:
+def weigh_hurdle(found: Estimate, source: Source, census: Census) -> tuple[Estimate, str]:
     """Look for a second maximum towards p = 2, where the model is a gamma with a hurdle.
 
     The search leaves p = 1.5 uphill. On the way up to 2 there are no spurious spikes, so the
     higher maximum on that side is the estimate. If it went down, as in the vignette, it stands.
     """
     p = found.values["power"][0]
-    if not training.census.zeros or found.at_bound("power") or found.maximum.failure:
+    if (
+        not census.zeros
+        or "power" in found.likelihood.fixed
+        or found.at_bound("power")
+        or found.maximum.failure
+    ):
         return found, ""
-    rival = hurdle_rival(found, family, training)
+    rival = hurdle_rival(found, source)
     if rival.maximum.value < found.maximum.value + 1e-3 or rival.values["power"][0] < p + 0.01:
         return found, ""
-    rival = estimate(rival.likelihood, training.source, Control(), warm=rival.maximum.x)
+    rival = estimate(found.likelihood, source, Control(), warm=rival.maximum.x)
     chosen, other = (rival, found) if p > 1.5 and not rival.maximum.failure else (found, rival)
     where = figure(other.values["power"][0], 4)
     remark = (
@@ -215,8 +256,8 @@ def zcpglm(
         )
     training = request.prepare(parts | dispersion_part(request), non_negative_response, weight_type)
     found, remark = fit_tweedie(family, training, settings, inits), ""
-    if inits is None and p is None:
-        found, remark = weigh_hurdle(found, family, training)
+    if inits is None:
+        found, remark = weigh_hurdle(found, training.source, training.census)
     notes = tweedie_notes(found, training, settings)
     inverse = found.inverse(held=("disp", "power") if dispformula is None else ())
     return ZCPGLM(

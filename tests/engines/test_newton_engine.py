@@ -86,3 +86,6 @@ def test_nearly_dependent_columns_are_not_aliased():
     table = DATA.assign(year=2000 + DATA.g)
     raw, fit = (cp.cpglm(f"y ~ poly(year, 3, raw = {r})", table) for r in ("TRUE", "FALSE"))
     assert raw.rank == 4 and raw.loglik == pytest.approx(fit.loglik, abs=1e-6)
+    np.testing.assert_allclose(
+        raw.predict(table, se_fit=True), fit.predict(table, se_fit=True), 1e-5
+    )

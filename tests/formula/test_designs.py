@@ -94,6 +94,9 @@ def test_level_order():
             types_mapper=pd.ArrowDtype
         ),
         lambda d: d.to_dict("list"),
+        lambda d: d.to_dict(),
+        lambda d: d.to_dict("records"),
+        pa.RecordBatch.from_pandas,
         lambda d: d.convert_dtypes(),
         lambda d: d.astype(object),
         lambda d: d.assign(z=[decimal.Decimal(z) for z in d.z]),
@@ -172,3 +175,42 @@ def test_values_that_a_function_makes_missing_are_reported():
 def test_unusable_tables(table, formula, words):
     with pytest.raises(cp.DataError, match=words):
         cp.model_matrix(formula, table)
+
+
+@pytest.mark.parametrize(
+    ("condition", "want"),
+    [
+        ("day != '2020-01-02'", [0, 2]),
+        ("'2020-01-02' <= day", [1, 2]),
+        ("day %in% c('2020-01-01', '2020-01-03')", [0, 2]),
+        ("day < as.Date('02/01/2020', '%d/%m/%Y')", [0]),
+        ("flag == 'True'", [1]),
+        ("k > '9'", [1, 2]),
+        ("grepl('^b', s, ignore.case = TRUE) & substr(toupper(s), 2, 2) == 'E'", [1]),
+        ("findInterval(k, c(10, 11)) == 1", [1]),
+    ],
+)
+def test_text_is_read_as_what_it_is_compared_with(condition, want):
+    table = {
+        "day": pd.date_range("2020", periods=3),
+        "flag": [False, True, False],
+        "k": [9, 10, 11],
+        "s": ["ae", "Be", "ba"],
+    }
+    assert list(np.flatnonzero(cp.model_matrix(f"~ I({condition})", table).iloc[:, 1])) == want
+    for bad, words in (("day == 'Monday'", "cannot be compared"), ("9 < k < 11", "do not chain")):
+        with pytest.raises(cp.FormulaError, match=words):
+            cp.model_matrix(f"~ I({bad})", table)
+
+
+def test_a_subset_of_labels_is_not_one_of_positions():
+    table = DATA.sort_values("x")
+    labels = table.index[table.a == "u"]
+    assert cp.cpglm("y ~ x", table, subset=labels).fitted().index.equals(labels)
+    with pytest.raises(cp.DataError, match="labels or positions"):
+        cp.cpglm("y ~ x", table, subset=list(labels))
+    assert list(cp.cpglm("y ~ x", DATA, subset=range(5, 50)).fitted().index) == list(range(5, 50))
+
+
+def test_cut_names_infinities_as_r_does():
+    assert cp.model_matrix("~ cut(x, c(-Inf, 0, Inf))", DATA).columns[1].endswith("(0, Inf]")

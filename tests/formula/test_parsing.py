@@ -36,8 +36,12 @@ expressions = st.recursive(
 @seeded
 @given(expressions)
 def test_written_text_reads_back_as_itself(text):
-    written = deparse(parse(text))
-    assert deparse(parse(written)) == written
+    try:
+        written = deparse(parse(text))
+    except cp.FormulaError as error:
+        assert "do not chain" in str(error)
+    else:
+        assert deparse(parse(written)) == written
 
 
 @settings(seeded, max_examples=700)

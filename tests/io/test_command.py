@@ -89,3 +89,21 @@ def test_a_new_process_predicts_identically():
     np.testing.assert_array_equal(
         written, cp.cpglm("y ~ x + a", DATA).predict(cp.read_data("in.csv"))
     )
+
+
+@pytest.mark.parametrize("chunksize", [None, 5])
+def test_a_new_file_is_read_with_the_models_types(chunksize, tmp_path, capsys):
+    table = DATA.assign(
+        a=DATA.a.map({"u": "1.1", "v": "1.10", "w": "x"}), b=DATA.b.map({"hi": "F", "lo": "M"})
+    )
+    fit = cp.cpglm("y ~ a + b", table)
+    fit.save("m")
+    (tmp_path / "one.csv").write_text("id,a,b\n-2.50,1.10,F\n")
+    want = fit.predict({"a": ["1.10"], "b": ["F"]}).iloc[0]
+    found = fit.predict("one.csv", chunksize=chunksize)
+    assert (next(iter(found)) if chunksize else found).iloc[0] == want
+    assert (
+        main(["predict", "m", "one.csv", "--keep", "id", *["--chunksize", "5"] * bool(chunksize)])
+        == 0
+    )
+    assert capsys.readouterr().out == f"id,fit\n-2.50,{want}\n"

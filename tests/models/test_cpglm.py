@@ -126,6 +126,7 @@ def with_value(column, row, value):
             r"weights is negative or infinite in 1 row \(2\)",
         ),
         (with_value("z", 2, 0), {"offset": "log(z)"}, "infinite in 1 row.*log of zero"),
+        (DATA, {"offset": "1000 * z"}, "Did you mean its log"),
         (DATA, {"weights": [1, 2]}, "weights has 2 values"),
         (DATA, {"weights": DATA.w[::-1]}, "another order"),
         (DATA, {"subset": "x > 99"}, "No rows are left"),
@@ -166,6 +167,8 @@ def test_a_level_with_no_positive_response_is_named(level):
         fit = cp.cpglm("y ~ x + a", DATA.assign(y=DATA.y * (DATA.a != level)))
     rest = cp.cpglm("y ~ x + a", DATA[DATA.a != level])
     assert fit.loglik == pytest.approx(rest.loglik, abs=1e-6)
+    ends = np.sort(np.abs(fit.confint("av", method="profile").iloc[0]))
+    assert 3 < ends[0] < 20 and ends[1] == np.inf
 
 
 def test_separation_by_a_covariate_is_named():

@@ -44,3 +44,13 @@ def test_cross_validation_with_groups_unseen_in_training():
 def test_a_transformed_response_must_be_y():
     with pytest.raises(cp.ArgumentError, match="is not y"):
         cp.FormulaRegressor("I(y / z) ~ x").fit(DATA, DATA.y)
+
+
+def test_the_response_is_no_feature_and_arrays_keep_their_width():
+    assert list(cp.FormulaRegressor().fit(DATA[["x", "y"]], DATA.y).coef_.index) == [
+        "(Intercept)",
+        "x",
+    ]
+    model = cp.FormulaRegressor("~ x0").fit(X[["x", "z"]].to_numpy(), DATA.y)
+    with pytest.raises(cp.DataError, match="the 2 features"):
+        model.predict(X[["z"]].to_numpy())

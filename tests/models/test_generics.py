@@ -125,3 +125,48 @@ def test_fitters_name_the_right_one():
         cp.cpglm("y ~ x + (1|g)", DATA)
     with pytest.raises(cp.FormulaError, match=r"Use zcpglm\(\)"):
         cp.cpglm("y ~ x || z", DATA)
+
+
+def test_ways_of_clustering(fit):
+    two = fit.vcov(cluster=["g", "b"])
+    for same in ("~ g + b", [DATA.g, DATA.b], DATA[["g", "b"]]):
+        pd.testing.assert_frame_equal(fit.vcov(cluster=same), two)
+    pd.testing.assert_frame_equal(
+        fit.vcov(cluster="~ g:b"), fit.vcov(cluster=DATA.b + DATA.g.astype(str))
+    )
+    with pytest.raises(cp.ArgumentError, match="from 1 to 5 ways"):
+        fit.vcov(cluster="~ 1")
+
+
+def test_an_offset_argument_does_not_add_to_the_formulas(fit):
+    with pytest.raises(cp.ArgumentError, match="would add to it"):
+        fit.predict(DATA, offset=0)
+
+
+def test_update_keeps_only_what_still_applies():
+    k = 2
+    fit = cp.cpglm(
+        "y ~ ns(x, k) + a", DATA, contrasts={"a": "contr.sum"}, weights=DATA.w.to_numpy()
+    )
+    k += 1
+    assert (fit.update(". ~ . - a").rank, fit.update("y ~ ns(x, k)").rank) == (3, 4)
+    assert list(fit.update(dispformula="~ . + z").coef("disp").index) == ["(Intercept)", "z"]
+    with pytest.raises(cp.ArgumentError, match="weights was an array for the old rows"):
+        fit.update(data=DATA.sort_values("x"))
+    with pytest.warns(cp.CplmWarning, match="no term A to remove. Did you mean 'a'"):
+        fit.update(". ~ . - A")
+
+
+def test_scopes_of_drop1_and_fits_that_are_not_nested(fit):
+    assert list(cp.drop1(fit, "~ . - x").index) == ["<none>", "a"]
+    assert list(cp.drop1(fit.update(". ~ x * a"), ["a:x"]).index) == ["<none>", "x:a"]
+    with pytest.warns(cp.CplmWarning, match="fixes p where the smaller model does not"):
+        cp.anova(fit.update(". ~ . - a"), fit.update(p=fit.p))
+
+
+def test_intervals_of_zcpglm_allow_for_phi_and_p():
+    fit = cp.zcpglm("I(y * (g > 5)) ~ x || 1", DATA)
+    error = np.sqrt(fit.vcov(type="observed").loc["tw_(Intercept)", "tw_(Intercept)"])
+    assert np.ptp(fit.confint("tw_(Intercept)").iloc[0]) == pytest.approx(2 * 1.959964 * error)
+    assert fit.predict({"x": [0]}, "link", se_fit=True).se[0] == pytest.approx(error)
+    assert np.ptp(fit.confint("tw_(Intercept)", type="model").iloc[0]) < 2 * 1.9 * error

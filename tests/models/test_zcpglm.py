@@ -187,3 +187,15 @@ def test_separation_in_the_zero_part(d):
 def test_bad_input(d, formula, options, words):
     with pytest.raises(cp.CplmError, match=words):
         cp.zcpglm(formula, d, **options)
+
+
+def test_extra_zeros_at_one_end_of_a_covariate_are_found():
+    formula = "IncPaid ~ DevelopmentLag + offset(log(EarnedPremNet)) || DevelopmentLag"
+    assert cp.zcpglm(formula, cp.load_data("clrd")).loglik == pytest.approx(-10569.59, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::cplm_py.BoundaryWarning")
+def test_a_refit_chooses_between_maxima_as_the_fitter_does():
+    fit = cp.zcpglm("meddol ~ xage || disea", cp.load_data("RandHIE").iloc[:1500])
+    smaller = fit.update(". ~ . || 1")
+    assert cp.drop1(fit).loc["zero_disea", "AIC"] == pytest.approx(smaller.aic, abs=1e-4)

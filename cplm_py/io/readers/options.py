@@ -39,11 +39,13 @@ class ReadOptions:
     text: tuple[str, ...] | None = None
     sheet: str | int | None = None
     table: str | None = None
+    #: Columns that a fitted model knows as text. Unlike `text`, they need not be in the file.
+    labels: tuple[str, ...] = ()
 
     @classmethod
     def parse(cls, arguments: Mapping[str, Any]) -> ReadOptions:
         """From the arguments of `read_data`, checked."""
-        given = {f.name: x for f in fields(cls) if (x := arguments[f.name]) is not None}
+        given = {f.name: x for f in fields(cls) if (x := arguments.get(f.name)) is not None}
         sep = given.get("sep", ",")
         if not (isinstance(sep, str) and len(sep) == 1 and sep.isascii()) or sep in '"\r\n\0':
             raise ArgumentError(f"sep must be one character, such as ';' or '\\t', not {sep!r}.")
@@ -68,5 +70,5 @@ class ReadOptions:
     def allow(self, file: str, kind: str, valid: Iterable[str]) -> None:
         """Refuse an argument that has no meaning for this kind of file."""
         for name, value in vars(self).items():
-            if value is not None and name not in valid:
+            if value is not None and name not in (*valid, "labels"):
                 raise ArgumentError(f"{name} does not apply to {file}, which is {kind}.")

@@ -86,7 +86,7 @@ class Survey:
         """Survey those of the columns that are new, in one pass."""
         if not (new := [name for name in columns if name not in self.evidence]):
             return
-        text = self.options.text or ()
+        text = (*(self.options.text or ()), *self.options.labels)
         found = {name: Evidence(given_as_text=name in text) for name in (*new, ROW_NAMES)}
         for source in self.files:
             row, last = 1, {}

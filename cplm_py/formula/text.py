@@ -1,0 +1,98 @@
+"""The functions of a formula that read text, dates among them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cplm_py._types import Array
+from cplm_py.formula.values import (
+    Factor,
+    Logical,
+    Unusable,
+    Value,
+    as_factor,
+    as_labels,
+    as_numbers,
+    as_scalar,
+    as_whole,
+    labelled,
+)
+
+_TRUTHS = {"TRUE": 1.0, "FALSE": 0.0}
+
+
+def _days(labels: tuple[str, ...], layout: str = "ISO8601") -> Array:
+    """Days since 1970, which is how a column of dates is held; NaN for what is no date."""
+    try:
+        dates = pd.to_datetime(
+            pd.Series(labels, dtype=object), format=layout, errors="coerce", utc=True
+        )
+    except ValueError as error:
+        raise Unusable(f"The format cannot be used: {error}") from None
+    return ((dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(
+        float, na_value=np.nan
+    )
+
+
+def constants_like(other: Value, text: Factor) -> Value:
+    """Text that is set against numbers, dates or truth values, read as those."""
+    if isinstance(other, Logical):
+        read = np.array([_TRUTHS.get(level.upper(), np.nan) for level in text.levels])
+    else:
+        read = np.asarray(pd.to_numeric(list(text.levels), errors="coerce"), dtype=float)
+        read = np.where(np.isnan(read), _days(text.levels), read)
+    if (bad := np.isnan(read) & text.present()).any():
+        kind = (
+            "truth values"
+            if isinstance(other, Logical)
+            else "numbers, or dates such as '2024-12-31'"
+        )
+        raise Unusable(f"{text.levels[int(bad.argmax())]!r} cannot be compared with {kind}.")
+    return np.asarray(text.spread(read), dtype=float)
+
+
+def _as_date(x: Value, format: Any = "ISO8601") -> Array:
+    if not isinstance(x, Factor):
+        return np.floor(as_numbers(x))
+    days = _days(x.levels, as_labels(format)[0])
+    if (bad := np.isnan(days) & x.present()).any():
+        raise Unusable(f"{x.levels[int(bad.argmax())]!r} is not a date of this format.")
+    return np.floor(x.spread(days))
+
+
+def _rewritten(x: Value, change: Callable[[str], str]) -> Factor:
+    factor = as_factor(x)
+    return labelled(factor.codes, map(change, factor.levels), sort=True, text=True)
+
+
+def _substr(x: Value, start: Value, stop: Value) -> Factor:
+    first, last = as_whole(start, "start", 1, 10**6), as_whole(stop, "stop", 0, 10**6)
+    return _rewritten(x, lambda level: level[first - 1 : last])
+
+
+def _grepl(pattern: Value, x: Value, ignore_case: Any = False, fixed: Any = False) -> Logical:
+    wanted, factor = as_labels(pattern), as_factor(x)
+    if len(wanted) != 1 or "[:" in wanted[0]:
+        raise Unusable("grepl() takes one pattern, in the syntax of Python's re.")
+    source = re.escape(wanted[0]) if as_scalar(fixed, "fixed") else wanted[0]
+    try:
+        compiled = re.compile(source, re.IGNORECASE if as_scalar(ignore_case, "ignore.case") else 0)
+    except re.error as error:
+        raise Unusable(f"The pattern is not valid: {error}.") from None
+    return Logical(
+        factor.spread([float(bool(compiled.search(level))) for level in factor.levels], 0.0)
+    )
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "as.Date": _as_date,
+    "substr": _substr,
+    "grepl": _grepl,
+    "toupper": lambda x: _rewritten(x, str.upper),
+    "tolower": lambda x: _rewritten(x, str.lower),
+}
