@@ -8,7 +8,8 @@
 #
 # Each row is one ship in one of ten underwriting years. Some owners never claim, more often those
 # of two-stroke ships. The others' accidents are negative binomial with θ = 1.5, and their rate
-# moves from year to year. An accident is reported only if its lognormal cost exceeds the deductible.
+# moves from year to year. An accident is reported only if its lognormal cost exceeds the
+# deductible.
 
 # %%
 import numpy as np
@@ -39,7 +40,7 @@ losses = losses.assign(cost=rng.lognormal(4.5 + 0.4 * np.log(losses.tons), 1.0))
 claims = losses[losses.cost > losses.deductible]
 ships["claims"] = np.bincount(claims.index, minlength=n)
 claims = claims.reset_index(drop=True)
-ships.claims.value_counts().sort_index().to_frame().T
+ships.claims.value_counts().sort_index().to_frame().transpose()
 
 # %% [markdown]
 # ## Counts (chapter 2)
@@ -99,7 +100,7 @@ naive.summary()
 
 # %% [markdown]
 # `sevreg` conditions each claim on exceeding its deductible, and recovers the truth: 4.5, 0.4 and
-# σ = 1.
+# a standard deviation of 1.
 
 # %%
 sizes = cp.sevreg("cost ~ log(tons)", claims, deductible="deductible")
@@ -107,9 +108,9 @@ assert np.allclose([*sizes.coef(), sizes.sigma], [4.5, 0.4, 1.0], atol=0.08)
 sizes.summary()
 
 # %% [markdown]
-# It gives each ship's probability ρ that a loss is reported. With log ρ as a second offset, a count
-# model describes accidents. Every model gains, at no cost in parameters. Large ships had seemed to
-# have more accidents; in truth they have fewer, which pass the deductible more often.
+# It gives each ship's probability, rho, that a loss is reported. With its log as a second offset,
+# a count model describes accidents. Every model gains, at no cost in parameters. Large ships had
+# seemed to have more accidents; in truth they have fewer, which pass the deductible more often.
 
 # %%
 ships["rho"] = sizes.predict(ships, type="survival")
@@ -195,7 +196,7 @@ factors.round(2)
 # %%
 test = cp.ranef_test(hierarchical["NB-normal"], nsim=19, seed=1, progress=False)
 assert (test.table.p_value <= 0.05).all()
-test
+test.summary()
 
 # %% [markdown]
 # The last check draws data from each model, and compares their numbers of ships with 0, 1, 2 and
@@ -226,7 +227,7 @@ checks["Poisson-normal"].plot()
 #
 # The thesis leaves a zero-inflated model with random effects as future work. That is the model
 # which made this fleet. It has the lowest AIC, and its estimates lie within about two standard
-# errors of the truth. Those errors take ρ as known, so they are a little small for tonnage.
+# errors of the truth. Those errors take rho as known, so they are a little small for tonnage.
 
 # %%
 both = cp.glmer(f"{mixed} || stroke", ships, family="negbin")

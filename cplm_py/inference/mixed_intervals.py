@@ -23,7 +23,7 @@ from cplm_py.engines.laplace import Marginal
 from cplm_py.engines.laplace_search import climb, off_boundary
 from cplm_py.engines.variance_terms import lower_root
 from cplm_py.inference import intervals
-from cplm_py.inference.mixed_prediction import draw_response
+from cplm_py.inference.mixed_prediction import draw_again
 
 if TYPE_CHECKING:
     from cplm_py.models.mixed import MixedFit
@@ -224,10 +224,10 @@ def _measured(statistic: Callable[[Any], Any], fit: MixedFit) -> pd.Series:
 
 
 def _refits(fit: MixedFit, count: int, seed: Seed, re_form: Any) -> Iterator[MixedFit | None]:
-    rng, view, frame = generator(seed), fit._conditioning(re_form), fit._frame("bootstrap()")
+    rng, view = generator(seed), fit._conditioning(re_form)
     marginal = fit._marginal("bootstrap()")[0]
     for _ in range(count):
-        y = draw_response(view, frame, rng)
+        y = draw_again(view, rng)
         usable = np.isfinite(y).all() and (y != y[0]).any()
         yield fit._refitted(marginal, y) if usable else None
 

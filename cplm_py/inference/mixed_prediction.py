@@ -212,6 +212,12 @@ def draw_response(fit: EffectsFit, frame: Frame, rng: np.random.Generator) -> Ar
     return y
 
 
+def draw_again(fit: EffectsFit, rng: np.random.Generator) -> Array:
+    """A fresh response for the training rows. A row of no weight, as of no trials, gets zero."""
+    y = draw_response(fit, fit._frame("A bootstrap"), rng)
+    return np.where(np.asarray(fit._rows("A bootstrap").block.rows.prior) > 0, y, 0.0)
+
+
 def simulate(
     fit: EffectsFit, nsim: int, seed: Seed, newdata: Any, supplied: Mapping[str, Any], new: bool
 ) -> pd.DataFrame:

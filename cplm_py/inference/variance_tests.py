@@ -23,7 +23,7 @@ from cplm_py.engines.laplace import Marginal
 from cplm_py.engines.laplace_search import Summit, off_boundary, search
 from cplm_py.engines.mixed_estimate import conclude
 from cplm_py.inference.group_squares import residual_squares
-from cplm_py.inference.mixed_prediction import draw_response
+from cplm_py.inference.mixed_prediction import draw_again
 from cplm_py.models.count_mixed import CountMixedFit, weighted_counts
 from cplm_py.models.lmer import LMER
 from cplm_py.models.mixed import MixedFit
@@ -152,7 +152,7 @@ class _Null:
 
     def draw(self, rng: np.random.Generator) -> float:
         """The likelihood ratio of one simulated response; NaN if a fit fails."""
-        y = draw_response(self.model, self.model._frame("ranef_test()"), rng)
+        y = draw_again(self.model, rng)
         if not np.isfinite(y).all():
             return math.nan
         if (y == y[0]).all():
@@ -193,7 +193,7 @@ def _f_test(fit: MixedFit, full: Marginal, tested: Sequence[int], ratio: float) 
         return _Row(), "There is no F test, since it would depend on the response's units."
     x, block, n = full.matrices[0], full.block, fit.nobs
     assert x is not None
-    rough = "F is Schei's ratio of log-likelihoods, whose p-value is only a rough guide."
+    rough = "F is Schei's ratio of log-likelihoods. Its p-value is rough, and often too high."
     levels, effects = fit._effects[0].shape
     if isinstance(fit, CountMixedFit) and len(full.blocks) == effects == 1 and x.width < levels < n:
         return _f_row(ratio, levels - x.width, fit.deviance, n - levels), rough

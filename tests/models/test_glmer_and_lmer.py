@@ -157,3 +157,10 @@ def test_bad_input(fitter, formula, options, words):
 def test_a_bootstrap_refuses_weights_that_act_as_repeats():
     with pytest.raises(cp.DataError, match="repeats of rows"):
         cp.glmer(COUNTS, DATA, weights="w").bootstrap(2)
+
+
+def test_rows_of_no_trials_do_not_stop_a_bootstrap():
+    fit = cp.glmer("cbind(k, nb) ~ x + (1 | g)", DATA.assign(nb=DATA.kg), family="binomial")
+    assert fit.nobs == (DATA.k + DATA.kg > 0).sum() < len(DATA)
+    assert fit.bootstrap(2, 1).notna().all(axis=None)
+    assert len(cp.ranef_test(fit, nsim=2, seed=1).draws) == 2
