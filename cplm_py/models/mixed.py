@@ -81,6 +81,7 @@ def start_mixed(
     mixed_checks.check_quadrature(designs, blocks, approximation.nodes)
     likelihood = Likelihood(family, find_bases(training.source), fixed)
     checks.check_enough_rows(training, likelihood.bases)
+    checks.check_offset(family, training)
     count = likelihood.size - len(fixed) + sum(design.n_params for design in designs)
     mixed_checks.check_size(blocks, count, nobs)
     covariances = mixed_checks.starting_covariances(inits.get("Sigma"), designs)

@@ -164,3 +164,18 @@ def test_rows_of_no_trials_do_not_stop_a_bootstrap():
     assert fit.nobs == (DATA.k + DATA.kg > 0).sum() < len(DATA)
     assert fit.bootstrap(2, 1).notna().all(axis=None)
     assert len(cp.ranef_test(fit, nsim=2, seed=1).draws) == 2
+
+
+def test_an_offset_without_its_log_is_caught():
+    with pytest.raises(cp.DataError, match="Did you mean its log"):
+        cp.glmer("k ~ x + offset(row) + (1 | g)", DATA)
+
+
+@pytest.mark.parametrize("fitter", [cp.glmer, cp.lmer, cp.hglm])
+def test_prediction_errors_survive_nearly_dependent_columns(fitter):
+    table = DATA.assign(year=1990 + DATA.row % 20)
+    raw, orthogonal = (
+        fitter(f"k ~ {terms} + (1 | g)", table).predict(table.head(), se_fit=True)
+        for terms in ("year + I(year^2) + I(year^3)", "poly(year, 3)")
+    )
+    np.testing.assert_allclose(raw, orthogonal, rtol=1e-4)
