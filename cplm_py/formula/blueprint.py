@@ -2,68 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cplm_py._errors import ArgumentError, DataError, listing, rows_phrase, warn
-from cplm_py._matrix import DesignMatrix, RandomBlock
-from cplm_py._types import Array, BoolArray, IntArray
+from cplm_py._errors import ArgumentError
+from cplm_py._matrix import RandomBlock
+from cplm_py._types import Array
 from cplm_py.formula.design import Design
 from cplm_py.formula.evaluate import Evaluator, Memory
+from cplm_py.formula.frame import Frame
 from cplm_py.formula.grouping import RandomDesign, on_levels
 from cplm_py.formula.parser import parse
+from cplm_py.formula.selection import Selection, check_finite, numbers_of
 from cplm_py.formula.smooth_terms import Smooth, SmoothCall
 from cplm_py.formula.syntax import names_in
-from cplm_py.formula.table import Table, as_table, check_alignment, to_value
+from cplm_py.formula.table import Table, as_table
 from cplm_py.formula.terms import Terms
 from cplm_py.formula.values import (
     Columns,
-    Factor,
-    Logical,
-    Unusable,
     Value,
     as_factor,
     as_numbers,
-    is_missing,
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """The complete rows of a table, as arrays. Mappings by part use the predictors' names."""
-
-    rows: IntArray | slice  # their positions in the table
-    table_index: pd.Index  # the whole table's labels
-    values: Mapping[str, Value]  # each variable, by label; factors are on the training levels
-    responses: tuple[Value, ...]
-    matrices: Mapping[str, DesignMatrix]
-    offsets: Mapping[str, Array]
-    extras: Mapping[str, Array]  # "weights", and whatever else the fitter asked for
-    groups: Mapping[str, Factor]
-    random: Mapping[str, Mapping[int, RandomBlock]]  # by part, then by place in `Blueprint.random`
-    #: The positions of the rows that were dropped for missing values.
-    incomplete: IntArray = field(default_factory=lambda: np.empty(0, dtype=np.intp))
-
-    def __len__(self) -> int:
-        return len(self.table_index) if isinstance(self.rows, slice) else len(self.rows)
-
-    @property
-    def index(self) -> pd.Index:
-        """The rows' labels."""
-        return self.table_index[self.rows]
-
-    @property
-    def positions(self) -> IntArray:
-        """The rows' positions in the table."""
-        return np.arange(len(self)) if isinstance(self.rows, slice) else self.rows
-
-    def where(self, bad: BoolArray) -> str:
-        """The count and the first labels of the rows at fault."""
-        return rows_phrase(self.index[bad])
 
 
 @dataclass(frozen=True)
@@ -115,155 +79,6 @@ class Specification:
         """Every name that training may look up in the data."""
         texts = [*self.training_labels(), *self.extras.values(), *self.groups.values(), self.subset]
         return list(dict.fromkeys(name for text in texts if text for name in names_in(parse(text))))
-
-
-def argument_value(name: str, given: Any, evaluator: Evaluator) -> Value:
-    """An argument such as `weights`: an expression over the data, an array, or one number."""
-    table = evaluator.table
-    if isinstance(given, str):
-        value = evaluator.evaluate(parse(given), given)
-    else:
-        check_alignment(given, table.index, name)
-        value = to_value(given.copy() if hasattr(given, "copy") else given, name)
-    if value is not None and len(value) == 1 and (isinstance(given, str) or np.ndim(given) == 0):
-        value = value[np.zeros(len(table), dtype=np.intp)]
-    if value is None or len(value) != len(table):
-        raise DataError(
-            f"{name} has {0 if value is None else len(value):,} values, but the data have "
-            f"{len(table):,} rows."
-        )
-    found: Value = value
-    return found
-
-
-def numbers_of(value: Value, what: str) -> Array:
-    """A variable that must be numeric."""
-    try:
-        return as_numbers(value)
-    except Unusable:
-        if isinstance(value, Factor):
-            raise DataError(
-                f"{what} must be numeric, but it holds text or categories: "
-                f"{listing(map(repr, value.levels))}."
-            ) from None
-        raise DataError(f"{what} must be one column.") from None
-
-
-def _subset_mask(given: Any, evaluator: Evaluator) -> BoolArray:
-    index = evaluator.table.index
-    if isinstance(given, pd.Index) and given.dtype != bool:
-        if (
-            not given.isin(index).all()
-            or given.has_duplicates
-            or index.isin(given).sum() != len(given)
-        ):
-            raise DataError("subset is an Index, so each of its labels must name one row, once.")
-        return np.asarray(index.isin(given))
-    value = None if isinstance(given, str) else to_value(given, "subset")
-    if value is None or isinstance(value, Logical):
-        if isinstance(value := argument_value("subset", given, evaluator), Logical):
-            return np.asarray(value.values == 1)
-    elif isinstance(value, np.ndarray) and value.dtype.kind in "iu":
-        mask = np.isin(np.arange(len(index)), value)
-        if (
-            index.dtype.kind in "iu"
-            and np.isin(value, index).all()
-            and (index.isin(value) != mask).any()
-        ):
-            raise DataError(
-                "subset's integers could be row labels or positions, which here differ. Give "
-                "pd.Index(labels), or true or false for each row."
-            )
-        if mask.sum() == len(value):
-            return mask
-    raise DataError(
-        "subset must be true or false for each row, such as 'x == 1', an Index of row labels, or "
-        "distinct row positions from 0."
-    )
-
-
-@dataclass(frozen=True, eq=False)
-class Selection:
-    """Variables and arguments on the rows that are kept, before any is coded as columns."""
-
-    evaluator: Evaluator
-    rows: IntArray | slice
-    incomplete: IntArray
-    values: dict[str, Value]
-    arguments: dict[str, Value]
-
-    @property
-    def index(self) -> pd.Index:
-        """The rows' labels."""
-        return self.evaluator.table.index[self.rows]
-
-    @classmethod
-    def of(
-        cls,
-        evaluator: Evaluator,
-        labels: Iterable[str],
-        arguments: Mapping[str, Any],
-        subset: Any = None,
-        na_action: str = "omit",
-        training: bool = True,
-    ) -> Selection:
-        """Evaluate on the whole table, as R does, and then drop rows once, by position."""
-        table = evaluator.table
-        values = {label: evaluator.variable(label) for label in labels}
-        given = {name: argument_value(name, x, evaluator) for name, x in arguments.items()}
-        wanted = (
-            np.ones(len(table), dtype=bool) if subset is None else _subset_mask(subset, evaluator)
-        )
-        if training and "weights" in given:
-            weights = numbers_of(given["weights"], "weights")
-            if (bad := wanted & ((weights < 0) | np.isinf(weights))).any():
-                raise DataError(f"weights is negative or infinite in {table.where(bad)}.")
-            wanted &= weights != 0
-        incomplete = np.zeros(len(table), dtype=bool)
-        texts = {
-            **{label: label for label in values},
-            **{name: x for name, x in arguments.items() if isinstance(x, str)},
-        }
-        for name, value in (*values.items(), *given.items()):
-            if not (missing := is_missing(value) & wanted).any():
-                continue
-            if na_action == "fail":
-                raise DataError(
-                    f"{name} is missing in {table.where(missing)}, and na_action is 'fail'."
-                )
-            incomplete |= missing
-            if name in texts:
-                _warn_if_made_missing(texts[name], missing, evaluator)
-        kept = wanted & ~incomplete
-        if not kept.all():
-            values, given = (
-                {name: x[kept] for name, x in found.items()} for found in (values, given)
-            )
-        rows = slice(None) if kept.all() else np.flatnonzero(kept)
-        return cls(evaluator, rows, np.flatnonzero(incomplete), values, given)
-
-
-def _warn_if_made_missing(text: str, missing: BoolArray, evaluator: Evaluator) -> None:
-    for name in names_in(parse(text)):
-        if name in evaluator.columns:
-            missing = missing & ~is_missing(evaluator.columns[name])
-    if missing.any():
-        warn(
-            f"{text} is undefined in {evaluator.table.where(missing)} whose inputs are present. "
-            "They count as missing."
-        )
-
-
-def check_finite(value: Value, label: str, index: pd.Index) -> None:
-    """Refuse an infinite number."""
-    if isinstance(value, Factor | Logical):
-        return
-    bad = np.isinf(value.values).any(axis=1) if isinstance(value, Columns) else np.isinf(value)
-    if bad.any():
-        hint = (
-            " The log of zero is one cause: drop such rows with subset=." if "log" in label else ""
-        )
-        raise DataError(f"{label} is infinite in {rows_phrase(index[bad])}.{hint}")
 
 
 @dataclass(frozen=True, eq=False)

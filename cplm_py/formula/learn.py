@@ -7,18 +7,13 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from cplm_py._errors import ArgumentError, DataError, listing, suggestion, warn
-from cplm_py.formula.blueprint import (
-    Blueprint,
-    Frame,
-    Selection,
-    Specification,
-    check_finite,
-    smooth_covariates,
-)
+from cplm_py.formula.blueprint import Blueprint, Specification, smooth_covariates
 from cplm_py.formula.contrasts import resolve
 from cplm_py.formula.design import Design, Variable
 from cplm_py.formula.evaluate import Evaluator, Memory
+from cplm_py.formula.frame import Frame
 from cplm_py.formula.grouping import Grouping, RandomDesign
+from cplm_py.formula.selection import Selection, check_finite
 from cplm_py.formula.smooth_terms import Smooth, SmoothCall
 from cplm_py.formula.syntax import quoted
 from cplm_py.formula.table import Table

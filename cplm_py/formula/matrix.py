@@ -7,7 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from cplm_py.formula.blueprint import Blueprint, Frame
+from cplm_py.formula.blueprint import Blueprint
+from cplm_py.formula.frame import Frame
 from cplm_py.formula.values import Columns, Factor, Logical
 
 

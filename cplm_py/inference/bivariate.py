@@ -17,7 +17,7 @@ from cplm_py.families.bivariate.margins import SIDES
 from cplm_py.families.bivariate.sarmanov import LEAST_SLACK
 from cplm_py.families.bivariate.sums import constants, pick
 from cplm_py.families.jet import Jet
-from cplm_py.formula.blueprint import Frame
+from cplm_py.formula.frame import Frame
 from cplm_py.inference import prediction
 from cplm_py.inference.prediction import Quantity
 from cplm_py.inference.residuals import TYPES, quantile_residuals

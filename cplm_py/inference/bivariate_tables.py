@@ -16,7 +16,7 @@ from cplm_py._types import Array, IntArray
 from cplm_py.families.bivariate.base import Edges, binned_law
 from cplm_py.families.bivariate.sums import pick
 from cplm_py.families.jet import Jet
-from cplm_py.formula.blueprint import Frame
+from cplm_py.formula.frame import Frame
 from cplm_py.inference.bivariate import check_probabilities, distinct_predictors
 from cplm_py.inference.prediction import frame_for, on_rows
 from cplm_py.models.bivariate.composition import LATENT

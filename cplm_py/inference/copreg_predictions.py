@@ -19,7 +19,7 @@ from cplm_py.families import jet, policy_loss
 from cplm_py.families.base import Rows
 from cplm_py.families.jet import Jet
 from cplm_py.families.mixed_copula import MixedCopula, log_claim_probability
-from cplm_py.formula.blueprint import Frame
+from cplm_py.formula.frame import Frame
 from cplm_py.inference import prediction
 from cplm_py.inference.prediction import Quantity, frame_for, on_rows, on_training_rows
 

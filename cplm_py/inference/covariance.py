@@ -17,9 +17,9 @@ from cplm_py.engines.blocks import Block
 from cplm_py.engines.estimate import Estimate
 from cplm_py.engines.likelihood import sum_rows
 from cplm_py.families.jet import Jet
-from cplm_py.formula.blueprint import argument_value
 from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.formula import parse_formula
+from cplm_py.formula.selection import argument_value
 from cplm_py.formula.table import check_alignment, to_value
 from cplm_py.formula.values import as_factor
 from cplm_py.models.request import expression

@@ -18,8 +18,9 @@ from cplm_py._types import Array, IntArray
 from cplm_py.families.jet import Jet
 from cplm_py.families.outlook import Outlook
 from cplm_py.families.policy_totals import NOTHING
-from cplm_py.formula.blueprint import Frame, argument_value
 from cplm_py.formula.evaluate import Evaluator, Memory
+from cplm_py.formula.frame import Frame
+from cplm_py.formula.selection import argument_value
 from cplm_py.formula.table import Table, as_table
 from cplm_py.formula.values import Factor, as_factor
 from cplm_py.inference import prediction

@@ -14,7 +14,7 @@ from scipy import special
 from cplm_py._arguments import choice, flag, number, public
 from cplm_py._errors import ArgumentError, DataError, listing, rows_phrase, warn
 from cplm_py._types import Array
-from cplm_py.formula.blueprint import numbers_of
+from cplm_py.formula.selection import numbers_of
 from cplm_py.formula.table import to_value
 from cplm_py.inference.intervals import interval_columns, select
 from cplm_py.inference.lorenz import Curve, shares

@@ -14,8 +14,8 @@ from scipy import special
 from cplm_py._arguments import choice, flag, number, public
 from cplm_py._errors import DataError, FormulaError, UnknownColumnError, rows_phrase
 from cplm_py._types import Array, IntArray
-from cplm_py.formula.blueprint import Selection, check_finite, numbers_of
 from cplm_py.formula.evaluate import Evaluator, Memory
+from cplm_py.formula.selection import Selection, check_finite, numbers_of
 from cplm_py.formula.table import Table
 from cplm_py.formula.values import Columns, Factor, as_factor
 from cplm_py.models.request import Request, expression

@@ -16,8 +16,8 @@ from cplm_py._matrix import RandomBlock, row_slices
 from cplm_py._types import Array, Seed
 from cplm_py.families import jet
 from cplm_py.families.jet import Jet
-from cplm_py.formula.blueprint import Frame
 from cplm_py.formula.formula import parse_formula
+from cplm_py.formula.frame import Frame
 from cplm_py.formula.grouping import RandomDesign
 from cplm_py.formula.terms import RandomTerm
 from cplm_py.inference.prediction import Quantity, frame_for, on_rows, row_arguments, rows_of

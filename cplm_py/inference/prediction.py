@@ -17,7 +17,7 @@ from cplm_py._types import Array, Seed
 from cplm_py.engines.likelihood import Likelihood
 from cplm_py.families.base import Rows
 from cplm_py.families.jet import Jet
-from cplm_py.formula.blueprint import Frame
+from cplm_py.formula.frame import Frame
 from cplm_py.formula.table import as_table
 from cplm_py.models.request import expression
 
@@ -201,8 +201,6 @@ def predict(
     )
     default = "response" if interval == "prediction" else next(iter(quantities))
     name = choice("type", default if type is None else type, quantities)
-    if interval == "none" and level != 0.95:
-        raise ArgumentError('level goes with interval="confidence" or "prediction".')
     if interval == "prediction" and name != "response":
         raise ArgumentError('A prediction interval is for type="response".')
     quantity, tail = quantities[name], (1 - number("level", level, 0, 1)) / 2

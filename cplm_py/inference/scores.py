@@ -12,8 +12,8 @@ import pandas as pd
 from cplm_py._arguments import choice
 from cplm_py._errors import ArgumentError, DataError, listing
 from cplm_py._types import Array, IntArray
-from cplm_py.formula.blueprint import Selection, argument_value, check_finite, numbers_of
 from cplm_py.formula.evaluate import Evaluator, Memory
+from cplm_py.formula.selection import Selection, argument_value, check_finite, numbers_of
 from cplm_py.formula.table import Table, as_table
 from cplm_py.formula.values import Value, is_missing
 from cplm_py.models.call import caller_scope, name_in_scope

@@ -13,8 +13,9 @@ from cplm_py._arguments import choice, flag, number, public, whole
 from cplm_py._errors import ArgumentError, listing, suggestion, warn
 from cplm_py._matrix import row_slices
 from cplm_py._types import Array
-from cplm_py.formula.blueprint import Selection, check_finite, smooth_covariates
+from cplm_py.formula.blueprint import smooth_covariates
 from cplm_py.formula.evaluate import Evaluator
+from cplm_py.formula.selection import Selection, check_finite
 from cplm_py.formula.smooth_terms import Smooth
 from cplm_py.formula.table import as_table
 from cplm_py.inference.mixed_prediction import Combination

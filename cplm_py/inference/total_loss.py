@@ -13,7 +13,7 @@ from cplm_py._arguments import flag, generator, whole
 from cplm_py._errors import ArgumentError, DataError, rows_phrase
 from cplm_py._types import Array, IntArray, Seed
 from cplm_py.distributions.mixed_copula import claim_probability
-from cplm_py.formula.blueprint import Frame
+from cplm_py.formula.frame import Frame
 from cplm_py.inference.copreg_predictions import levels_of
 from cplm_py.inference.prediction import frame_for
 from cplm_py.models.responses import is_fractional

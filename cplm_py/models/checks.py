@@ -23,8 +23,10 @@ from cplm_py.engines.estimate import Estimate
 from cplm_py.families.base import Family, Rows
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.families.jet import Jet
-from cplm_py.formula.blueprint import Blueprint, Frame, numbers_of
+from cplm_py.formula.blueprint import Blueprint
 from cplm_py.formula.design import Design
+from cplm_py.formula.frame import Frame
+from cplm_py.formula.selection import numbers_of
 from cplm_py.models.training import Training
 
 

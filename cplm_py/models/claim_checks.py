@@ -9,8 +9,8 @@ import numpy as np
 from cplm_py._arguments import choice
 from cplm_py._errors import DataError, UnknownColumnError
 from cplm_py._types import Array, BoolArray
-from cplm_py.formula.blueprint import Selection, numbers_of
 from cplm_py.formula.evaluate import Evaluator, Memory
+from cplm_py.formula.selection import Selection, numbers_of
 from cplm_py.formula.table import Table
 from cplm_py.models.request import Request, expression
 from cplm_py.models.responses import is_fractional

@@ -19,8 +19,8 @@ from cplm_py.engines.likelihood import Likelihood
 from cplm_py.families.base import Rows
 from cplm_py.families.copulas import predictor_of, theta_of
 from cplm_py.families.mixed_copula import PHI_BOUNDS, MixedCopula, mostly_single_claims
-from cplm_py.formula.blueprint import Frame
 from cplm_py.formula.formula import Formula
+from cplm_py.formula.frame import Frame
 from cplm_py.formula.parser import parse
 from cplm_py.formula.syntax import names_in
 from cplm_py.models.checks import convergence_notes, drift_notes, numeric_response

@@ -19,8 +19,9 @@ from cplm_py.engines.basis import Basis
 from cplm_py.engines.likelihood import consecutive
 from cplm_py.families.base import Family
 from cplm_py.families.jet import Jet
-from cplm_py.formula.blueprint import Blueprint, Frame
+from cplm_py.formula.blueprint import Blueprint
 from cplm_py.formula.formula import Formula
+from cplm_py.formula.frame import Frame
 from cplm_py.formula.matrix import design_table, variables_table
 from cplm_py.inference import anova, intervals, prediction, residuals
 from cplm_py.inference.prediction import Quantity
@@ -373,6 +374,8 @@ class Fit(Result):
         supplied: Mapping[str, Any],
     ) -> Any:
         """`predict` for a stream, a fit in chunks or rows in memory."""
+        if options["interval"] in ("none", None) and options["level"] != 0.95:
+            raise ArgumentError('level goes with interval="confidence" or "prediction".')
         if newdata is not None and is_streamed(newdata, chunksize):
             from cplm_py.models.chunked import predict_in_chunks
 
@@ -405,10 +408,6 @@ class Fit(Result):
             For quantile residuals.
         """
         kind = choice("type", self._DEFAULT_RESIDUALS if type is None else type, residuals.TYPES)
-        if seed is not None and kind != "quantile":
-            raise ArgumentError(
-                'seed goes with type="quantile": the other residuals are not random.'
-            )
         streamed = self._streamed(
             "residuals", type=kind, **{"seed": seed} if kind == "quantile" else {}
         )

@@ -17,8 +17,8 @@ from cplm_py.engines.basis import Basis
 from cplm_py.engines.control import Control
 from cplm_py.families.count_and_cost import SHAPES, CountAndCost
 from cplm_py.families.outlook import Outlook
-from cplm_py.formula.blueprint import numbers_of
 from cplm_py.formula.evaluate import Evaluator, Memory
+from cplm_py.formula.selection import numbers_of
 from cplm_py.formula.terms import Terms
 from cplm_py.inference.freqsev_estimates import expansion
 from cplm_py.models.checks import convergence_notes, empty_level_notes

@@ -25,7 +25,7 @@ from cplm_py.families import jet
 from cplm_py.families.base import Rows
 from cplm_py.families.jet import Jet
 from cplm_py.families.policy_totals import NOTHING, Totals, log_beta, totals_loglik
-from cplm_py.formula.blueprint import Frame
+from cplm_py.formula.frame import Frame
 from cplm_py.models.checks import numeric_response
 from cplm_py.models.responses import counts_of
 

@@ -16,7 +16,7 @@ from cplm_py._arguments import flag
 from cplm_py._matrix import RandomBlock
 from cplm_py._types import Array, Seed
 from cplm_py.families.jet import Jet
-from cplm_py.formula.blueprint import Frame
+from cplm_py.formula.frame import Frame
 from cplm_py.formula.grouping import RandomDesign
 from cplm_py.inference import mixed_prediction, prediction
 from cplm_py.inference.mixed_prediction import Combination, row_effects

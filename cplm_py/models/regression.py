@@ -21,7 +21,7 @@ from cplm_py.engines.estimate import Estimate, estimate
 from cplm_py.engines.likelihood import Likelihood
 from cplm_py.families.base import Family
 from cplm_py.families.jet import Jet
-from cplm_py.formula.blueprint import Frame
+from cplm_py.formula.frame import Frame
 from cplm_py.inference import covariance, intervals
 from cplm_py.inference.intervals import Interval, profile_end, profile_interval
 from cplm_py.inference.prediction import delta_variance

@@ -9,7 +9,7 @@ import numpy as np
 from cplm_py._errors import DataError
 from cplm_py._types import Array, BoolArray
 from cplm_py.families.base import Rows
-from cplm_py.formula.blueprint import Frame
+from cplm_py.formula.frame import Frame
 from cplm_py.formula.values import Columns, Factor
 from cplm_py.models.checks import numeric_response
 

@@ -18,7 +18,7 @@ from cplm_py.families.base import Rows
 from cplm_py.families.continuous import Gamma, Lognormal
 from cplm_py.families.jet import Jet
 from cplm_py.families.truncated import LeftTruncated
-from cplm_py.formula.blueprint import Frame
+from cplm_py.formula.frame import Frame
 from cplm_py.inference import prediction
 from cplm_py.inference.intervals import wald_table
 from cplm_py.inference.prediction import Quantity

@@ -13,7 +13,8 @@ from cplm_py._types import Array
 from cplm_py.engines.blocks import Block, MemorySource, Source
 from cplm_py.families.base import Rows
 from cplm_py.families.inflated import is_zero
-from cplm_py.formula.blueprint import Blueprint, Frame, Specification
+from cplm_py.formula.blueprint import Blueprint, Specification
+from cplm_py.formula.frame import Frame
 from cplm_py.formula.table import Table
 from cplm_py.formula.values import Factor
 

@@ -20,7 +20,7 @@ from cplm_py.engines.newton import newton
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.families.jet import Jet
 from cplm_py.families.links import BinaryLink
-from cplm_py.formula.blueprint import Frame
+from cplm_py.formula.frame import Frame
 from cplm_py.formula.terms import Terms
 from cplm_py.inference.intervals import wald_table
 from cplm_py.inference.prediction import delta_variance

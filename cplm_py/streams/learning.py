@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from cplm_py._errors import ArgumentError, DataError, collected_warnings
-from cplm_py.formula.blueprint import Blueprint, Selection, Specification
+from cplm_py.formula.blueprint import Blueprint, Specification
 from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.learn import build_frame
 from cplm_py.formula.parser import parse
+from cplm_py.formula.selection import Selection
 from cplm_py.formula.syntax import names_in
 from cplm_py.formula.values import Factor
 from cplm_py.streams.chunk import Chunk, Signature

@@ -12,8 +12,8 @@ from cplm_py._errors import DataError, FormulaError
 from cplm_py.engines.blocks import Block
 from cplm_py.families.base import Rows
 from cplm_py.families.bivariate.margins import SIDES
-from cplm_py.formula.blueprint import Frame
 from cplm_py.formula.formula import Formula, parse_formula
+from cplm_py.formula.frame import Frame
 from cplm_py.formula.parser import parse
 from cplm_py.formula.syntax import names_in
 from cplm_py.formula.terms import Terms
