@@ -86,7 +86,8 @@ def _peaks(training: Training, family: Family, settings: Settings) -> list[Estim
     check_not_exact(found, training, settings)
     if not isinstance(family, ZeroInflated) or settings.fixed or not training.census.zeros:
         return [found]
-    return [weigh_hurdle(found, family, training)[0], found, hurdle_rival(found, family, training)]
+    chosen = weigh_hurdle(found, training.source, training.census)[0]
+    return [chosen, found, hurdle_rival(found, training.source)]
 
 
 def build_posterior(
