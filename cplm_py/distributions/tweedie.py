@@ -194,7 +194,7 @@ def qtweedie(
     --------
     >>> import cplm_py as cp
     >>> cp.qtweedie([0.01, 0.5], mu=5, phi=1, power=1.5).round(3)
-    array([0.  , 4.43])
+    array([0.   , 4.429])
     """
     shape, (given, mu, phi, power) = _flatten(p, mu, phi, power)
     if (bad := (given < 0) | (given > 1)).any():

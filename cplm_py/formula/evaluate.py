@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import functools
-import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
@@ -19,8 +17,10 @@ from cplm_py._errors import (
     pointer,
     suggestion,
 )
-from cplm_py.formula import contrasts, factors, functions, transforms
+from cplm_py.formula import factors, functions, transforms
+from cplm_py.formula.contrast_calls import contrasted
 from cplm_py.formula.functions import CONSTANTS, OPERATORS, PREFIXES, State
+from cplm_py.formula.matching import apply, parameters_of
 from cplm_py.formula.parser import parse
 from cplm_py.formula.syntax import Call, Literal, Name, Node, Operation, Sum, deparse
 from cplm_py.formula.table import Table, check_alignment, to_value
@@ -32,9 +32,7 @@ from cplm_py.formula.values import (
     Unusable,
     Value,
     as_factor,
-    as_labels,
     as_numbers,
-    as_whole,
     common_length,
     is_missing,
     plain_number,
@@ -229,7 +227,7 @@ class Evaluator:
                 raise Unusable("Q() takes one column name, in quotes.")
             return self._name(name, node, text)
         if node.function == "C":
-            return self._contrasted(node, text)
+            return contrasted(self, node, text)
         if node.function == "cbind":
             return self._cbind(node, text)
         if node.function not in FUNCTIONS:
@@ -239,7 +237,7 @@ class Evaluator:
         if node.function == "c":  # c(a = 1) names its elements, which changes nothing here
             return function(*(self.evaluate(x, text) for x in node.arguments))
         state = None
-        if "state" in _parameters(function):
+        if "state" in parameters_of(function):
             state = self.memory.states.setdefault(deparse(node), {})
         return apply(node.function, function, positional, named, state)
 
@@ -278,126 +276,6 @@ class Evaluator:
                 parts.append(np.broadcast_to(as_numbers(value), n))
         matrix = np.column_stack(parts)
         return Columns(matrix, tuple(names)) if any(names) else Columns.numbered(matrix)
-
-    def _contrasted(self, node: Call, text: str) -> Factor:
-        """R's ``C(x, contr, how.many, base=)``, and patsy's ``C(x, Treatment("b"), levels=)``."""
-
-        def form(
-            x: Node, contr: Any = None, how_many: Any = None, base: Any = None, levels: Any = None
-        ) -> Any:
-            return x, contr, how_many, base, levels
-
-        x, contr, how_many, base, levels = apply("C", form, *_unevaluated(node))
-        state = self.memory.states.setdefault(deparse(node), {})
-        factor: Factor = FUNCTIONS["factor"](
-            state, self.evaluate(x, text), None if levels is None else self.evaluate(levels, text)
-        )
-        if self.replay:  # the design already holds the coding
-            return factor
-        spec = None if contr is None else self._contrast(contr, text)
-        if base is not None or how_many is not None:
-            default = contrasts.Choice(
-                "poly" if factor.ordered else "treatment", numbered=base is not None
-            )
-            spec = default if spec is None else spec
-            if not isinstance(spec, contrasts.Choice) or (
-                base is not None and spec.kind != "treatment"
-            ):
-                raise Unusable(
-                    "base goes with contr.treatment, and how.many with a named contrast."
-                )
-            if base is not None:
-                spec = replace(spec, base=self._base(base, text, 1))
-            if how_many is not None:
-                spec = replace(
-                    spec, columns=as_whole(self.evaluate(how_many, text), "how.many", 1, 10_000)
-                )
-        return replace(factor, contrast=spec)
-
-    def _base(self, node: Node, text: str, first: int) -> int | str:
-        value = self.evaluate(node, text)
-        if isinstance(value, Factor):
-            return as_labels(value)[0]
-        return as_whole(value, "base", first, 1_000_000) - first
-
-    def _contrast(self, node: Node, text: str) -> Any:
-        name = (
-            getattr(node, "name", None)
-            or getattr(node, "function", None)
-            or getattr(node, "value", None)
-        )
-        if name not in contrasts.NAMES:
-            if isinstance(node, Name) and name in self.context:
-                return self.context[node.name]
-            if isinstance(node, Call):
-                return self.evaluate(node, text)
-            raise Unusable(f"There is no contrast {name!r}.{suggestion(name, contrasts.NAMES)}")
-        name = str(name)
-        choice = contrasts.Choice(
-            contrasts.NAMES[name],
-            numbered=name.startswith("contr.") and not isinstance(node, Literal),
-        )
-        if not isinstance(node, Call):
-            return choice
-        if name.startswith(
-            "contr."
-        ):  # the first argument, R's count of levels, follows from the factor
-            base = apply(name, lambda n=None, base=None: base, *_unevaluated(node))
-            if base is not None and choice.kind != "treatment":
-                raise Unusable(f"{name}() has no base.")
-            return choice if base is None else replace(choice, base=self._base(base, text, 1))
-        if not node.arguments:
-            return choice
-        if len(node.arguments) > 1 or choice.kind not in ("treatment", "sum"):
-            raise Unusable(f"Too many arguments for {name}().")
-        level = self.evaluate(node.arguments[0], text)
-        if level is None:
-            return choice
-        return replace(choice, base=as_labels(level)[0], or_position=not isinstance(level, Factor))
-
-
-def _unevaluated(node: Call) -> tuple[list[Node], dict[str, Node]]:
-    pairs = list(zip(node.keywords, node.arguments, strict=True))
-    return [x for key, x in pairs if not key], {key.replace(".", "_"): x for key, x in pairs if key}
-
-
-@functools.lru_cache(maxsize=512)
-def _parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
-    return inspect.signature(function).parameters
-
-
-def apply(
-    name: str,
-    function: Callable[..., Any],
-    positional: Sequence[Any],
-    named: Mapping[str, Any],
-    state: State | None = None,
-) -> Any:
-    """Call a function as R matches arguments: by name, by the start of a name, then by position."""
-    parameters = {key: p for key, p in _parameters(function).items() if key != "state"}
-    valid = [key for key, p in parameters.items() if p.kind is not p.VAR_POSITIONAL]
-    given = {}
-    for keyword, value in named.items():
-        matches = (
-            [keyword] if keyword in valid else [key for key in valid if key.startswith(keyword)]
-        )
-        if len(matches) != 1:
-            raise Unusable(f"{name}() has no argument {keyword!r}.{suggestion(keyword, valid)}")
-        given[matches[0]] = value
-    left, ordered = list(positional), [] if state is None else [state]
-    for key, p in parameters.items():
-        if p.kind is p.VAR_POSITIONAL:
-            if any(x is None for x in left):
-                raise Unusable(f"{name}() cannot take NULL.")
-            ordered, left = ordered + left, []
-        elif p.kind is p.POSITIONAL_OR_KEYWORD:
-            value = given.pop(key) if key in given else left.pop(0) if left else p.default
-            if value is p.empty or (value is None and p.default is p.empty and name != "np.clip"):
-                raise Unusable(f"{name}() needs its argument {key!r}.")
-            ordered.append(value)
-    if left:
-        raise Unusable(f"Too many arguments for {name}().")
-    return function(*ordered, **given)
 
 
 def plain(value: Value | None, n_rows: int) -> Any:

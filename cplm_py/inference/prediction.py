@@ -268,7 +268,7 @@ def simulate(
     frame = frame_for(fit, newdata, None, row_arguments(fit), supplied)
     rows, eta = rows_of(fit, frame), fit._predictors(frame)
     draws = np.column_stack([fit._family.sample(rng, rows, eta) for _ in names])
-    if (invalid := np.isnan(draws).any(axis=1)).any():
+    if (invalid := np.asarray(np.isnan(draws).any(axis=1))).any():
         warn(
             f"The linear predictor is outside the link's range in {frame.where(invalid)}, so the "
             "draws are NaN."

@@ -127,7 +127,7 @@ def _with_target(formula: str, table: Table, y: Any) -> tuple[str, Table]:
     target = np.ravel(y) if np.shape(y)[1:] == (1,) else np.asarray(y)
     if target.shape != (len(table),):
         raise DataError(f"y must have one value for each of the {len(table):,} rows of X.")
-    if (own := getattr(y, "name", None)) in table.columns and formula.lstrip().startswith("~"):
+    if (own := getattr(y, "name", "")) in table.columns and formula.lstrip().startswith("~"):
         formula = f"{quoted(own)} {formula}"  # so that '.' leaves out X's copy of the response
     parsed = parse_formula(formula, table.names)
     if parsed.response is None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -13,21 +12,19 @@ import numpy as np
 import pandas as pd
 
 from cplm_py._arguments import choice
-from cplm_py._errors import ArgumentError, DataError
+from cplm_py._errors import ArgumentError
 from cplm_py._types import Array, IntArray, Seed
 from cplm_py.engines.basis import Basis
 from cplm_py.engines.likelihood import consecutive
 from cplm_py.families.base import Family
 from cplm_py.families.jet import Jet
-from cplm_py.formula.blueprint import Blueprint
-from cplm_py.formula.formula import Formula
 from cplm_py.formula.frame import Frame
-from cplm_py.formula.matrix import design_table, variables_table
+from cplm_py.formula.matrix import design_table
 from cplm_py.inference import anova, intervals, prediction, residuals
 from cplm_py.inference.prediction import Quantity
 from cplm_py.models.request import Request, is_streamed
-from cplm_py.models.result import Result
-from cplm_py.models.training import Census, Training
+from cplm_py.models.trained import Trained
+from cplm_py.models.training import Training
 from cplm_py.models.updating import update
 
 
@@ -54,7 +51,7 @@ def common_fields(request: Request, training: Training, family: Family) -> dict[
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Result):
+class Fit(Trained):
     """A fitted model: a family, a blueprint for its predictors, and their estimates.
 
     Attributes
@@ -75,18 +72,13 @@ class Fit(Result):
     iter: int
     weight_type: str
 
-    _formulas: Mapping[str, Formula]  # by the fitter's argument
     _family: Family
-    _blueprint: Blueprint
-    _census: Census
     #: By predictor, in the family's order: its coefficients (NaN if aliased), or its one number.
     _values: Mapping[str, Array]
     #: The default covariance of `_values` end to end; zero for whatever is treated as known.
     _covariance: Array
     _bases: Mapping[str, Basis] = field(default_factory=dict)
     _notes: tuple[str, ...] = ()  # the warnings given while fitting
-    #: The only field with a value for each row. None if the model was saved without them.
-    _training: Training | None = None
 
     _METHOD_SLOTS: ClassVar[dict[str, tuple[Any, ...]]] = {"residuals": (), "vcov": ()}
     _DEFAULT_RESIDUALS: ClassVar[str] = "pearson"
@@ -168,39 +160,12 @@ class Fit(Result):
             places += range(self._spans[p.predictor].start, self._spans[p.predictor].stop)
         return pd.Series(places, names, dtype=np.intp)
 
-    def _rows(self, what: str) -> Training:
-        """The training rows, which `what` needs."""
-        if self._training is None:
-            raise DataError(
-                f"{what} needs the training rows, and this model was saved without them. Save it "
-                "with include_data=True."
-            )
-        return self._training
-
-    def _frame(self, what: str) -> Frame:
-        """The training frame, which `what` needs in memory."""
-        if (frame := self._rows(what).frame) is None:
-            raise DataError(
-                f"{what} needs the training rows in memory, and this model was fitted in chunks."
-            )
-        return frame
-
     def _streamed(self, method: str, **options: Any) -> Any:
         """A method's result for the rows of a fit in chunks; None for any other fit."""
         stream = self._training.stream if self._training else None
         return None if stream is None else stream.rowwise(self, method, options)
 
     # Slots.
-
-    @property
-    def formula(self) -> str:
-        """The model's formula; the first, if it has several."""
-        return next(iter(self._formulas.values())).text
-
-    @property
-    def nobs(self) -> float:
-        """The rows that were used, each counted as often as its frequency weight says."""
-        return self._census.nobs
 
     @property
     def df_residual(self) -> float:
@@ -237,65 +202,6 @@ class Fit(Result):
         """The mean's linear predictor on the training rows, offset included."""
         frame = self._frame("linear_predictors")
         return prediction.on_training_rows(self, np.array(self._predictors(frame)[0].value))
-
-    @property
-    def y(self) -> Any:
-        """The response on the rows that were used."""
-        frame, y = self._frame("y"), self._rows("y").block.rows.y.copy()
-        names = self._blueprint.specification.responses
-        return (
-            pd.Series(y, frame.index, name=names[0])
-            if y.ndim == 1
-            else pd.DataFrame(y, frame.index, list(names))
-        )
-
-    @property
-    def prior_weights(self) -> pd.Series:
-        """The weights on the rows that were used."""
-        frame = self._frame("prior_weights")
-        return pd.Series(frame.extras.get("weights", 1.0), frame.index, copy=True)
-
-    @property
-    def offset(self) -> pd.Series:
-        """The mean's total offset on the rows that were used."""
-        frame = self._frame("offset")
-        return pd.Series(frame.offsets.get(next(iter(self._values)), 0.0), frame.index, copy=True)
-
-    @property
-    def na_action(self) -> pd.Index:
-        """The labels of the rows that were dropped for missing values."""
-        frame = self._frame("na_action")
-        return frame.table_index[frame.incomplete]
-
-    @property
-    def model_frame(self) -> pd.DataFrame:
-        """The model's variables on the rows that were used."""
-        return variables_table(self._frame("model_frame"))
-
-    @property
-    def contrasts(self) -> dict[str, Any]:
-        """Each factor's coding: R's name for it, or its matrix."""
-        variables = (
-            item for design in self._blueprint.designs.values() for item in design.variables.items()
-        )
-        return {
-            label: pd.DataFrame(c.matrix, list(x.levels), list(c.suffixes), copy=True)
-            if c.name == "matrix"
-            else c.name
-            for label, x in variables
-            if (c := x.coding)
-        }
-
-    @property
-    def xlevels(self) -> dict[str, list[str]]:
-        """Each factor's levels in training."""
-        return {label: list(levels) for label, levels in self._blueprint.levels.items()}
-
-    @property
-    def inits(self) -> Any:
-        """The starting values that were given, if any."""
-        given = {**self._call.options, **(self._training.objects if self._training else {})}
-        return copy.deepcopy(given.get("inits", given.get("start")))
 
     # Generics.
 

@@ -238,9 +238,10 @@ def zcpglm(
     Examples
     --------
     >>> import cplm_py as cp
-    >>> fit = cp.zcpglm("outpdol ~ xage + female || factor(coins)", cp.load_data("RandHIE"))
-    >>> fit.coef("zero").index[1]
-    'factor(coins)25'
+    >>> formula = "IncPaid ~ DevelopmentLag + offset(log(EarnedPremNet)) || DevelopmentLag"
+    >>> fit = cp.zcpglm(formula, cp.load_data("clrd"))
+    >>> fit.coef("zero").round(1).to_dict()
+    {'(Intercept)': -15.7, 'DevelopmentLag': 1.5}
     """
     request = Request(zcpglm, locals())
     inflation = take_zero_link(request)
