@@ -10,7 +10,7 @@ import numpy as np
 
 from cplm_py._matrix import RandomBlock, row_slices
 from cplm_py._types import Array
-from cplm_py.formula.blueprint import Frame
+from cplm_py.formula.frame import Frame
 from cplm_py.inference.mixed_prediction import Combination
 
 if TYPE_CHECKING:

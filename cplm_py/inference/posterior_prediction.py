@@ -14,7 +14,7 @@ from cplm_py._errors import ArgumentError, warn
 from cplm_py._types import Array, Seed
 from cplm_py.families.base import Family, Rows
 from cplm_py.families.jet import Jet
-from cplm_py.formula.blueprint import Frame
+from cplm_py.formula.frame import Frame
 from cplm_py.inference import mixed_prediction
 from cplm_py.inference.draws import predictor_draws
 from cplm_py.inference.prediction import Quantity, frame_for, on_rows, row_arguments, rows_of

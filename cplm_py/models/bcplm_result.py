@@ -13,7 +13,7 @@ from cplm_py._arguments import choice, flag, number
 from cplm_py._errors import ArgumentError
 from cplm_py._types import Array, Seed
 from cplm_py.families.jet import Jet
-from cplm_py.formula.blueprint import Frame
+from cplm_py.formula.frame import Frame
 from cplm_py.inference import posterior_criteria, posterior_prediction
 from cplm_py.inference.convergence import diagnose
 from cplm_py.inference.draws import Draws, median_predictors, term_order
