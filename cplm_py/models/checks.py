@@ -63,9 +63,11 @@ def check_response_varies(training: Training, constant_is_fine: bool = False) ->
 
 def check_offset(family: Family, training: Training) -> None:
     """Catch an exposure that was given as the offset of a log link without taking its log."""
-    mean = family.predictors[0]
-    offset = training.source.sample().offsets.get(mean.name)
-    if offset is None or math.isinf(mean.reach) or (span := np.ptp(offset)) < 30:
+    offsets = training.source.sample().offsets
+    logged = [
+        offsets[p.name] for p in family.predictors if p.name in offsets and math.isfinite(p.reach)
+    ]
+    if not logged or (span := np.ptp(offset := max(logged, key=np.ptp))) < 30:
         return
     message = (
         f"The offset runs from {offset.min():.4g} to {offset.max():.4g} on the link's scale, so it "
@@ -139,10 +141,12 @@ def empty_level_notes(training: Training, part: str, which: int = 0) -> list[str
         " and ".join(f"{x} = {level!r}" for x, level in levels.items()) + f" ({n:,} rows)"
         for levels, n in found
     )
+    responses = training.blueprint.specification.responses
+    own = f" {responses[which]}" * (len(responses) > 1)
     message = (
-        f"No response is positive for {listing(places, 10)}. The fitted mean there runs to zero, "
-        "so the coefficients involved and their standard errors mean nothing. Merge or drop such "
-        "levels."
+        f"No response{own} is positive for {listing(places, 10)}. The fitted mean there runs to "
+        "zero, so the coefficients involved and their standard errors mean nothing. Merge or "
+        "drop such levels."
     )
     return [warn(message, BoundaryWarning)]
 
@@ -159,7 +163,12 @@ def convergence_notes(failure: str) -> list[str]:
     ]
 
 
-def drift_notes(estimate: Estimate, blueprint: Blueprint, skip: Sequence[str] = ()) -> list[str]:
+def drift_notes(
+    estimate: Estimate,
+    blueprint: Blueprint,
+    skip: Sequence[str] = (),
+    labels: Mapping[str, str] | None = None,
+) -> list[str]:
     """Warn of coefficients whose maximum is at infinity, in all parts but those in `skip`."""
     notes = []
     for name, design in blueprint.designs.items():
@@ -169,7 +178,11 @@ def drift_notes(estimate: Estimate, blueprint: Blueprint, skip: Sequence[str] = 
                 f"{design.names[j]} to {'-' if signs[j] < 0 else '+'}Inf"
                 for j in np.flatnonzero(signs)
             )
-            where = f" in the {name} part" if len(blueprint.designs) > 1 else ""
+            where = (
+                f" in the {(labels or {}).get(name, name)} part"
+                if len(blueprint.designs) > 1
+                else ""
+            )
             message = (
                 f"There is separation{where}: the likelihood keeps rising as coefficients run off "
                 f"({listing(running, 10)}). Their estimates and standard errors mean nothing."
