@@ -24,6 +24,7 @@ from cplm_py.formula.matching import apply, parameters_of
 from cplm_py.formula.parser import parse
 from cplm_py.formula.syntax import Call, Literal, Name, Node, Operation, Sum, deparse
 from cplm_py.formula.table import Table, check_alignment, to_value
+from cplm_py.formula.text import are_dates, as_dates
 from cplm_py.formula.values import (
     LOGICAL_LEVELS,
     Columns,
@@ -90,6 +91,8 @@ class ColumnType:
 
 
 def _parse_numbers(factor: Factor) -> Value:
+    if are_dates(factor):
+        return as_dates(factor)
     numbers: Value = FUNCTIONS["as.numeric"]({}, replace(factor, text=True))
     return numbers
 

@@ -55,9 +55,9 @@ def _elementwise(function: Function) -> Function:
 
 def _read_against(other: Value, value: Value, constant: bool) -> Value:
     """A constant in quotes, read as a number, date or truth value if the other side is one."""
-    if constant and isinstance(value, Factor) and value.text and not isinstance(other, Factor):
-        return text.constants_like(other, value)
-    return value
+    if not isinstance(value, Factor) or not value.text or isinstance(other, Factor):
+        return value
+    return text.constants_like(other, value) if constant or text.are_dates(value) else value
 
 
 def _compare(test: Function) -> Function:
@@ -82,6 +82,10 @@ def _ranks(a: Value, b: Value, equality: bool) -> tuple[Array, Array]:
     if x.ordered or y.ordered:
         levels = x.levels if x.ordered else y.levels
     elif x.text and y.text:
+        if text.are_dates(x) != text.are_dates(y) and x.levels and y.levels:
+            raise Unusable(
+                "This orders a date against other text. Read that with as.Date(x, format)."
+            )
         levels = tuple(sorted({*x.levels, *y.levels}, key=collation_key))
     else:
         raise Unusable(

@@ -167,7 +167,11 @@ def check_finite(value: Value, label: str, index: pd.Index) -> None:
     """Refuse an infinite number."""
     if isinstance(value, Factor | Logical):
         return
-    bad = np.isinf(value.values).any(axis=1) if isinstance(value, Columns) else np.isinf(value)
+    bad = (
+        np.isinf(value.values).any(axis=1)
+        if isinstance(value, Columns)
+        else np.isinf(np.asarray(value))
+    )
     if bad.any():
         hint = (
             " The log of zero is one cause: drop such rows with subset=." if "log" in label else ""

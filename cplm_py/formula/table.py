@@ -15,8 +15,17 @@ import pandas as pd
 from pandas.api import types
 
 from cplm_py._errors import DataError, rows_phrase
-from cplm_py._types import BoolArray
-from cplm_py.formula.values import Columns, Factor, Logical, Value, label_of, labelled, text_of
+from cplm_py._types import Array, BoolArray
+from cplm_py.formula.values import (
+    Columns,
+    Days,
+    Factor,
+    Logical,
+    Value,
+    label_of,
+    labelled,
+    text_of,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,7 +207,8 @@ def _from_series(series: pd.Series, name: str) -> Value:
             if kind == "m"
             else pd.to_datetime(series, utc=True) - pd.Timestamp(0, tz="UTC")
         )
-        return np.asarray((span / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan))
+        days: Array = (span / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
+        return days.view(Days) if kind == "M" else days
     if kind == "c":
         raise DataError(f"Column {name} holds complex numbers.")
     try:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from cplm_py._types import Array
 from cplm_py.formula.values import (
+    Days,
     Factor,
     Logical,
     Unusable,
@@ -23,6 +24,7 @@ from cplm_py.formula.values import (
     labelled,
 )
 
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _TRUTHS = {"TRUE": 1.0, "FALSE": 0.0}
 
 
@@ -37,6 +39,16 @@ def _days(labels: tuple[str, ...], layout: str = "ISO8601") -> Array:
     return ((dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(
         float, na_value=np.nan
     )
+
+
+def are_dates(text: Factor) -> bool:
+    """Whether all of some text is dates such as 2024-12-31."""
+    return bool(text.levels) and all(_ISO_DATE.match(level) for level in text.levels)
+
+
+def as_dates(text: Factor) -> Array:
+    """Such text as dates."""
+    return np.asarray(text.spread(_days(text.levels)), dtype=float).view(Days)
 
 
 def constants_like(other: Value, text: Factor) -> Value:
@@ -58,11 +70,14 @@ def constants_like(other: Value, text: Factor) -> Value:
 
 def _as_date(x: Value, format: Any = "ISO8601") -> Array:
     if not isinstance(x, Factor):
-        return np.floor(as_numbers(x))
+        return np.floor(as_numbers(x)).view(Days)
     days = _days(x.levels, as_labels(format)[0])
     if (bad := np.isnan(days) & x.present()).any():
-        raise Unusable(f"{x.levels[int(bad.argmax())]!r} is not a date of this format.")
-    return np.floor(x.spread(days))
+        raise Unusable(
+            f"{x.levels[int(bad.argmax())]!r} is not a date of this format. Give one, such as "
+            "'%d/%m/%Y'."
+        )
+    return np.floor(x.spread(days)).view(Days)
 
 
 def _rewritten(x: Value, change: Callable[[str], str]) -> Factor:

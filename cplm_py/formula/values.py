@@ -98,6 +98,17 @@ class Columns:
         return cls(values, tuple(str(i + 1) for i in range(values.shape[1])))
 
 
+class Days(np.ndarray[Any, np.dtype[np.float64]]):
+    """Dates, as days since 1970. They are numbers in a design, and are written as dates in text."""
+
+
+def date_label(days: float) -> str:
+    """A date as R writes it, with its time unless that is midnight."""
+    if not abs(days) < 3e6:
+        return format_number(days)
+    return str(np.datetime64(round(days * 86400), "s")).replace("T", " ").removesuffix(" 00:00:00")
+
+
 Value: TypeAlias = Array | Factor | Logical | Columns
 
 
@@ -172,8 +183,10 @@ def as_factor(value: Value) -> Factor:
         return Factor(np.nan_to_num(value.values, nan=-1).astype(np.int8), LOGICAL_LEVELS)
     if not isinstance(value, np.ndarray):
         value = as_numbers(value)
-    codes, uniques = pd.factorize(value, sort=True)
-    return labelled(codes, map(label_of, uniques.tolist()))
+    codes, uniques = pd.factorize(np.asarray(value), sort=True)
+    return labelled(
+        codes, map(date_label if isinstance(value, Days) else label_of, uniques.tolist())
+    )
 
 
 def as_numbers(value: Value | None) -> Array:
@@ -221,7 +234,7 @@ def is_missing(value: Value) -> BoolArray:
         return value.codes < 0
     if isinstance(value, Columns):
         return np.asarray(np.isnan(value.values).any(axis=1))
-    return np.isnan(value.values if isinstance(value, Logical) else value)
+    return np.isnan(value.values if isinstance(value, Logical) else np.asarray(value))
 
 
 def common_length(*values: Value) -> int:

@@ -49,4 +49,5 @@ class Call:
             name: f'"{x}"' if isinstance(x, str) else repr(x) for name, x in self.options.items()
         }
         shown = {**self.formulas, "data": self.data, **options, **self.objects}
+        shown.pop("context", None)
         return f"{self.function}({', '.join(f'{name} = {text}' for name, text in shown.items())})"

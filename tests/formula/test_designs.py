@@ -164,13 +164,14 @@ def test_values_that_a_function_makes_missing_are_reported():
     ("table", "formula", "words"),
     [
         (DATA.assign(s=DATA.z.map("{:.3f}".format)), "~ s", "look like numbers"),
+        (DATA.assign(s=DATA.z.map("USD {:.2f}".format)), "~ s", "look like numbers"),
         (DATA.assign(s="k"), "~ s", "only the level 'k'"),
         (DATA.rename(columns={"z": "x"}), "~ x", "Several columns are named 'x'"),
         (DATA, "~ factor(x):factor(z)", "the limit is 5,000"),
         ({"x": [1, 2], "z": [1]}, "~ x", "different lengths"),
         ([1, 2], "~ x", "not list"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_unusable_tables(table, formula, words):
     with pytest.raises(cp.DataError, match=words):
@@ -214,3 +215,17 @@ def test_a_subset_of_labels_is_not_one_of_positions():
 
 def test_cut_names_infinities_as_r_does():
     assert cp.model_matrix("~ cut(x, c(-Inf, 0, Inf))", DATA).columns[1].endswith("(0, Inf]")
+
+
+def test_dates_and_their_text_are_interchangeable():
+    dated = DATA.assign(day=pd.Timestamp("2020-06-01") + pd.to_timedelta(DATA.g * 40, "D"))
+    written = dated.astype({"day": str})
+    formula = "y ~ substr(day, 1, 4) + I(day > '2021-03-01') + I(day < as.Date('2020-10-01'))"
+    fits = [cp.cpglm(formula, table) for table in (dated, written)]
+    assert fits[0].coef().index[1] == "substr(day, 1, 4)2021"
+    for fit in fits:
+        for table in (dated, written):
+            np.testing.assert_allclose(fit.predict(table), fits[0].fitted())
+    assert cp.model_matrix("~ factor(day)", dated).columns[1] == "factor(day)2020-07-11"
+    with pytest.raises(cp.FormulaError, match="Read that with as.Date"):
+        cp.model_matrix("~ I(s > '2021-01-01')", {"s": ["31/01/2020", "01/02/2022"]})
