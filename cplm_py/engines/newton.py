@@ -98,7 +98,9 @@ class _Search:
             if trial.value - at.value >= least_gain + 1e-4 * length * (at.gradient @ step):
                 trial = self._evaluate(point, 2) if attempt else trial
                 if trial.finite:
-                    self.radius = min(2 * self.radius, 1e3) if length == trusted else 1.0
+                    # A shorter step keeps the radius that it used, which a separated fit needs.
+                    used = max(1.0, self.radius * length / trusted)
+                    self.radius = min(2 * self.radius, 1e3) if length == trusted else used
                     return point, trial
             length *= 0.5 if attempt < 4 else 0.2
         return None
