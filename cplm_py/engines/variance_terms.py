@@ -69,6 +69,8 @@ class VarianceTerm:
     def covariance(self, parameters: Array) -> Array:
         """The effects' covariance in the data's units; (1, 1) if it is scalar."""
         root = self.scale @ self.factor(parameters)
+        # An effect whose spread is only rounding error would show spurious correlations.
+        root[np.linalg.norm(root, axis=1) < 1e-10 * np.linalg.norm(self.scale, axis=1)] = 0.0
         return root[:1, :1] ** 2 if self.structure == "scalar" else root @ root.T
 
     def parameters_of(self, covariance: Array) -> Array:

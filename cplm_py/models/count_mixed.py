@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -45,12 +46,21 @@ from cplm_py.report.summary import Section, Summary
 
 #: Other packages' names for the negative binomial.
 _NEGBIN = ("negbin", "nb", "nbinom2", "negative.binomial", "negative_binomial")
+#: R's call, such as ``MASS::negative.binomial(theta = 2, link = "log")``.
+_NEGBIN_CALL = re.compile(
+    r"\s*(?:MASS::)?negative[._]binomial\s*\(\s*(?:theta\s*=\s*)?"
+    r"(?P<theta>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(?:,(?P<link>[^()]*))?\)\s*"
+)
 
 
 def read_family(
     family: Any, link: Any, theta: Any, valid: tuple[str, ...]
 ) -> tuple[Choice, dict[str, float]]:
     """The family, which must be among `valid`, and its theta if that is fixed."""
+    if isinstance(family, str) and (call := _NEGBIN_CALL.fullmatch(family)):
+        if theta is not None:
+            raise ArgumentError("theta is given twice: in family and as theta.")
+        family, theta = f"negbin({call['link'] or ''})", float(call["theta"])
     family, link = split_call(family, link)
     if isinstance(family, str):
         family = "negbin" if family.lower() in _NEGBIN else family.lower()

@@ -121,8 +121,7 @@ class GLMER(CountMixedFit):
             "",
             f"The curvature is the {self.curvature} information. Standard errors use the observed "
             "information of all parameters.",
-            "Laplace's approximation is poor for these data: quadrature would move the estimates "
-            "by more than a standard error. Use nAGQ=15." * (self._mixed.quadrature_shift > 1),
+            self._quadrature_remark,
         )
 
 
@@ -195,7 +194,7 @@ def glmer(
     weights, offset, subset, na_action, contrasts
         As in `glm`. With a zero part, weights repeat the row.
     theta : float, optional
-        Fix the negative binomial's theta.
+        Fix the negative binomial's theta, as ``family="negative.binomial(2)"`` also does.
     method : {"ML", "PQL"}
         Maximum likelihood, or penalised quasi-likelihood. ``"Laplace"`` and ``"AGQ"`` also name
         the first, with one node and with more.

@@ -21,7 +21,7 @@ from cplm_py.engines.laplace import Laplace, Marginal
 from cplm_py.engines.laplace_search import Summit, off_boundary, quasi_start, search
 from cplm_py.engines.mixed_estimate import Approximation, MixedEstimate, conclude, prepare_marginal
 from cplm_py.engines.newton import invert
-from cplm_py.models import checks
+from cplm_py.models import checks, mixed_checks
 from cplm_py.models.count_base import largest_count, read_control, starting_values
 from cplm_py.models.count_mixed import CountMixedFit, count_notes, read_family
 from cplm_py.models.glm_families import Choice, split_call
@@ -231,6 +231,8 @@ def hglm(
     (start, inits), free_theta = given_covariances(start), chosen.name == "negbin" and not fixed
     inits |= starting_values(start, training, free_theta)
     point, pilot = start_mixed(chosen.family, training, fixed, inits, _HOW, not free_theta)
+    if method == "HL":
+        mixed_checks.check_restricted(random_terms(training)[0], point.marginal, 'method="ML"')
     exact = _gamma_maximum(point, pilot, settings) if gamma else None
     point = exact.point if exact else quasi_start(point, pilot, settings.trace)
     summit, notes = _hierarchical(point, pilot, settings) if method == "HL" else None, []

@@ -205,6 +205,6 @@ def lmer(
     start, inits = given_covariances(start)
     inits |= starting_values(start, training)
     found = _estimate(training, settings, inits, how)
-    notes = variance_notes(found, training)
+    notes = variance_notes(found, training, normal=True)
     notes += checks.convergence_notes(found.estimate.maximum.failure)
     return LMER(**mixed_fields(request, training, found, settings, notes))._with_quartiles()

@@ -105,17 +105,19 @@ def fit_mixed(
     """
     how = approximation or Approximation()
     start, pilot = start_mixed(family, training, fixed or {}, inits or {}, how, per_row)
+    if how.restricted:
+        mixed_checks.check_restricted(random_terms(training)[0], start.marginal, "REML=False")
     summit = maximise_marginal(start, pilot, how, control)
     shift = 0.0 if how.restricted else quadrature_shift(summit)
     return replace(conclude(summit, pilot, how), quadrature_shift=shift)
 
 
-def variance_notes(found: MixedEstimate, training: Training) -> list[str]:
+def variance_notes(found: MixedEstimate, training: Training, normal: bool = False) -> list[str]:
     """Warn of variances that are on the boundary, or that the data cannot tell apart."""
     designs, blocks = random_terms(training)
-    return mixed_checks.unidentified_notes(designs, blocks) + mixed_checks.singular_notes(
-        found, designs
-    )
+    precisions = training.block.rows.prior * np.ones(len(blocks[0].codes)) if normal else None
+    notes = mixed_checks.unidentified_notes(designs, blocks, precisions)
+    return notes + mixed_checks.singular_notes(found, designs)
 
 
 def estimate_fields(found: MixedEstimate) -> dict[str, Any]:
@@ -180,6 +182,13 @@ class MixedFit(EffectsFit):
         if self.nAGQ == 1:
             return "the Laplace approximation"
         return f"the adaptive Gaussian Hermite approximation ({self.nAGQ} nodes)"
+
+    @property
+    def _quadrature_remark(self) -> str:
+        return (self._mixed.quadrature_shift > 1) * (
+            "Laplace's approximation is poor for these data: quadrature would move the estimates "
+            "by more than a standard error. Use nAGQ=15."
+        )
 
     def _by_ml(self) -> Self:
         return self
@@ -271,11 +280,6 @@ class MixedFit(EffectsFit):
             if several
             else "take the variances as known."
         )
-        if self._mixed.quadrature_shift > 1:
-            remarks += (
-                "Laplace's approximation is poor for these data: quadrature would move the "
-                "estimates by more than a standard error. Use nAGQ=15.",
-            )
         sections = [
             *heading_section(self, f"{model} fit by {self._method}"),
             *random_section(self),
@@ -285,7 +289,7 @@ class MixedFit(EffectsFit):
                 if part in {p.name for p in self._chosen(None)}
             ),
             own,
-            closing_section(self, convention, *remarks),
+            closing_section(self, convention, *remarks, self._quadrature_remark),
         ]
         return Summary._of(wald_table(self), sections)
 

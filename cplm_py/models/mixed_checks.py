@@ -19,8 +19,9 @@ from cplm_py._errors import (
     suggestion,
     warn,
 )
-from cplm_py._matrix import RandomBlock
+from cplm_py._matrix import DesignMatrix, RandomBlock
 from cplm_py._types import Array
+from cplm_py.engines.laplace import Marginal
 from cplm_py.engines.mixed_estimate import MixedEstimate
 from cplm_py.formula.grouping import RandomDesign
 
@@ -117,6 +118,43 @@ def check_quadrature(
         )
 
 
+def _absorbed(block: RandomBlock, x: DesignMatrix) -> bool:
+    """Whether the fixed columns can stand in for some effect of every level.
+
+    If they reproduce one arbitrary set of effects, they reproduce them all.
+    """
+    if block.n_levels > x.width:
+        return False
+    rng, z = np.random.default_rng(0), block.values
+    if block.structure == "scalar":
+        probes = (z * rng.normal(size=(block.n_levels, z.shape[1]))[block.codes]).sum(axis=1)[
+            :, None
+        ]
+    else:
+        probes = z * rng.normal(size=block.n_levels)[block.codes, None]
+    full = block.structure == "full"
+    probes = np.linalg.qr(probes)[0] if full else probes / np.linalg.norm(probes, axis=0)
+    ones, sizes = np.ones(len(x)), x.column_sizes()[:, None]
+    gram, cross = x.cross(ones) / (sizes * sizes.T), x.cross(ones, DesignMatrix.from_array(probes))
+    slopes = np.linalg.lstsq(gram, cross / sizes, rcond=None)[0] / sizes
+    left = probes - np.column_stack([x.times(slope) for slope in slopes.T])
+    norms = np.linalg.svd(left, compute_uv=False) if full else np.linalg.norm(left, axis=0)
+    return bool(norms.min() < 1e-7)
+
+
+def check_restricted(designs: Sequence[RandomDesign], marginal: Marginal, remedy: str) -> None:
+    """Refuse a variance on which a likelihood with the coefficients integrated out is flat."""
+    x = marginal.matrices[0]
+    assert x is not None
+    for design, block in zip(designs, marginal.blocks, strict=True):
+        if _absorbed(block, x):
+            raise DataError(
+                f"The fixed terms already fit an effect of {_label(design)} in full, so any "
+                "variance does as well as any other, and the standard errors would be arbitrary. "
+                f"Keep it as fixed or as random, not both; or use {remedy}."
+            )
+
+
 def starting_covariances(given: Any, designs: Sequence[RandomDesign]) -> dict[int, Array]:
     """``inits["Sigma"]`` by block: a dict as from `VarCorr`, or a list in the formula's order."""
     if given is None:
@@ -200,11 +238,14 @@ def _partition(block: RandomBlock) -> bytes:
     return bytes(pd.factorize(block.codes)[0].tobytes())
 
 
-def unidentified_notes(designs: Sequence[RandomDesign], blocks: Sequence[RandomBlock]) -> list[str]:
+def unidentified_notes(
+    designs: Sequence[RandomDesign], blocks: Sequence[RandomBlock], precisions: Array | None
+) -> list[str]:
     """Warn if different variances of one grouping's effects give the data the same law.
 
     The derivatives of Z Sigma Z' in the variances must be independent. Their inner products are
-    sums over the levels of ``tr(E M F M)``, where M is a level's Z'Z.
+    sums over the levels of ``tr(E M F M)``, where M is a level's Z'Z. For a normal response, whose
+    rows have these `precisions`, the residual variance is one more among them.
     """
     groups: dict[bytes, list[int]] = {}
     for i, block in enumerate(blocks):
@@ -222,23 +263,38 @@ def unidentified_notes(designs: Sequence[RandomDesign], blocks: Sequence[RandomB
                 else zip(own, own, strict=True)
             )
             columns += list((np.linalg.qr(block.values)[0] if full else block.values).T)
-        if len(pairs) > 1 and _dependent(blocks[members[0]], np.array(columns), np.array(pairs)):
-            labels = listing(dict.fromkeys(_label(designs[i]) for i in members))
-            notes.append(
-                warn(
-                    f"The data cannot tell apart the variances of {labels}: other values fit "
-                    "exactly as well. An effect is repeated, or does not vary within the levels."
-                )
+        if len(pairs) == 1:
+            continue
+        first, z, places = blocks[members[0]], np.array(columns), np.array(pairs)
+        labels = listing(dict.fromkeys(_label(designs[i]) for i in members))
+        if _dependent(first, z, places, residual=False):
+            reason = "An effect is repeated, or does not vary within the levels."
+        elif (
+            precisions is not None
+            and np.bincount(first.codes).max() <= len(z)
+            and _dependent(first, z * np.sqrt(precisions), places, residual=True)
+        ):
+            labels, reason = f"{labels} and the residual", "No level has more rows than effects."
+        else:
+            continue
+        notes.append(
+            warn(
+                f"The data cannot tell apart the variances of {labels}: other values fit exactly "
+                f"as well. {reason}"
             )
+        )
     return notes
 
 
-def _dependent(block: RandomBlock, columns: Array, pairs: Any) -> bool:
+def _dependent(block: RandomBlock, columns: Array, pairs: Any, residual: bool) -> bool:
     width, rows = len(columns), np.arange(len(block.codes))
     levels = sparse.csr_array((np.ones(len(rows)), (block.codes, rows)))
     cross = np.hstack([levels @ (columns * column).T for column in columns])
     moments = (cross.T @ cross).reshape((width,) * 4)
     a, b, c, d = pairs[:, :1], pairs[:, 1:], pairs[:, 0], pairs[:, 1]
     gram = moments[a, c, b, d] + moments[a, d, b, c]
+    if residual:
+        traces = (columns @ columns.T)[c, d]
+        gram = np.block([[gram, traces[:, None]], [traces, len(rows) / 2]])
     norms = np.sqrt(np.maximum(np.diag(gram), 1e-300))
     return bool(np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] < 1e-13)

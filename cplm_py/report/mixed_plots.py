@@ -96,6 +96,13 @@ def _height_label(smooth: Smooth, transformed: bool) -> str:
     )
 
 
+def _transformed(trans: Any, heights: Array) -> Array:
+    values = np.asarray(trans(heights))
+    if values.shape != heights.shape or values.dtype.kind not in "fiu":
+        raise ArgumentError("trans must give one number for each that it is given, as np.exp does.")
+    return values
+
+
 def _draw_curve(ax: Any, curve: Curve, table: pd.DataFrame, rug: Array, level: float) -> None:
     smooth, x, style = curve.smooth, table.iloc[:, 0], line_style(curve.level)
     label = f"{smooth.call.by} = {smooth.levels[curve.level]}" if smooth.levels else "Estimate"
@@ -180,7 +187,7 @@ def plotF(
         for curve in curves:
             table, count = tables[curve.name], len(curve.smooth.call.covariates)
             if trans is not None:
-                table.iloc[:, count:] = trans(table.iloc[:, count:].to_numpy())
+                table.iloc[:, count:] = _transformed(trans, table.iloc[:, count:].to_numpy())
             marks = _observed(fit, curve) if marked else np.empty((0, count))
             label = _height_label(curve.smooth, trans is not None)
             if count == 2:

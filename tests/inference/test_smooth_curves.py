@@ -149,4 +149,6 @@ def test_the_plot_draws_the_curve():
     assert cp.plotF(fit, trans=np.exp, ax=ax) is ax
     np.testing.assert_allclose(ax.lines[0].get_ydata(), np.exp(cp.getF(fit)["f.t"].fhat))
     assert [text.get_text() for text in ax.get_legend().texts] == ["Estimate", "90% band"]
+    with pytest.raises(cp.ArgumentError, match="one number for each"):
+        cp.plotF(fit, trans=np.mean, ax=ax)
     plt.close("all")
