@@ -19,8 +19,9 @@ import pandas as pd
 from cplm_py._errors import CplmError, FormulaError, collected_warnings, pointer
 from cplm_py.engines.blocks import add
 from cplm_py.formula import contrasts
-from cplm_py.formula.evaluate import FUNCTIONS, Evaluator, Memory, apply
+from cplm_py.formula.evaluate import FUNCTIONS, Evaluator, Memory
 from cplm_py.formula.functions import State
+from cplm_py.formula.matching import apply
 from cplm_py.formula.parser import parse
 from cplm_py.formula.syntax import Call, Name, Node, children, deparse, names_in, walk
 from cplm_py.formula.table import Table

@@ -307,3 +307,54 @@ def test_a_missing_file(tmp_path):
         cp.read_data(tmp_path / "claim.csv")
     with pytest.raises(cp.CplmError, match="path must be"):
         cp.read_data(3)
+
+
+@pytest.mark.parametrize("sep", [" ", ",", "\t"])
+@pytest.mark.parametrize("quote", ['\\"', '""'])
+def test_quotes_within_cells(read, sep, quote):
+    cells = ['pipe 5"', 'the "A", or "B" road', "plain", '"']
+    rows = [f'"{i}"{sep}"{x.replace(chr(34), quote)}"{sep}{i}\n' for i, x in enumerate(cells, 1)]
+    table = read(f'"s"{sep}"n"\n' + "".join(rows), "d.txt")
+    assert table.to_dict("list") == {"s": cells, "n": [1, 2, 3, 4]}
+
+
+def test_a_backslash_that_ends_a_cell_escapes_nothing(read):
+    table = read('a,b\n"C:\\","x"\n"p\\""q","y"\n')
+    assert table.to_dict("list") == {"a": ["C:\\", 'p\\"q'], "b": ["x", "y"]}
+
+
+def test_one_column_with_row_names(read):
+    assert read('"","y"\n"1",3\n"2",0\n').to_dict("list") == {"y": [3, 0]}
+    assert read('"","g"\n"1","a"\n"2","b"\n').to_dict("list") == {"g": ["a", "b"]}
+
+
+def test_a_header_that_lacks_a_name_does_not_shift_the_columns(read):
+    with pytest.raises(cp.DataError, match="3 cells, but its header"):
+        read("loss,age\n1.5,20,9\n3.25,40,8\n")
+    assert read("loss,age\n7,20,9\n7.1,40,8\n").to_dict("list") == {"loss": [20, 40], "age": [9, 8]}
+
+
+def test_long_identifiers_stay_distinct(read):
+    table = read("y,id\n1,9007199254740993\n2,\n3,9007199254740992\n")
+    assert table["id"].dropna().tolist() == ["9007199254740993", "9007199254740992"]
+
+
+def test_na_as_a_level_in_r():
+    table = cp.read_data(SAMPLES / "na_level.rds")
+    assert table["f"].tolist() == ["a", "NA", "b"]
+    assert table["g"].isna().tolist() == [True, False, False]
+
+
+def test_accents_in_a_stata_file_from_r():
+    table = cp.read_data(SAMPLES / "from_r.dta")
+    assert table.to_dict("list") == {"s": ["Zürich", "Bern"], "f": ["é", "e"]}
+
+
+@pytest.mark.parametrize("as_days", [False, True])
+def test_stored_dates_for_a_model_that_knows_them_as_text(tmp_path, as_days):
+    days = ["2020-05-01", "2020-06-01", "2022-01-01", "2023-01-01", None]
+    fit = cp.glm("y ~ I(day > '2021-01-01')", {"y": [1, 3, 6, 8, 0], "day": days})
+    dates, path = pd.to_datetime(days), tmp_path / "new.parquet"
+    pd.DataFrame({"day": dates.date if as_days else dates}).to_parquet(path)
+    for found in fit.predict(path), pd.concat(fit.predict(path, chunksize=2)):
+        np.testing.assert_allclose(found, [2, 2, 7, 7, np.nan])

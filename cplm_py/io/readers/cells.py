@@ -28,6 +28,8 @@ _ODD_SPACES, _INVISIBLE = re.compile(f"[{_SPACES[1:]}]"), re.compile("[\u200b\uf
 _APOSTROPHES = "'\u2019"
 #: Codes with leading zeros, integers too long for 64 bits, and bands such as 3+, <25 and 25-34.
 _CODE = r"^(0[0-9]+|[0-9]{19,}|[<>≤≥]=? ?[0-9]+|[0-9]+ ?(\+|- ?[0-9]+))$"
+#: Integers that a double may round.
+_LONG = r"^(9[0-9]{15}|[0-9]{17,})$"
 #: Words among numbers are a fault if they are this rare, or come after this many numbers.
 _STRAY_SHARE, _STRAY_AFTER = 0.1, 20
 
@@ -109,6 +111,7 @@ class Evidence:
     code: str = ""  # an example of a value that only a code would have
     given_as_text: bool = False
     whole: bool = True  # every cell is an integer, and none is missing
+    long: bool = False  # some integer has too many digits for a double
     first_word: str = ""
     numbers_before_words: int = 0
     currencies: set[str] = field(default_factory=set)
@@ -133,7 +136,7 @@ class Evidence:
             if "," in marks and (file, ",") not in self.against:
                 fits[","] = pc.match_substring_regex(cells, _number_pattern(",", options.thousands))
             suspects = cells.filter(
-                pc.or_(pc.starts_with(cells, "0"), pc.greater(pc.binary_length(cells), 18))
+                pc.or_(pc.starts_with(cells, "0"), pc.greater(pc.binary_length(cells), 15))
             )
             suspects = suspects.filter(pc.ascii_is_decimal(suspects))
         else:
@@ -148,6 +151,7 @@ class Evidence:
             self.currencies |= {x for x in _CURRENCIES if _any(pc.match_substring(amounts, x))}
         if not self.code and _any(codes := _matching(cells, suspects, _CODE)):
             self.code = example(codes)
+        self.long = self.long or _any(pc.match_substring_regex(suspects, _LONG))
         self.numbers += _count(number)
         self.whole = self.whole and not cells.null_count and not self.words
         for mark, fit in fits.items():
@@ -172,6 +176,8 @@ class Evidence:
     def kind(self) -> str:
         """``"text"``, ``"logical"`` or ``"numeric"``."""
         if self.code or self.given_as_text or len(self.currencies) > 1:
+            return "text"
+        if self.long and not self.whole and not self.marked:  # identifiers, some of them missing
             return "text"
         if self.words:
             return "logical" if self.truths == self.words and not self.numbers else "text"

@@ -28,10 +28,22 @@ _EXCEL_HINT = re.compile(r'"?sep=(.)"?\n')
 _SPARE_SPACES = re.compile(r'("[^"]*")|^[ \t]+|[ \t]+$|( )[ \t]+', re.MULTILINE)
 
 
+def _standard(text: str, sep: str) -> str:
+    """Text as a CSV parser wants it. R's write.table puts a backslash before a quote in a cell."""
+    if '\\"' in text:
+        inside = f"[^{re.escape(sep)}\n]"
+        doubled, escaped = r'"(?:[^"\n]|"")*+"', r'"(?:\\"|[^"\n])*+"'
+        text = re.sub(
+            f"(?<!{inside})(?:{doubled}|({escaped}))(?!{inside})",
+            lambda cell: cell[0].replace('\\"', '""') if cell[1] else cell[0],
+            text,
+        )
+    return _SPARE_SPACES.sub(r"\1\2", text) if sep == " " else text
+
+
 def _records(lines: Sequence[str], sep: str) -> tuple[list[list[str]], list[int]]:
     """The trimmed cells of each row, and the count of lines before each row and after the last."""
-    if sep == " ":
-        lines = [_SPARE_SPACES.sub(r"\1\2", line) for line in lines]
+    lines = [_standard(line, sep) for line in lines]
     reader, rows, starts = csv.reader(lines, delimiter=sep), [], [0]
     try:
         for row in reader:
@@ -111,7 +123,7 @@ class DelimitedFile(UntypedFile):
 
     def _block(self, file: io.TextIOWrapper, row: int) -> str:
         """The next whole rows, the first of which has this number."""
-        text = file.read(BLOCK_SIZE) + self._line(file)
+        text = _standard(file.read(BLOCK_SIZE) + self._line(file), self.sep)
         while (start := self._open_quote(text)) is not None:
             more = file.read(len(text) - start) + self._line(file)
             if not more or len(text) - start > LONGEST_ROW:
@@ -120,7 +132,7 @@ class DelimitedFile(UntypedFile):
                     f"{self.file}, row {row}, opens a quote that is never closed "
                     f"({text[start : start + 40]!r}). Is the file truncated?"
                 )
-            text += more
+            text = _standard(text + more, self.sep)
         return text
 
     def _cells(self, columns: Sequence[str]) -> Iterator[Any]:
@@ -130,8 +142,6 @@ class DelimitedFile(UntypedFile):
                 for _ in range(self.lines_above):
                     self._line(file)
                 while text := self._block(file, row):
-                    if self.sep == " ":
-                        text = _SPARE_SPACES.sub(r"\1\2", text)
                     text = self._empty_row.sub("", "\n" + text.lstrip("\ufeff") + "\n")
                     if text.strip():
                         table = self._parse(text.encode(), columns, row)

@@ -33,6 +33,11 @@ def usual_width(rows: Sequence[Row]) -> int:
     return Counter(len(row) for row in reversed(rows) if any(row)).most_common(1)[0][0]
 
 
+def _heads_one_column(row: Row, below: Row) -> bool:
+    """Whether a row is the header of one column, with numbered rows, as write.csv saves it."""
+    return len(row) == len(below) == 2 and not row[0] and bool(row[1]) and below[0].isdigit()
+
+
 def _header_row(rows: Sequence[Row]) -> int:
     """The first row that spans the table. Titles above it fill only a cell or two."""
     width = usual_width(rows)
@@ -40,6 +45,8 @@ def _header_row(rows: Sequence[Row]) -> int:
     wide = [i for i, row in enumerate(rows) if 2 * _filled(row) > used]
     wide = [i for i in wide if _filled(rows[i]) > 1 or used == 1] or [0]
     first = wide[0]
+    if first and used == 2 and _heads_one_column(rows[first - 1], rows[first]):
+        return first - 1
     if not any(map(looks_numeric, rows[wide[-1]])):  # in a table of text, any row could be a header
         return first
     # A wide note, such as "Exported,today", is followed by a fuller row or a gap, and no numbers.
@@ -103,7 +110,12 @@ def find_header(file: str, rows: Sequence[Row], options: ReadOptions) -> Header:
 
 
 def _are_labels(body: Sequence[Row], j: int) -> bool:
-    return len({row[j] for row in body if row[j]}) == len(body)
+    """Whether cells could be row names: they are distinct, and not measurements."""
+    cells = {row[j] for row in body if row[j]}
+    # R names the copies of row 7 as 7.1, 7.2, ..., but has the 7 among them.
+    amounts = [x for x in cells if looks_numeric(x) and not x.isdigit()]
+    amounts = [x for x in amounts if x.partition(".")[0] not in cells - {x, "0"}]
+    return len(cells) == len(body) and len(amounts) <= 0.9 * len(cells)
 
 
 def _unused(name: str, taken: dict[str, int], given: Sequence[str]) -> str:

@@ -27,6 +27,15 @@ def _big_integers(bits: Any, attributes: Any) -> Any:
     return np.where(missing, np.nan, numbers) if missing.any() else numbers
 
 
+def _factors(ordered: bool) -> Any:
+    def constructor(codes: Any, attributes: Any) -> Any:
+        # addNA() makes NA a level, whose rows are kept, and R's coefficients call it NA.
+        levels = ["NA" if x is None else str(x) for x in attributes["levels"]]
+        return pd.Categorical.from_codes(np.ma.filled(codes, 0) - 1, pd.Index(levels), ordered)
+
+    return constructor
+
+
 def _chosen(path: Path, content: Any, name: str | None) -> pd.DataFrame:
     objects = content if isinstance(content, dict) else {path.stem: content}
     frames = {str(key): x for key, x in objects.items() if isinstance(x, pd.DataFrame)}
@@ -48,6 +57,8 @@ def read_r(path: Path, name: str | None = None) -> pd.DataFrame:
 
     classes = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
+        "factor": _factors(False),
+        "ordered": _factors(True),
         "Date": _times("D"),
         "POSIXct": _times("s"),
         "integer64": _big_integers,
@@ -58,9 +69,7 @@ def read_r(path: Path, name: str | None = None) -> pd.DataFrame:
     table = _chosen(path, content, name)
     table.columns = [str(column) for column in table.columns]
     for column, values in table.items():
-        if isinstance(values.dtype, pd.CategoricalDtype):
-            table[column] = values.cat.rename_categories(list(map(str, values.cat.categories)))
-        elif values.dtype.kind in "iu":
+        if values.dtype.kind in "iu":
             table[column] = values.astype(float if values.hasnans else "int64")
         elif values.dtype.kind == "b":
             table[column] = values.astype("boolean" if values.hasnans else bool)

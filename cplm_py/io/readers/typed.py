@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -71,7 +72,21 @@ def read_stata(path: Path, options: ReadOptions) -> pd.DataFrame:
     """A Stata file. Value labels become the levels of unordered factors, in their codes' order."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # that an old file's text is Latin-1
-        return _blanks_as_missing(pd.read_stata(path, order_categoricals=False))
+        frame = pd.read_stata(path, order_categoricals=False).rename(columns=_as_utf8)
+    for name, values in frame.items():
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            frame[name] = values.cat.rename_categories(_as_utf8)
+        elif values.dtype.kind == "O":
+            frame[name] = values.map({x: _as_utf8(x) for x in values.unique()})
+    return _blanks_as_missing(frame)
+
+
+def _as_utf8(text: Any) -> Any:
+    """Formats before Stata 14 are read as Latin-1, but R's write.dta puts UTF-8 in them."""
+    try:
+        return text.encode("latin-1").decode() if isinstance(text, str) else text
+    except UnicodeError:
+        return text
 
 
 def read_sas(path: Path, options: ReadOptions) -> pd.DataFrame:

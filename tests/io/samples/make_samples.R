@@ -8,5 +8,7 @@ d <- data.frame(
 other <- data.frame(x = 1:2)
 saveRDS(d, "frame.rds")
 save(d, other, file = "two.RData", compress = "xz")
+saveRDS(data.frame(f = addNA(factor(c("a", NA, "b"))), g = factor(c(NA, "u", "u"))), "na_level.rds")
+foreign::write.dta(data.frame(s = c("Zürich", "Bern"), f = factor(c("é", "e"), c("é", "e"))), "from_r.dta")
 haven::write_xpt(d[c("y", "s")], "frame.xpt", version = 5)
 haven::write_sas(d[c("y", "s")], "frame.sas7bdat")
