@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cplm_py._arguments import choice, generator, number
+from cplm_py._arguments import generator, number
 from cplm_py._errors import ArgumentError, BoundaryWarning, warn
 from cplm_py._types import Array, IntArray, Numbers, Seed
 from cplm_py.families import jet
@@ -20,7 +20,8 @@ from cplm_py.families.jet import Jet
 from cplm_py.formula.frame import Frame
 from cplm_py.inference import prediction
 from cplm_py.inference.prediction import Quantity
-from cplm_py.inference.residuals import TYPES, quantile_residuals
+from cplm_py.inference.residuals import quantile_residuals
+from cplm_py.inference.two_responses import residual_type
 from cplm_py.models.bivariate.rows import RATES
 from cplm_py.models.merged import distinct_rows
 
@@ -172,13 +173,9 @@ def _with_quantiles(
     return pd.concat(pieces, axis=1)
 
 
-def residuals(fit: BivReg, type: str, seed: Seed) -> pd.DataFrame:
+def residuals(fit: BivReg, type: str | None, seed: Seed) -> pd.DataFrame:
     """`BivReg.residuals`. As in R, frequency weights scale Pearson residuals."""
-    if choice("type", type, TYPES) in ("deviance", "partial"):
-        raise ArgumentError(
-            f"A joint model of two counts has no {type} residuals for one count. Use "
-            '"quantile", "pearson", "response" or "working".'
-        )
+    type = residual_type(type, ("pearson", "response", "working", "quantile"))
     frame, block = fit._frame("residuals()"), fit._rows("residuals()").block
     eta, positions, codes = distinct_predictors(fit._predictors(frame), *block.rows.y.T)
     rows, family = block.rows.take(positions), fit._family

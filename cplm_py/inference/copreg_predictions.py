@@ -22,6 +22,7 @@ from cplm_py.families.mixed_copula import MixedCopula, log_claim_probability
 from cplm_py.formula.frame import Frame
 from cplm_py.inference import prediction
 from cplm_py.inference.prediction import Quantity, frame_for, on_rows, on_training_rows
+from cplm_py.inference.two_responses import labelled_draws, residual_type
 
 if TYPE_CHECKING:
     from cplm_py.models.copreg_result import CopReg
@@ -126,10 +127,7 @@ def simulate(
     for i in range(nsim):
         size, draws[:, i, 1] = law.sample_policies(rng, eta[1].value, given)
         draws[:, i, 0] = size * np.exp(eta[0].value)
-    table = on_rows(fit, frame, draws.reshape(len(frame), 2 * nsim), range(2 * nsim))
-    names = [f"sim_{i + 1}" for i in range(nsim)]
-    table.columns = pd.MultiIndex.from_product([names, fit._blueprint.specification.responses])
-    return table
+    return labelled_draws(fit, frame, draws)
 
 
 def _count_log_odds(family: MixedCopula, rows: Rows, eta: Sequence[Jet], share: Array) -> Array:
@@ -156,12 +154,7 @@ def _size_scores(family: MixedCopula, rows: Rows, eta: Sequence[Jet]) -> Array:
 
 def residuals(fit: CopReg, type: str | None, seed: Seed) -> Any:
     """`CopReg.residuals`."""
-    if type in ("deviance", "working", "partial"):
-        raise ArgumentError(
-            f"A copula regression has no {type} residuals, since its likelihood is not a sum over "
-            "the two responses. Use 'pearson', 'response' or 'quantile'."
-        )
-    kind = choice("type", "pearson" if type is None else type, ("pearson", "response", "quantile"))
+    kind = residual_type(type, ("pearson", "response", "quantile"))
     block, eta = fit._rows("residuals()").block, fit._predictors(fit._frame("residuals()"))
     family, rows = fit._family, block.rows
     if kind == "quantile":

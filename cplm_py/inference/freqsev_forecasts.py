@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 #: The types of `predict` that a history changes: the log of each, and the parts that it reads.
 FORECASTS: dict[str, tuple[Callable[[Outlook], Jet], tuple[str, ...]]] = {
     "count": (Outlook.log_count, PARTS[:1]),
+    "frequency": (Outlook.log_count, PARTS[:1]),
     "cost": (Outlook.log_cost, PARTS),
     "premium": (Outlook.log_cost, PARTS),
     "prob0": (lambda law: law.log_probability(0.0), PARTS[:1]),
@@ -190,7 +191,7 @@ def forecast(
     for name in names:
         logged = FORECASTS[name][0](law)
         infinite = logged.value == np.inf
-        if name in ("cost", "premium"):
+        if is_cost := name in ("cost", "premium"):
             _warn_if_infinite(fit, infinite, frame.where(infinite))
         columns.append(mean := np.exp(logged.value))
         if uncertain:
@@ -201,7 +202,7 @@ def forecast(
             ends = (mean * np.exp(z * error) for z in special.ndtri([tail, 1 - tail]))
             columns += [np.minimum(end, 1.0 if name == "prob0" else np.inf) for end in ends]
         elif interval == "prediction":
-            quantile = Outlook.count_quantile if name == "count" else Outlook.cost_quantile
+            quantile = Outlook.cost_quantile if is_cost else Outlook.count_quantile
             columns += [quantile(outlook(0), above) for above in (1 - tail, tail)]
     values = np.column_stack(columns)
     values[unknown] = np.nan
@@ -228,6 +229,11 @@ def _policy(fit: FreqSev, newdata: Any, supplied: Mapping[str, Any]) -> Sequence
     if newdata is None:
         if supplied["offset"] is not None:
             raise ArgumentError("offset goes with newdata.")
+        if fit._remote_origin:
+            warn(
+                "With no newdata the table is for a policy whose covariates are all 0, which is "
+                "far from any that was fitted. Give a typical policy as newdata."
+            )
         return [Jet(values[0]) for values in fit._values.values()]
     frame = prediction.frame_for(fit, newdata, None, (), supplied)
     eta = fit._predictors(frame)

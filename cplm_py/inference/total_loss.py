@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 
 from cplm_py._arguments import flag, generator, whole
-from cplm_py._errors import ArgumentError, DataError, rows_phrase
+from cplm_py._errors import ArgumentError, CplmError, DataError, rows_phrase, warn
 from cplm_py._types import Array, IntArray, Seed
 from cplm_py.distributions.mixed_copula import claim_probability
+from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.frame import Frame
+from cplm_py.formula.selection import numbers_of
+from cplm_py.formula.table import Table, as_table
 from cplm_py.inference.copreg_predictions import levels_of
 from cplm_py.inference.prediction import frame_for
 from cplm_py.models.responses import is_fractional
@@ -193,12 +196,36 @@ def _simulate(
     return totals, float(np.sum(means if conditional else means * claim_probability(log_rate)))
 
 
+def _check_all_claim(fit: CopReg, table: Table) -> None:
+    """Warn if a portfolio that is taken to have only policies with claims shows otherwise."""
+    label = fit._blueprint.specification.responses[1]
+    try:
+        counts = numbers_of(Evaluator(table, Memory()).variable(label), label)
+    except CplmError:  # a portfolio need not have the response
+        return
+    if claim_free := int(np.sum(counts == 0)):
+        warn(
+            f"The total supposes that every policy has a claim, but {label} is 0 in "
+            f"{claim_free:,} row(s) of newdata. For a whole book, give conditional=False."
+        )
+
+
 def total_loss(
-    fit: CopReg, nsim: int, seed: Seed, newdata: Any, offset: Any, conditional: bool, level: Any
+    fit: CopReg,
+    nsim: int,
+    seed: Seed,
+    newdata: Any,
+    offset: Any,
+    conditional: bool | None,
+    level: Any,
 ) -> TotalLoss:
     """`CopReg.total_loss`."""
     nsim, levels = whole("nsim", nsim, 2, _MOST_PORTFOLIOS), levels_of("level", level)
-    given, rng = flag("conditional", conditional), generator(seed)
+    given, rng = conditional is None or flag("conditional", conditional), generator(seed)
+    if newdata is not None:
+        newdata = as_table(newdata, fit._blueprint.memory.labels)
+        if conditional is None:
+            _check_all_claim(fit, newdata)
     frame = frame_for(fit, newdata, None, (), {"offset": offset})
     rows = _policies(frame, newdata is None)
     if nsim * len(rows) > _MOST_DRAWS:

@@ -1,19 +1,23 @@
-"""Checks that claim counts and claim costs agree, for the models that take both."""
+"""Checks for the models of claim count and cost: that the two agree, and the premiums' level."""
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from cplm_py._arguments import choice
-from cplm_py._errors import DataError, UnknownColumnError
+from cplm_py._errors import CplmWarning, DataError, UnknownColumnError, warn
 from cplm_py._types import Array, BoolArray
 from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.selection import Selection, numbers_of
 from cplm_py.formula.table import Table
 from cplm_py.models.request import Request, expression
 from cplm_py.models.responses import is_fractional
+
+#: Fitted costs that miss the observed total by this factor get a remark, and by this a warning.
+NOTABLE_LEVEL, _ALARMING_LEVEL = 1.25, 1.5
 
 
 class Screened(NamedTuple):
@@ -90,3 +94,18 @@ def screen_claims(
     if remarks and not rows.any():
         raise DataError(f"No rows are left of the {len(table):,}. {' '.join(remarks)}")
     return Screened(rows, tuple(remarks))
+
+
+def is_off(ratio: float, factor: float) -> bool:
+    """Whether a finite ratio is further from 1 than this factor, in either direction."""
+    return math.isfinite(ratio) and not 1 / factor < ratio < factor
+
+
+def level_notes(
+    ratio: float, cause: str, category: type[CplmWarning] = CplmWarning
+) -> tuple[list[str], list[str]]:
+    """The warning, or else the remark, that fitted costs of `ratio` times the observed call for."""
+    message = f"The fitted costs total {ratio:.3g} times the observed ones. {cause}"
+    if is_off(ratio, _ALARMING_LEVEL):
+        return [warn(message, category)], []
+    return [], [message] * is_off(ratio, NOTABLE_LEVEL)

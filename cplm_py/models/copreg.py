@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,18 @@ from cplm_py.engines.estimate import Estimate
 from cplm_py.engines.likelihood import Likelihood
 from cplm_py.families.base import Rows
 from cplm_py.families.copulas import predictor_of, theta_of
-from cplm_py.families.mixed_copula import PHI_BOUNDS, MixedCopula, mostly_single_claims
+from cplm_py.families.mixed_copula import (
+    PHI_BOUNDS,
+    MixedCopula,
+    log_claim_probability,
+    mostly_single_claims,
+)
 from cplm_py.formula.formula import Formula
 from cplm_py.formula.frame import Frame
 from cplm_py.formula.parser import parse
 from cplm_py.formula.syntax import names_in
 from cplm_py.models.checks import convergence_notes, drift_notes, numeric_response
-from cplm_py.models.claim_checks import screen_claims
+from cplm_py.models.claim_checks import NOTABLE_LEVEL, is_off, level_notes, screen_claims
 from cplm_py.models.copreg_result import CopReg
 from cplm_py.models.copreg_search import ByParts, search
 from cplm_py.models.regression import fit_family, regression_fields
@@ -98,6 +104,26 @@ def _boundary_notes(found: Estimate, family: MixedCopula) -> list[str]:
     return [
         warn(f"{note} The standard errors treat it as known.", BoundaryWarning) for note in notes
     ]
+
+
+def _level_notes(fit: CopReg, training: Training) -> tuple[list[str], list[str]]:
+    """Compare the losses of the fitted rows with their expectations."""
+    block, frame = training.block, fit._frame("The fit")
+    observed = block.counts @ block.rows.y.prod(axis=1)
+    # The copula's quadrature costs as much as the fit, so the marginal fits are tried first.
+    size, rate = replace(fit, _values=fit._independent_values)._predictors(frame)[:2]
+    logs = (size + rate - log_claim_probability(rate)).value
+    if not is_off(block.counts @ np.exp(logs) / observed, NOTABLE_LEVEL):
+        return [], []
+    try:
+        logs = fit._family.log_moment(fit._predictors(frame), 1, 1).value
+    except DataError:  # Poisson means beyond the limit of predictions
+        return [], []
+    return level_notes(
+        block.counts @ np.exp(logs) / observed,
+        "The fit weighs every average size alike, however many claims it is of, so a few policies "
+        "with many or huge claims can do this. Check the premiums before using them.",
+    )
 
 
 @public
@@ -196,10 +222,12 @@ def copreg(
     ]
     selected = truncation == "joint" and theta is None
     selected &= mostly_single_claims(training.block.rows.y[:, 1], training.block.counts)
-    return CopReg(
+    fit = CopReg(
         **regression_fields(request, training, found, settings, found.inverse(), notes),
         method=method,
         _independent_values=independent.values,
         _independent_loglik=float(independent.maximum.value),
-        _remarks=(*screened.remarks, *[_SELECTION] * selected),
     )
+    warned, level = _level_notes(fit, training)
+    remarks = (*screened.remarks, *[_SELECTION] * selected, *level)
+    return replace(fit, _notes=(*notes, *warned), _remarks=remarks)

@@ -245,7 +245,7 @@ class CopReg(Regression):
         *,
         newdata: Any = None,
         offset: Any = None,
-        conditional: bool = True,
+        conditional: bool | None = None,
         level: float | Sequence[float] = (0.95, 0.99),
     ) -> TotalLoss:
         """Simulate a portfolio's total loss, under this model and under the two marginal fits.
@@ -257,9 +257,9 @@ class CopReg(Regression):
         seed : int or Generator, optional
         newdata, offset
             The portfolio, as in `predict`. By default it is the rows that were fitted.
-        conditional : bool
+        conditional : bool, optional
             Every policy has a claim, as in the rows that were fitted. For a whole book of
-            policies, give False.
+            policies, give False. The default is True, with a warning if `newdata` has counts of 0.
         level : float or list of float
             The levels of VaR and TVaR.
         """

@@ -21,8 +21,8 @@ from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.selection import numbers_of
 from cplm_py.formula.terms import Terms
 from cplm_py.inference.freqsev_estimates import expansion
-from cplm_py.models.checks import convergence_notes, empty_level_notes
-from cplm_py.models.claim_checks import screen_claims
+from cplm_py.models.checks import check_offset, convergence_notes, empty_level_notes
+from cplm_py.models.claim_checks import level_notes, screen_claims
 from cplm_py.models.fit import common_fields
 from cplm_py.models.freqsev_panel import PARTS, Panel, claim_bases, count_and_cost, policy_codes
 from cplm_py.models.freqsev_result import FreqSev
@@ -136,8 +136,8 @@ def _coefficient_notes(
     return [warn(message, BoundaryWarning)]
 
 
-def _fit_remarks(fit: FreqSev, found: Solution) -> Iterator[str]:
-    """What the summary should say of the search, and of the premiums' level."""
+def _search_remarks(fit: FreqSev, found: Solution) -> Iterator[str]:
+    """What the summary should say of the search."""
     if fit.J:
         yield (
             f"This is the best maximum from {fit._search.restarts} random starts a degree. Quite "
@@ -149,13 +149,39 @@ def _fit_remarks(fit: FreqSev, found: Solution) -> Iterator[str]:
             f"A slightly higher maximum ({found.rival:.2f}) has alpha2 <= 1, so an infinite "
             "premium, and was passed over."
         )
+
+
+def _level_notes(fit: FreqSev) -> tuple[list[str], list[str]]:
     premiums = np.exp(Outlook.of(fit._predictors(fit._frame("The fit"))).log_cost().value)
-    ratio = premiums.sum() / fit._rows("The fit").block.rows.y[:, 1].sum()
-    if math.isfinite(ratio) and not 0.8 < ratio < 1.25:
-        yield (
-            f"The fitted costs total {ratio:.3g} times the observed ones. The premium's level "
-            "rests on the tail index alpha2, so check it before pricing."
-        )
+    return level_notes(
+        premiums.sum() / fit._rows("The fit").block.rows.y[:, 1].sum(),
+        f"The premium's level rests on the tail index alpha2 = {fit.alpha2:.3g}. Before pricing, "
+        "try another J, cap the large claims or rescale the premiums.",
+        BoundaryWarning,
+    )
+
+
+def _no_zeros_notes(fit: FreqSev) -> list[str]:
+    """Warn of a file of claims alone, to which the model would add many claim-free rows."""
+    frame = fit._frame("The fit")
+    if not fit._rows("The fit").block.rows.y[:, 0].all():
+        return []
+    expected = np.exp(Outlook.of(fit._predictors(frame)).log_probability(0.0).value).sum()
+    message = (
+        f"Every row has a claim, where the fit expects {expected:,.0f} with none. If periods "
+        "without claims were left out, the fitted frequency is too high: put them back, or use "
+        "copreg(), which needs only the policies with claims."
+    )
+    return [warn(message)] if expected > 10 else []
+
+
+def _origin_is_remote(training: Training, values: list[Array]) -> bool:
+    """Whether a policy with every covariate at 0 is far outside the range of the fitted ones."""
+    for name, beta in zip(PARTS, values, strict=False):
+        eta = training.block.matrices[name].times(np.nan_to_num(beta)) - beta[0]
+        if eta.min() > 1 or eta.max() < -1:
+            return True
+    return False
 
 
 @public
@@ -235,11 +261,13 @@ def freqsev(
     )
     training, remarks = _prepare(request, id)
     assert training.frame is not None
+    family = CountAndCost(degree)
+    check_offset(family, training)
     bases = claim_bases(training.block)
     panel, numbers = Panel.of(training.block, policy_codes(training.frame), bases)
     effects = 3 + (2 * degree if independent else (degree + 1) ** 2 - 1)
     _check_enough(panel, effects)
-    found, family = search.run(panel, degree, independent), CountAndCost(degree)
+    found = search.run(panel, degree, independent)
 
     values = [
         bases[name].coefficients(found.theta[span])
@@ -264,9 +292,11 @@ def freqsev(
         _values={p.name: x for p, x in zip(family.predictors, values, strict=True)},
         _covariance=np.where(aliased | aliased[:, None], np.nan, covariance),
         _bases=bases,
-        _notes=tuple(notes),
         _search=search,
         _inverse=found.covariance,
         _mean_size=float(training.block.rows.y[:, 1].sum() / panel.claims.sum()),
+        _remote_origin=_origin_is_remote(training, values),
     )
-    return replace(fit, _remarks=(*remarks, *_fit_remarks(fit, found)))
+    warned, level = _level_notes(fit)
+    remarks = (*remarks, *_search_remarks(fit, found), *level)
+    return replace(fit, _notes=(*notes, *_no_zeros_notes(fit), *warned), _remarks=remarks)

@@ -14,16 +14,19 @@ from cplm_py._arguments import choice, generator, whole
 from cplm_py._errors import ArgumentError, BoundaryWarning, warn
 from cplm_py._types import Array, IntArray, Seed
 from cplm_py.distributions.polynomial_gamma import PolynomialGamma
+from cplm_py.engines.likelihood import Likelihood
 from cplm_py.families import jet
 from cplm_py.families.count_and_cost import CountAndCost, effects_of
 from cplm_py.families.jet import Jet
 from cplm_py.families.outlook import Outlook
+from cplm_py.formula.frame import Frame
 from cplm_py.formula.table import as_table
 from cplm_py.inference import freqsev_estimates as estimates
 from cplm_py.inference import freqsev_forecasts as forecasts
 from cplm_py.inference import intervals, prediction
 from cplm_py.inference.prediction import Quantity
 from cplm_py.inference.residuals import quantile_residuals
+from cplm_py.inference.two_responses import labelled_draws, residual_type
 from cplm_py.models.fit import Fit, Part
 from cplm_py.models.freqsev_panel import PARTS, policy_codes
 from cplm_py.models.freqsev_search import Search
@@ -52,9 +55,8 @@ class FreqSev(Fit):
     _search: Search
     _inverse: Array  # the covariance of the engine's theta
     _mean_size: float
+    _remote_origin: bool  # no fitted policy is like one with every covariate at 0
     _remarks: tuple[str, ...] = ()
-
-    _DEFAULT_RESIDUALS = "response"
 
     def _parts(self) -> Sequence[Part]:
         return [Part(name, f"{name}_", name) for name in PARTS]
@@ -72,6 +74,10 @@ class FreqSev(Fit):
             "response": Quantity(self._family.mean),
             **{name: forecast(*x) for name, x in forecasts.FORECASTS.items()},
         }
+
+    def _variance_of(self, frame: Frame, quantity: Jet) -> Array:
+        inner = Likelihood(self._family, self._bases), self._inverse
+        return prediction.delta_variance(self, frame, quantity, inner)
 
     def _reduced(self, columns: Mapping[str, IntArray]) -> tuple[float, int]:
         return estimates.reduced(self, columns)
@@ -200,9 +206,9 @@ class FreqSev(Fit):
         ----------
         newdata : table or path, optional
             The periods to forecast. By default, the training rows.
-        type : {"response", "count", "cost", "premium", "prob0"}
-            The default is a frame of both responses, under their names. The premium is the
-            expected cost, and "prob0" the probability of no claim.
+        type : {"response", "count", "frequency", "cost", "premium", "prob0"}
+            The default is a frame of both responses, under their names. The frequency is the
+            expected count, the premium the expected cost, and "prob0" the probability of no claim.
         history : table or path, optional
             Past periods, with the responses, the covariates and the id. All of a policy's rows in
             it count. A policy that has none is a new one, as all are with no `history`.
@@ -300,9 +306,7 @@ class FreqSev(Fit):
             policy = policy_codes(frame)
         values = self._family.sample_policies(rng, policy, self._predictors(frame), draws)
         values[policy < 0] = np.nan
-        found = prediction.on_rows(self, frame, values.reshape(-1, 2 * draws), range(2 * draws))
-        names = [f"sim_{i + 1}" for i in range(draws)], self._blueprint.specification.responses
-        return found.set_axis(pd.MultiIndex.from_product(names), axis=1)
+        return labelled_draws(self, frame, values)
 
     def residuals(self, type: str | None = None, *, seed: Seed = None) -> Any:
         """A frame of both responses' residuals, against the law of a new policy.
@@ -314,12 +318,7 @@ class FreqSev(Fit):
         seed : int or Generator, optional
             For quantile residuals.
         """
-        if type in ("deviance", "working", "partial"):
-            raise ArgumentError(
-                f"The likelihood is a sum over policies with two responses, so it has no {type} "
-                'residuals. Use "response", "pearson" or "quantile".'
-            )
-        kind = choice("type", type or "response", ("response", "pearson", "quantile"))
+        kind = residual_type(type, ("response", "pearson", "quantile"))
         eta, rows = self._predictors(self._frame("residuals()")), self._rows("").block.rows
         if kind == "quantile":
             found = quantile_residuals(*self._family.tails(rows, eta), generator(seed))
@@ -337,12 +336,19 @@ class FreqSev(Fit):
         return prediction.on_training_rows(self, found, self._blueprint.specification.responses)
 
     def confint(
-        self, parm: Any = None, level: float = 0.95, *, type: str = "model", cluster: Any = None
+        self,
+        parm: Any = None,
+        level: float = 0.95,
+        *,
+        method: str = "wald",
+        type: str = "model",
+        cluster: Any = None,
     ) -> pd.DataFrame:
         """Wald intervals for the coefficients and `parameters`; for positive ones, of their logs.
 
-        `type` and `cluster` are as in `vcov`.
+        There is no other `method`. `type` and `cluster` are as in `vcov`.
         """
+        choice("method", method, ("wald",))
         self.vcov(type=type, cluster=cluster)  # which checks them
         own = type == "model" and cluster is None
         covariance = self._covariance if own else self._other_covariance(type, cluster)

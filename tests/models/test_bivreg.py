@@ -243,7 +243,7 @@ def test_sarmanov_says_that_it_cannot_join_large_counts():
 def test_boundaries_are_named():
     with pytest.warns(cp.BoundaryWarning, match=r"no more \(0, 0\) pairs"):
         assert on_guarantees(model="BZINBR-2").loglik == pytest.approx(-4056.93981)
-    with pytest.warns(cp.BoundaryWarning, match="No response is positive for g = 'b'"):
+    with pytest.warns(cp.BoundaryWarning, match="No response A is positive for g = 'b'"):
         cp.bivreg(*FORMULAS, MIXED.assign(A=MIXED.A * (MIXED.g == "a")), model="BNB")
 
 

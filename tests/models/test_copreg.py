@@ -147,7 +147,8 @@ def test_counts_in_the_hundreds_and_an_outlying_size():
 
 def test_a_row_far_out_in_both_tails_does_not_pin_gumbel_to_independence(data):
     outlier = pd.DataFrame([{"severity": 1e7, "frequency": 400, "x": 0, "a": "u", "exposure": 1}])
-    fit = cp.copreg(*FORMULAS, pd.concat([data, outlier]), copula="gumbel")
+    with pytest.warns(cp.CplmWarning, match="fitted costs total"):
+        fit = cp.copreg(*FORMULAS, pd.concat([data, outlier]), copula="gumbel")
     assert fit.converged
     assert fit.independence_test()["Chisq"].item() > 100
 
@@ -326,7 +327,10 @@ def test_it_pickles_and_works_when_saved_without_its_rows(data, fit, tmp_path):
         assert repr(copy) == repr(fit)
         pd.testing.assert_frame_equal(copy.confint(), fit.confint())
         pd.testing.assert_series_equal(copy.predict(data), fit.predict(data))
-        assert copy.total_loss(3, 1, newdata=data).mean == fit.total_loss(3, 1, newdata=data).mean
+        assert (
+            len({x.total_loss(3, 1, newdata=data, conditional=False).mean for x in (copy, fit)})
+            == 1
+        )
 
 
 def test_plots(fit):
@@ -357,7 +361,7 @@ def test_total_loss(data, fit, conditional):
 
 def test_total_loss_refuses_what_it_cannot_total(data, fit):
     with pytest.raises(cp.DataError, match=r"missing in 1 row \(2\)"):
-        fit.total_loss(newdata=data.assign(x=data.x.mask(data.index == 2)))
+        fit.total_loss(newdata=data.assign(x=data.x.mask(data.index == 2)), conditional=False)
     with pytest.raises(cp.ArgumentError, match="at most 1,000,000,000"):
         fit.total_loss(10**7)
     with pytest.raises(cp.ArgumentError, match="level must be a number"):

@@ -130,8 +130,11 @@ def test_datacar_peaks_only_as_delta_runs_to_infinity():
     cars = upstream("dataCar")
     cars = cars[cars.veh_body.isin("HBACK SEDAN HDTOP TRUCK STNWG UTE".split())]
     terms = "gender + area + factor(agecat) + factor(veh_age) + veh_body"
-    with pytest.warns(cp.BoundaryWarning, match="delta runs to infinity"):
+    with pytest.warns(
+        cp.BoundaryWarning, match="delta runs to infinity|fitted costs total"
+    ) as caught:
         fit = cp.freqsev(f"numclaims ~ {terms}", f"I(claimcst0 / 1e4) ~ {terms}", cars, J=0)
+    assert len(caught) == 2
     assert fit.loglik == pytest.approx(-17222.48 + 3980.3, abs=0.02)
     assert fit.converged
     assert len(fit.coef("rate")) == 19
@@ -163,7 +166,7 @@ def test_other_boundaries_and_failures_are_reported():
     d = panel()
     with pytest.warns(cp.BoundaryWarning, match="alpha1 runs to infinity"):
         fit_panel(d.assign(count=d["count"].clip(upper=1)))
-    with pytest.warns(cp.BoundaryWarning, match="No response is positive for zone = 'c'"):
+    with pytest.warns(cp.BoundaryWarning, match="No response count is positive for zone = 'c'"):
         fit_panel(d[(d.zone != "c") | (d.cost == 0)])
     with pytest.warns(cp.BoundaryWarning, match=r"separation.*\(s\)"):
         fit_panel(d.assign(s=1.0 * ((d.cost == 0) & (d.x > 1))), "count ~ x + s")
@@ -179,10 +182,13 @@ def test_counts_and_costs_that_disagree():
     fit = fit_panel(d, inconsistent="drop")
     assert fit.loglik == pytest.approx(fit_panel(d.drop([3, 5])).loglik)
     assert "Dropped for a cost without a claim" in repr(fit)
-    with pytest.warns(cp.CplmWarning, match="Set those costs to 0"):
+    with pytest.warns(
+        cp.CplmWarning, match="Set those costs to 0|Every row has|costs total"
+    ) as caught:
         fit_panel(
             panel().assign(cost=lambda d: d.cost.where(d.cost > 0), count=lambda d: d["count"] ** 2)
         )
+    assert "Set those costs to 0" in str(caught[0].message)
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ from cplm_py.models.bivariate.notes import Review, check_can_fit, merged_rows
 from cplm_py.models.bivariate.result import BivReg
 from cplm_py.models.bivariate.rows import SharedRows, parts_of, read_formulas
 from cplm_py.models.bivariate.search import bootstrap, search, with_progress
-from cplm_py.models.checks import check_enough_rows
+from cplm_py.models.checks import check_enough_rows, check_offset
 from cplm_py.models.regression import regression_fields
 from cplm_py.models.request import Request
 from cplm_py.models.training import Training
@@ -178,5 +178,6 @@ def bivreg(
     rng, shown = generator(seed), flag("progress", progress)
     settings, parts = Control.parse(control)[0], parts_of(composition, request.formulas)
     training = SharedRows.of(request, [parts]).training_for(parts)
+    check_offset(composition.family(), training)
     fit = fit_composition(request, training, composition, settings, method)
     return _bootstrapped(fit, size, rng, shown) if resampled else fit

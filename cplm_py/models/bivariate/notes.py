@@ -126,7 +126,10 @@ class Review:
             if self.found.drift[side].any() and (own := empty_level_notes(every_row, side, which)):
                 notes += own
                 explained.append(side)
-        notes += drift_notes(self.found, self.training.blueprint, explained)
+        labels = self._responses | {
+            f"{side}_zero": f"zero_{x}" for side, x in self._responses.items()
+        }
+        notes += drift_notes(self.found, self.training.blueprint, explained, labels)
         boundaries = [*self._zero_parts(), *self._margins(), *self._dependence(), *self._sarmanov()]
         return notes + [warn(message, BoundaryWarning) for message in boundaries]
 

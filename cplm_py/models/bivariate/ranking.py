@@ -20,6 +20,7 @@ from cplm_py.models.bivariate.fitting import fit_composition
 from cplm_py.models.bivariate.result import BivReg
 from cplm_py.models.bivariate.rows import SharedRows, parts_of, read_formulas
 from cplm_py.models.bivariate.search import with_progress
+from cplm_py.models.checks import check_offset
 from cplm_py.models.request import Request
 from cplm_py.models.result import Result
 from cplm_py.report.summary import Section, Summary, notes_section
@@ -204,6 +205,8 @@ def bivreg_rank(
         name: parts_of(x, _formulas(request, arguments[name])) for name, x in compositions.items()
     }
     rows = SharedRows.of(request, list(parts.values()))
+    any_name = next(iter(parts))  # every model has the same offsets for the two counts
+    check_offset(compositions[any_name].family(), rows.training_for(parts[any_name]))
     done: dict[tuple[Composition, bool], BivReg] = {}  # some models have two names
     fits, failures = {}, {}
     for name in with_progress(list(compositions), "Models", flag("progress", progress)):

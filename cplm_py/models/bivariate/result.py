@@ -280,7 +280,7 @@ class BivReg(Regression):
             Quantile residuals are standard normal if the margin is right, and are randomised.
         seed : int or Generator, optional
         """
-        return bivariate.residuals(self, "pearson" if type is None else type, seed)
+        return bivariate.residuals(self, type, seed)
 
     def simulate(
         self,
