@@ -70,7 +70,8 @@ def as_table(data: Any, labels: tuple[str, ...] = ()) -> Table:
     """
     if isinstance(data, Table):
         return data
-    if isinstance(data, str | os.PathLike):
+    places = data if isinstance(data, list | tuple) and data else [data]
+    if all(isinstance(place, str | os.PathLike) for place in places):
         from cplm_py.io.reading import read_with_doubts
 
         frame, doubts = read_with_doubts(data, labels)

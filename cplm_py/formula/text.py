@@ -21,6 +21,7 @@ from cplm_py.formula.values import (
     as_numbers,
     as_scalar,
     as_whole,
+    is_missing,
     labelled,
 )
 
@@ -53,6 +54,8 @@ def as_dates(text: Factor) -> Array:
 
 def constants_like(other: Value, text: Factor) -> Value:
     """Text that is set against numbers, dates or truth values, read as those."""
+    if is_missing(other).all():  # such as a chunk of a text column with nothing in it
+        return np.zeros(len(text))
     if isinstance(other, Logical):
         read = np.array([_TRUTHS.get(level.upper(), np.nan) for level in text.levels])
     else:
