@@ -12,6 +12,7 @@ import pandas as pd
 from cplm_py._arguments import public, whole
 from cplm_py._errors import ArgumentError, DataError, rows_phrase
 from cplm_py._types import Array, IntArray
+from cplm_py.families.continuous import Gaussian
 from cplm_py.formula.values import Factor, Logical, as_factor
 from cplm_py.inference import prediction
 from cplm_py.inference.lorenz import ranking
@@ -257,6 +258,11 @@ def double_lift(
 
 def zero_probability(fit: Fit, data: Any = None) -> Array:
     """The probability that every response is zero, on the training rows or on those of `data`."""
+    if isinstance(fit._family, Gaussian):
+        raise ArgumentError(
+            "A Gaussian model has a density, and no probability of zero to check. For amounts "
+            "with exact zeros use cpglm()."
+        )
     if "prob0" in fit._quantities():
         found = fit.predict(data, type="prob0")
     elif not fit._census.zeros:

@@ -1,4 +1,4 @@
-"""R's tables for a `glm`, which compare deviances and so need no likelihood."""
+"""R's tables for a `glm`, of deviances and of terms, which need no likelihood."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import pandas as pd
 from cplm_py._errors import ArgumentError
 from cplm_py.inference.anova import check_same_rows, chi_square_tail, describe, droppable, names_of
 from cplm_py.inference.deviance import add_test, reduced_deviance
+from cplm_py.inference.prediction import frame_for, on_rows
 from cplm_py.report.tables import TitledTable
 
 if TYPE_CHECKING:
@@ -60,3 +61,19 @@ def compare_deviances(fits: Sequence[Any], test: str) -> pd.DataFrame:
     add_test(table, change, largest.dispersion, largest._test_df, test, "F")
     models = "\n".join(f"{name}: {describe(fit)}" for fit, name in ranked)
     return TitledTable.of(table, f"Analysis of Deviance Table\n\n{models}")
+
+
+def term_effects(fit: GLM, newdata: Any) -> pd.DataFrame:
+    """R's ``type="terms"``: each term's share of the link, centred if there is an intercept."""
+    name, design = next(iter(fit._blueprint.designs.items()))
+    frame, beta = frame_for(fit, newdata, None, (), {}), np.nan_to_num(fit._values[name])
+    training = fit._frame('type="terms"')
+    sums = training.matrices[name].transposed_times(np.ones(len(training)))
+    centres = sums / len(training) * design.terms.intercept
+    columns = {}
+    for i, label in enumerate(design.terms.labels, 1):
+        own = beta * (design.assign == i)
+        columns[label] = on_rows(fit, frame, frame.matrices[name].times(own) - centres @ own)
+    table = pd.DataFrame(columns, on_rows(fit, frame, np.zeros(len(frame))).index)
+    table.attrs["constant"] = float(centres @ beta)
+    return table

@@ -17,6 +17,7 @@ from cplm_py._errors import ArgumentError, CplmError, DataError, warn
 from cplm_py._types import Array, IntArray
 from cplm_py.engines.blocks import Block
 from cplm_py.families.base import Rows
+from cplm_py.families.counts import CountFamily
 from cplm_py.families.jet import Jet
 from cplm_py.formula.design import INTERCEPT, Design
 from cplm_py.formula.terms import Term
@@ -34,6 +35,8 @@ def _multiplies(fit: Fit, part: Part) -> str | None:
 
     Families share no notion of a link, so this is read from how their predictions move.
     """
+    if part.predictor == "zero" and isinstance(getattr(fit._family, "zero", None), CountFamily):
+        return "mean"  # of the count that a hurdle censors
     moved, designs = np.array([0.2, 0.7, 1.2]), fit._blueprint.designs
     eta = [
         Jet(moved if name == part.predictor else np.full(3, 0.2) if name in designs else x[0])
@@ -169,6 +172,27 @@ def _lines(fit: Fit, grid: _Grid, exposures: Mapping[Term, Array]) -> Iterator[t
         yield label, *grid.effects(term, claimed), np.broadcast_to(amounts, shape).ravel()
 
 
+def _implied_base(fit: Fit, part: Part, row: Array, covariance: Array) -> tuple[float, float]:
+    """The log of the base rate and its variance, where random effects stand in for the intercept.
+
+    That rate is a new policy's expected count; in the second part, that over its expected cost.
+    """
+    rows = [
+        row if name == part.predictor else np.eye(1, len(x))[0] for name, x in fit._values.items()
+    ]
+    eta = [
+        Jet.variable(np.array([x[x != 0] @ values[x != 0]]), i, 1)
+        for i, (x, values) in enumerate(zip(rows, fit._values.values(), strict=True))
+    ]
+    unknown, forecasts = Rows(np.full((1, 2), np.nan)), fit._quantities()
+    log_rate = forecasts["count"].scaled(unknown, eta)
+    if part.predictor != fit._family.predictors[0].name:
+        log_rate = log_rate - forecasts["cost"].scaled(unknown, eta)
+    slopes = np.concatenate([x * log_rate.gradient.get(i, 0.0) for i, x in enumerate(rows)])
+    used = slopes != 0
+    return log_rate.value.item(), slopes[used] @ covariance[np.ix_(used, used)] @ slopes[used]
+
+
 @public
 def relativities(
     fit: Fit,
@@ -225,18 +249,22 @@ def relativities(
     exposures = _exposures(fit, design, exposure)
     grid = _Grid(design, _base_levels(design, base, exposures))
     coefficients = fit.coef(chosen.name).to_numpy()
-    estimated = ~np.isnan(coefficients)
-    beta, known = coefficients[estimated], reported_columns(fit, chosen)[estimated]
-    covariance = fit.vcov(
-        chosen.name, type=type or fit._INTERVAL_COVARIANCE, cluster=cluster
-    ).to_numpy()
+    estimated, reported = ~np.isnan(coefficients), reported_columns(fit, chosen)
+    beta, known = coefficients[estimated], reported[estimated]
+    kind = type or fit._INTERVAL_COVARIANCE
+    covariance = fit.vcov(chosen.name, type=kind, cluster=cluster).to_numpy()
     covariance = covariance[np.ix_(estimated, estimated)]
     tables = {}
-    for label, cells, x, amounts in _lines(fit, grid, exposures):
-        involved, x = np.abs(x) > 1e-12, x[:, known]
+    for label, cells, rows, amounts in _lines(fit, grid, exposures):
+        involved, x = np.abs(rows) > 1e-12, rows[:, known]
         fixed = ~involved.any(axis=1)
         centre = np.where(np.delete(involved, known, 1).any(axis=1), np.nan, ~fixed * (x @ beta))
-        margin = np.where(fixed, 0.0, z * np.sqrt(np.einsum("ij,ij->i", x @ covariance, x)))
+        variance = np.where(fixed, 0.0, np.einsum("ij,ij->i", x @ covariance, x))
+        if label == INTERCEPT and design.terms.intercept and 0 not in reported:
+            usual = kind == "model" and cluster is None
+            joint = fit._covariance if usual else fit._other_covariance(kind, cluster)
+            centre[0], variance[0] = _implied_base(fit, chosen, rows[0], joint)
+        margin = z * np.sqrt(variance)
         ends = np.exp([centre, centre - margin, centre + margin])
         columns = dict(zip(("relativity", "lwr", "upr"), ends, strict=True))
         tables[label] = pd.DataFrame(columns | {"exposure": amounts, "base": fixed}, cells)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -29,9 +29,12 @@ SHAPE, ZERO_SHAPE = NegativeBinomial().shape_name, NegativeBinomial(part="zero")
 
 
 def read_control(control: Any) -> Control:
-    """The `control` argument, in which R's ``maxit`` is another name for ``max_iter``."""
-    parsed, extra = Control.parse(control, extra=["maxit"])
-    return replace(parsed, max_iter=whole("maxit", extra["maxit"], 1)) if extra else parsed
+    """The `control` argument, which also takes the names of R's glm and pscl for two keys."""
+    parsed, extra = Control.parse(control, extra=["maxit", "epsilon", "reltol"])
+    if "maxit" in extra:
+        parsed = replace(parsed, max_iter=whole("maxit", extra.pop("maxit"), 1))
+    # R's tolerances bound the last gain and `tol` the next, so the default already meets most.
+    return replace(parsed, tol=min([parsed.tol, *(number(k, x, 0, 1) for k, x in extra.items())]))
 
 
 def count_family(
@@ -171,6 +174,9 @@ class CountFit(Fit):
     #: The counts of ``predict(type="prob")``, first and last; None if the model has no count law.
     _count_range: tuple[int, int] | None
 
+    #: Further types of `predict` that give a table, which a subclass makes in `_predict`.
+    _TABLE_TYPES: ClassVar[tuple[str, ...]] = ()
+
     def predict(
         self,
         newdata: Any = None,
@@ -189,7 +195,7 @@ class CountFit(Fit):
         By default `at` runs up to the largest count in training. With `se_fit` or `interval`, the
         columns have two levels, so that ``table["lwr"]`` is again a column for each count.
         """
-        asked = with_counts(self._quantities(), self._count_range, type, at)
+        asked = with_counts([*self._quantities(), *self._TABLE_TYPES], self._count_range, type, at)
         asked.update(se_fit=se_fit, interval=interval, level=level)
         return self._predict(newdata, chunksize, asked, {"offset": offset, "weights": weights})
 

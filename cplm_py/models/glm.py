@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from cplm_py._arguments import choice, public
-from cplm_py._errors import BoundaryWarning, warn
+from cplm_py._errors import ArgumentError, BoundaryWarning, warn
 from cplm_py._numbers import format_numbers
 from cplm_py._types import Array, IntArray
 from cplm_py.engines.control import Control
@@ -58,8 +58,8 @@ from cplm_py.report.summary import Section, Summary
 class GLM(CountFit, DevianceFit):
     """The result of `glm`.
 
-    The types of `predict` are ``"link"`` (the default, as in R), ``"response"`` and, for counts,
-    ``"prob"``. As in R, `confint` profiles the likelihood.
+    The types of `predict` are ``"link"`` (the default, as in R), ``"response"``, ``"terms"``
+    and, for counts, ``"prob"``. As in R, `confint` profiles the likelihood.
 
     Attributes
     ----------
@@ -73,6 +73,7 @@ class GLM(CountFit, DevianceFit):
     null_deviance: float
 
     _DEFAULT_INTERVALS: ClassVar[str] = "profile"
+    _TABLE_TYPES = ("terms",)
 
     def _parts(self) -> list[Part]:
         name = next(iter(self._values))
@@ -84,6 +85,20 @@ class GLM(CountFit, DevianceFit):
             "link": Quantity.of_predictor(0, name),
             "response": Quantity.of_predictor(0, name, lambda x: family.mean(Rows(x.value), [x])),
         }
+
+    def _predict(
+        self,
+        newdata: Any,
+        chunksize: int | None,
+        options: Mapping[str, Any],
+        supplied: Mapping[str, Any],
+    ) -> Any:
+        if options["type"] != "terms":
+            return super()._predict(newdata, chunksize, options, supplied)
+        asked = options["se_fit"], options["interval"], options["level"], chunksize
+        if asked != (False, "none", 0.95, None) or any(x is not None for x in supplied.values()):
+            raise ArgumentError('type="terms" takes newdata, and no other argument.')
+        return glm_tables.term_effects(self, newdata)
 
     @property
     def _not_maximum(self) -> str:
@@ -238,7 +253,8 @@ def glm(
     start : array or dict, optional
         Starting coefficients, in order or by name.
     control : dict, optional
-        ``max_iter`` (or ``maxit``), ``max_fun``, ``tol`` and ``trace``, as in `cpglm`.
+        ``max_iter`` (or ``maxit``), ``max_fun``, ``tol`` and ``trace``, as in `cpglm`. R's
+        ``epsilon`` or ``reltol`` lowers ``tol`` to its value.
     chunksize, context
         As in `cpglm`.
 

@@ -33,6 +33,12 @@ _FAMILIES: dict[str, tuple[Any, str, ResponseReader]] = {
     "binomial": (Binomial, "logit", responses.binomial_response),
     "quasibinomial": (QuasiBinomial, "logit", responses.binomial_response),
 }
+#: What to use for other families of R, whose names are written here without punctuation.
+_ELSEWHERE = {
+    **dict.fromkeys(("negbin", "nb", "negativebinomial"), "glm_nb(), where theta= fixes theta"),
+    "tweedie": "cpglm()",
+    "inversegaussian": "family='Gamma', or sevreg() for a heavier tail",
+}
 _CALL = re.compile(r"""\s*(\w+)\s*\(\s*(?:link\s*=\s*)?["']?(\w*)["']?\s*\)\s*""")
 
 
@@ -59,9 +65,8 @@ class Choice:
         """`family` is a name, or R's call as text: ``"Gamma(link = 'log')"``."""
         family, link = split_call(family, link)
         if isinstance(family, str):
-            if family.lower() in ("negbin", "nb", "negative.binomial", "tweedie"):
-                fitter = "cpglm" if family.lower() == "tweedie" else "glm_nb"
-                raise ArgumentError(f"For family={family!r}, use {fitter}().")
+            if advice := _ELSEWHERE.get(re.sub(r"\(.*|[\W_]", "", family.lower())):
+                raise ArgumentError(f"glm() has no family {family!r}: use {advice}.")
             family = {name.lower(): name for name in _FAMILIES}.get(family.lower(), family)
         kind, default, reader = _FAMILIES[choice("family", family, _FAMILIES)]
         link = default if link is None else link

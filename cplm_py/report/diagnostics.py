@@ -196,7 +196,7 @@ _OF_THE_WHOLE_FIT = ("zeros", "profile")
 def _expects_zeros(fit: Fit) -> bool:
     try:
         return bool(fit._census.zeros and zero_probability(fit).any())
-    except ArgumentError:  # a quasi-likelihood has no probabilities
+    except ArgumentError:  # a quasi-likelihood or a density has no probabilities
         return False
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from catalogue import DATA, result
 from numpy.testing import assert_allclose
 from support import policies
 
@@ -79,3 +80,17 @@ def test_parts_of_count_models(d):
         assert_allclose(found, np.exp(fit.coef(part)))
     with pytest.raises(cp.ArgumentError, match="log or logit link"):
         cp.relativities(cp.zeroinfl("n ~ x | 1", table, link="cloglog"), "zero")
+
+
+def test_the_base_rates_of_freqsev_are_its_forecasts():
+    fit, cell = result("freqsev"), {"x": [0.0], "a": ["v"]}
+    count = fit.predict(cell, type="count", interval="confidence")
+    base = cp.relativities(fit, base={"a": "v"})[["relativity", "lwr", "upr"]].iloc[0]
+    assert_allclose(base, count[["fit", "lwr", "upr"]].iloc[0])
+    rate = cp.relativities(fit, "rate")["relativity"].iloc[0]
+    assert_allclose(rate, count["fit"] / fit.predict(cell, type="cost"))
+
+
+def test_a_censored_count_in_a_hurdle_has_relativities():
+    fit = cp.hurdle("kz ~ x | z", DATA, zero_dist="poisson")
+    assert_allclose(cp.relativities(fit, "zero")["relativity"], np.exp(fit.coef("zero")))
