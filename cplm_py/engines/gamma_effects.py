@@ -159,7 +159,8 @@ def search_adjusted(start: Laplace, pilot: Pilot, control: Control) -> Summit:
         return Evaluation(middle, np.array([(up - down) / (2 * step)]), np.array([[bend]]))
 
     first, open_ = np.maximum(np.abs(start.x[-1:]), 0.3), np.full(1, np.inf)
-    rough = replace(control, tol=max(control.tol, 1e-9))
+    # Lambda moves the likelihood by a few units however large that is, so the aim is absolute.
+    rough = replace(control, tol=max(control.tol, 1e-6 / (1e3 + abs(start.value))))
     found = newton(objective, first, -open_, open_, rough, lambda step: abs(step[0]) / first[0])
     root = 0.0 if height(0.0) >= found.value - 1e-7 else abs(found.x[0])
     summit = held(root)

@@ -11,7 +11,8 @@ import numpy as np
 from cplm_py._errors import DataError, FormulaError, pointer
 from cplm_py._matrix import RandomBlock, Structure
 from cplm_py._types import Array, IntArray
-from cplm_py.formula.evaluate import Evaluator, apply, plain
+from cplm_py.formula.evaluate import Evaluator, plain
+from cplm_py.formula.matching import apply
 from cplm_py.formula.parser import parse
 from cplm_py.formula.smooths import LEARNERS, SmoothBasis, UserBasis
 from cplm_py.formula.syntax import Call, Literal, Node, deparse

@@ -101,9 +101,14 @@ def _tested_blocks(fit: MixedFit, term: Any) -> list[int]:
             kept = fit._kept_blocks(term if "~" in term else f"~ ({term})")
             if blocks := [i for i in kept if designs[i].term]:
                 return blocks
+    hint = (
+        " To test one effect of a term, fit it as a term of its own: (1 | g) + (0 + x | g)."
+        if isinstance(term, str) and "|" in term
+        else suggestion(term, fit._groups)
+    )
     raise ArgumentError(
         f"term must name a group ({listing(fit._groups, 10)}) or one of the model's random terms, "
-        f"not {term!r}.{suggestion(term, fit._groups)}"
+        f"not {term!r}.{hint}"
     )
 
 

@@ -186,3 +186,10 @@ def test_boundaries(law, method):
 def test_bad_input(formula, options, words):
     with pytest.raises(cp.CplmError, match=words):
         cp.hglm(formula, DATA, **options)
+
+
+def test_the_variance_converges_when_the_likelihood_is_huge():
+    # Counts this large fix every group's factor, so a further multiple changes nothing.
+    fits = [cp.hglm(f"I(kg * {k}) ~ x + (1 | g)", DATA, rand_family="gamma") for k in (1e3, 1e6)]
+    large, huge = (fit.VarCorr()["g"].iloc[0, 0] for fit in fits)
+    assert huge == pytest.approx(large, rel=1e-3)
