@@ -166,7 +166,7 @@ def as_series(x: Any) -> pd.Series:
 
 def to_value(x: Any, name: str) -> Value:
     """Any column, array, list or scalar as a value."""
-    if isinstance(x, Factor | Logical | Columns):
+    if isinstance(x, Factor | Logical | Columns | Days):
         return x
     if types.is_scalar(x) or getattr(x, "ndim", None) == 0:
         x = [x.item() if isinstance(x, np.ndarray) else x]
