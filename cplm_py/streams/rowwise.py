@@ -33,15 +33,21 @@ _PER_ROW_OPTIONS = ("offset", "weights", "deductible", "id")
 def _results(
     chunks: Chunks, task: Task, columns: Sequence[str], expected: Signature | None, notices: Notices
 ) -> Iterator[Any]:
-    signature = Signature()
+    signature, empty = Signature(), None
+    none_yet = True
     for outcome in chunks.map(task, columns):
         if outcome.error:
             raise outcome.error
         notices.give(outcome.notes)
         signature += outcome.signature
         if len(outcome.value):
+            none_yet = False
             yield outcome.value
+        else:
+            empty = outcome.value
     check_same(expected or signature, signature)
+    if none_yet and empty is not None:  # pd.concat refuses to join nothing
+        yield empty
 
 
 def _streamed(

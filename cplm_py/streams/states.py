@@ -23,7 +23,7 @@ from cplm_py.formula.evaluate import FUNCTIONS, Evaluator, Memory
 from cplm_py.formula.functions import State
 from cplm_py.formula.matching import apply
 from cplm_py.formula.parser import parse
-from cplm_py.formula.syntax import Call, Name, Node, children, deparse, names_in, walk
+from cplm_py.formula.syntax import Call, Name, Node, Operation, children, deparse, names_in, walk
 from cplm_py.formula.table import Table
 from cplm_py.formula.transforms import recurrence
 from cplm_py.formula.values import (
@@ -96,7 +96,24 @@ def is_per_row(node: Node, columns: Sequence[str]) -> bool:
     return any(is_per_row(child, columns) for child in children(node))
 
 
+def _check_lookup(node: Node, text: str, columns: Sequence[str]) -> None:
+    """Refuse to look values up in a column, of which a chunk would see only its own part."""
+    sought: list[Node] = []
+    if isinstance(node, Operation) and node.operator == "%in%":
+        sought = [node.operands[1]]
+    elif isinstance(node, Call) and node.function == "findInterval":
+        place = node.keywords.index("vec") if "vec" in node.keywords else 1
+        sought = list(node.arguments[place : place + 1])
+    if any(is_per_row(x, columns) for x in sought):
+        message = (
+            f"{deparse(node)} searches a whole column, which data in chunks do not hold. Give the "
+            "values as c(...), or work out the result beforehand."
+        )
+        raise FormulaError(pointer(message, text, node.position))
+
+
 def _transforms(node: Node, text: str, columns: Sequence[str]) -> list[Transform]:
+    _check_lookup(node, text, columns)
     found = [x for child in children(node) for x in _transforms(child, text, columns)]
     if not isinstance(node, Call) or not (_has_state(node) or _is_foreign(node)):
         return found

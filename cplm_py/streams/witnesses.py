@@ -17,7 +17,7 @@ from cplm_py._errors import DataError, listing
 from cplm_py._types import Array
 from cplm_py.formula.column_types import SeenColumn
 from cplm_py.formula.table import Table
-from cplm_py.formula.values import Columns, Factor, Logical, Value, as_factor, labelled
+from cplm_py.formula.values import Columns, Days, Factor, Logical, Value, as_factor, labelled
 from cplm_py.streams.chunk import Chunk
 
 MAX_LEVELS = 100_000
@@ -124,4 +124,6 @@ def _joined(parts: Sequence[Any], seen: SeenColumn) -> Value:
     )
     if seen.kind == "logical":
         return Logical(numbers)
+    if any(isinstance(x, Days) for x in parts):
+        return numbers.view(Days)
     return numbers if seen.integer else numbers.astype(float)

@@ -358,3 +358,18 @@ def test_stored_dates_for_a_model_that_knows_them_as_text(tmp_path, as_days):
     pd.DataFrame({"day": dates.date if as_days else dates}).to_parquet(path)
     for found in fit.predict(path), pd.concat(fit.predict(path, chunksize=2)):
         np.testing.assert_allclose(found, [2, 2, 7, 7, np.nan])
+
+
+def test_matrix_columns_and_calendar_times_in_r():
+    table = cp.read_data(SAMPLES / "matrices.rds")
+    assert table.pop("t").tolist() == [
+        pd.Timestamp("2024-01-31"),
+        pd.NaT,
+        pd.Timestamp("1969-12-31"),
+    ]
+    assert table.to_dict("list") == {
+        "y": [0, 1, 2],
+        "s": [-1, 0, 1],
+        "m.a": [1, 2, 3],
+        "m.b": [4, 5, 6],
+    }

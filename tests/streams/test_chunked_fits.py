@@ -278,3 +278,40 @@ def test_progress_bar(data, monkeypatch, capsys):
     cp.cpglm("y ~ x", data, chunksize=300)
     shown = capsys.readouterr().err
     assert "Pass 2" in shown and "/600" in shown
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "substr(day, 1, 4)",
+        "factor(substr(day, 1, 4)) + I(day > '2020-06-01')",
+        "I(s == 'u') + I(s %in% c('v', 'w'))",
+        "toupper(s) + grepl('u', s):x",
+        "poly(x, z, degree = 2) + findInterval(z, mean(z))",
+    ],
+)
+def test_dates_and_text_with_a_chunk_that_lacks_them(data, term):
+    rows = np.arange(len(data))
+    table = data.assign(
+        day=pd.Timestamp("2020-01-01") + pd.to_timedelta(2 * rows, "D"),
+        s=np.array(list("uvwx"), object)[rows % 4],
+    )
+
+    def chunks():  # as pd.read_csv types a column that is empty in a chunk
+        yield table[:100].assign(day=np.nan, s=np.nan)
+        yield from pieces(table[100:], 250)()
+
+    whole = table.assign(day=table.day.where(rows >= 100), s=table.s.where(rows >= 100))
+    want = cp.glm(f"y ~ {term}", whole)
+    assert_same_fit(cp.glm(f"y ~ {term}", chunks), want)
+    assert_same_fit(cp.glm(f"y ~ {term}", whole, chunksize=250), want)
+
+
+@pytest.mark.parametrize("term", ["I(g %in% n)", "findInterval(x, z)", "findInterval(vec = z, x)"])
+def test_a_search_of_a_whole_column_is_refused(data, term):
+    with pytest.raises(cp.FormulaError, match="searches a whole column"):
+        cp.glm(f"y ~ {term}", data, chunksize=100)
+
+
+def test_predictions_for_no_rows_can_be_joined(data, pair):
+    assert pd.concat(pair[0].predict(data[:0], chunksize=5)).empty

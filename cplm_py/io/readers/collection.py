@@ -12,7 +12,6 @@ from typing import Any
 from urllib.parse import unquote
 
 import pandas as pd
-from pandas.api.types import infer_dtype
 
 from cplm_py._errors import ArgumentError, DataError, suggestion
 from cplm_py.io.files import as_path
@@ -177,7 +176,6 @@ class FileCollection:
                 for frame in _sliced(frames, rows):
                     for name in set(columns) - set(stored):
                         frame = frame.assign(**{name: self.keys[name].iloc[i]})
-                    frame = _dates_as_text(frame, self.options.labels)
                     if isinstance(frame.index, pd.RangeIndex) and not _has_row_names(file):
                         frame = frame.set_axis(pd.RangeIndex(position, position + len(frame)))
                     yield (piece := replace(piece, frame=frame, row=piece.row + len(piece.frame)))
@@ -192,15 +190,6 @@ class FileCollection:
         return (piece.frame[self.names] for piece in self.pieces(self.names, self.chunksize))
 
     __call__ = __iter__
-
-
-def _dates_as_text(frame: pd.DataFrame, labels: Sequence[str]) -> pd.DataFrame:
-    """A model that was fitted to a text file knows dates as text, such as 2024-01-31."""
-    for name in filter(frame.__contains__, labels):
-        if infer_dtype(values := frame[name]) in ("date", "datetime", "datetime64"):
-            text = {x: str(x).removesuffix(" 00:00:00") for x in values.dropna().unique()}
-            frame = frame.assign(**{name: values.map(text).astype(object)})
-    return frame
 
 
 def _has_row_names(file: DataFile) -> bool:

@@ -12,10 +12,13 @@ import pandas as pd
 from cplm_py._errors import ArgumentError, DataError, listing, suggestion
 
 
+def _floats(numbers: Any) -> Any:
+    return np.ma.filled(np.ma.asarray(numbers).astype(float), np.nan) + 0.0
+
+
 def _times(unit: str) -> Any:
     def constructor(counts: Any, attributes: Any) -> Any:
-        numbers = np.ma.filled(np.ma.asarray(counts).astype(float), np.nan) + 0.0
-        return pd.to_datetime(numbers, unit=unit).to_numpy()
+        return pd.to_datetime(_floats(counts), unit=unit).to_numpy()
 
     return constructor
 
@@ -34,6 +37,35 @@ def _factors(ordered: bool) -> Any:
         return pd.Categorical.from_codes(np.ma.filled(codes, 0) - 1, pd.Index(levels), ordered)
 
     return constructor
+
+
+def _calendar_times(parts: Any, attributes: Any) -> Any:
+    """POSIXlt, which counts years from 1900 and months from 0."""
+    year, month, day, hour, minute, second = (
+        _floats(parts[x]) for x in ("year", "mon", "mday", "hour", "min", "sec")
+    )
+    days = pd.to_datetime({"year": year + 1900, "month": month + 1, "day": day})
+    return (days + pd.to_timedelta(3600 * hour + 60 * minute + second, "s")).to_numpy()
+
+
+def _flattened(name: str, column: Any) -> dict[str, Any]:
+    """A column that is a matrix, as scale() gives, or a frame, under the names of write.csv."""
+    if getattr(column, "ndim", 1) != 2:
+        return {name: column}
+    if isinstance(column, pd.DataFrame):
+        parts = {label: x.array for label, x in column.items()}
+    else:
+        named = hasattr(column, "coords") and column.dims[1] in column.coords
+        labels = column[column.dims[1]].values if named else range(1, column.shape[1] + 1)
+        parts = dict(zip(labels, getattr(column, "values", column).T, strict=True))
+    return {name if len(parts) == 1 else f"{name}.{label}": x for label, x in parts.items()}
+
+
+def _data_frame(columns: Any, attributes: Any) -> Any:
+    import rdata
+
+    flat = {key: x for item in columns.items() for key, x in _flattened(*item).items()}
+    return rdata.conversion.DEFAULT_CLASS_MAP["data.frame"](flat, attributes)
 
 
 def _chosen(path: Path, content: Any, name: str | None) -> pd.DataFrame:
@@ -57,6 +89,8 @@ def read_r(path: Path, name: str | None = None) -> pd.DataFrame:
 
     classes = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
+        "data.frame": _data_frame,
+        "POSIXlt": _calendar_times,
         "factor": _factors(False),
         "ordered": _factors(True),
         "Date": _times("D"),
