@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -156,6 +157,8 @@ def label_of(x: Any) -> str:
         if float(x).is_integer() and (abs(float(x)) < 1e5 or x % 1000):
             return f"{x + 0.0:.0f}"
         return format_number(float(x))
+    if isinstance(x, datetime.datetime):
+        return str(x).removesuffix(" 00:00:00")
     return x.decode("utf-8", "replace") if isinstance(x, bytes) else str(x)
 
 

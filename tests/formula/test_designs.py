@@ -226,6 +226,7 @@ def test_dates_and_their_text_are_interchangeable():
     for fit in fits:
         for table in (dated, written):
             np.testing.assert_allclose(fit.predict(table), fits[0].fitted())
-    assert cp.model_matrix("~ factor(day)", dated).columns[1] == "factor(day)2020-07-11"
+    for table in (dated, dated.astype({"day": "category"})):
+        assert cp.model_matrix("~ factor(day)", table).columns[1] == "factor(day)2020-07-11"
     with pytest.raises(cp.FormulaError, match="Read that with as.Date"):
         cp.model_matrix("~ I(s > '2021-01-01')", {"s": ["31/01/2020", "01/02/2022"]})
