@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 #: The most pairs of a draw and a row that `to_arviz` includes unasked, and at all.
 _POINTWISE, _MOST_POINTWISE = 20_000_000, 200_000_000
+#: ArviZ selects draws by `diverging`, so it must be a mask.
+_STATISTIC_TYPES = {"diverging": bool, "tree_depth": int, "n_steps": int}
 
 
 def row_logliks(family: Family, rows: Rows, eta: Sequence[Array]) -> Array:
@@ -137,7 +139,9 @@ def to_arviz(fit: BCPLM, pointwise: bool | None, seed: Seed) -> Any:
         )
     groups = {"posterior": {name: fit._draws.by_chain(x.to_numpy()) for name, x in table.items()}}
     if fit._statistics:
-        groups["sample_stats"] = {name: x.copy() for name, x in fit._statistics.items()}
+        groups["sample_stats"] = {
+            name: x.astype(_STATISTIC_TYPES.get(name, float)) for name, x in fit._statistics.items()
+        }
     groups |= _pointwise_groups(fit, seed) if pointwise else {}
     return (
         arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)

@@ -82,6 +82,13 @@ def _predictive(
     return np.concatenate([once() for _ in range(-(-_RESPONSES // len(eta[0])))])
 
 
+def _deviation(values: Array) -> Array:
+    """Each column's standard deviation: exactly 0 if it is constant, infinite if it overflowed."""
+    overflowed = np.isinf(values).any(axis=0) & ~np.isnan(values).any(axis=0)
+    deviation = np.where(overflowed, np.inf, values.std(axis=0, ddof=1))
+    return np.where((values == values[0]).all(axis=0), 0.0, deviation)
+
+
 def intervals(
     fit: BCPLM, newdata: Any, options: Mapping[str, Any], supplied: Mapping[str, Any]
 ) -> pd.DataFrame:
@@ -104,9 +111,7 @@ def intervals(
     for rows, eta in predictor_draws(fit, frame):
         some, spread = every.take(rows), _unknown_spread(fit, frame, rows, marginal)
         values = _averaged(quantity, some, eta, spread if marginal else 0.0)
-        table[rows, 0] = np.where(
-            (values == values[0]).all(axis=0), 0.0, values.std(axis=0, ddof=1)
-        )
+        table[rows, 0] = _deviation(values)
         if predictive:
             values = _predictive(fit._family, some, eta, spread, rng)
         ends = np.quantile(values, [tail, 1 - tail], axis=0).T

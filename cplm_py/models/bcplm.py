@@ -73,6 +73,7 @@ def _result(request: Request, training: Training, family: Family, sample: Sample
     )
     notes = checks.empty_level_notes(training, "tweedie") + bcplm_checks.bound_notes(sample)
     notes += bcplm_checks.default_prior_notes(fit, sample)
+    notes += bcplm_checks.variance_prior_notes(fit, sample)
     unmixed, block = bcplm_checks.mixing_notes(fit, sample), training.block
     unmixed += bcplm_checks.mode_notes(sample) + bcplm_checks.plateau_notes(sample)
     rows = family.loglik(block.rows, fit._predictors(fit._frame("bcplm()"))).value

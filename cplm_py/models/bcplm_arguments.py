@@ -130,6 +130,8 @@ def _pairs(name: str, given: Any, groups: Sequence[str], words: tuple[str, str])
         choice(f"A key of {name}", group, dict.fromkeys(groups))
         if isinstance(pair, Mapping) and set(pair) == set(words):
             pair = [pair[word] for word in words]
+        if isinstance(pair, np.ndarray):
+            pair = pair.tolist()
         if not isinstance(pair, list | tuple) or len(pair) != 2:
             raise ArgumentError(
                 f"{name} must be a pair ({', '.join(words)}), or a dict of such pairs by group."
@@ -140,6 +142,13 @@ def _pairs(name: str, given: Any, groups: Sequence[str], words: tuple[str, str])
 
 def _is_matrix(design: RandomDesign) -> bool:
     return design.structure == "full" and len(design.effects) > 1
+
+
+def has_default_prior(term: RandomTerm) -> bool:
+    """Whether the prior of a term's variances is R's."""
+    size = len(term.scale)
+    df, scale = (size, 1.0) if size > 1 else (2 * _SHAPE, 2 * _SCALE)
+    return term.df == df and np.array_equal(term.scale, scale * np.eye(size))
 
 
 def random_terms(

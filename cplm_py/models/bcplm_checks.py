@@ -16,7 +16,7 @@ from cplm_py.engines.likelihood import Likelihood
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.families.jet import Jet
 from cplm_py.inference.convergence import FEWEST_DRAWS
-from cplm_py.models.bcplm_arguments import BETA_VARIANCE
+from cplm_py.models.bcplm_arguments import BETA_VARIANCE, has_default_prior
 
 if TYPE_CHECKING:
     from cplm_py.models.bcplm_result import BCPLM
@@ -29,6 +29,9 @@ _NEAR = 2.5
 _RIVAL_DROP = 4.0
 #: A mean probability of an extra zero below this is as good as none.
 _NO_INFLATION = 1e-3
+#: A variance follows its prior's scale to the power 0 if the data fix it, 1/2 if they only bound it
+#: far above that scale, and 1 if they would have it below the scale.
+_FOLLOWS_PRIOR = 0.6
 
 
 def mixing_notes(fit: BCPLM, sample: Sample) -> list[str]:
@@ -61,10 +64,15 @@ def mixing_notes(fit: BCPLM, sample: Sample) -> list[str]:
             remedy += (
                 f" and control's max_treedepth, which {sample.run.saturated:,} iterations reached"
             )
+        faults = {
+            f"R-hat is up to {worst.max():.4g} (at most {_R_HAT} is wanted)": worst.max() > _R_HAT,
+            f"the effective sample size is down to {size.min():.0f} (at least {_EFFECTIVE} is "
+            "wanted)": size.min() < _EFFECTIVE,
+        }
+        found = ", and ".join(fault for fault, present in faults.items() if present)
         messages.append(
-            f"The chains mixed poorly for {listing(worst.index)}: R-hat is up to {worst.max():.3f} "
-            f"(at most {_R_HAT} is wanted), and the effective sample size is down to "
-            f"{size.min():.0f} (at least {_EFFECTIVE}). {remedy}; see diagnostics()."
+            f"The chains mixed poorly for {listing(worst.index)}: {found}. {remedy}; see "
+            "diagnostics()."
         )
     return [warn(message, ConvergenceWarning) for message in messages]
 
@@ -180,3 +188,40 @@ def default_prior_notes(fit: BCPLM, sample: Sample) -> list[str]:
         "the variables or raise prior_beta_var; if they hold none, set a prior that you believe."
     )
     return [warn(message, BoundaryWarning)]
+
+
+def _prior_elasticity(covariances: Array, scale: Array) -> Array:
+    """For each variance, the slope of its mean log in the log of its prior's scale.
+
+    That is its posterior covariance with the log prior's own slope (Gustafson, 1996).
+    """
+    variances = np.diagonal(covariances, axis1=1, axis2=2)
+    # Inverting the correlations keeps effects in very different units from losing digits.
+    roots = np.sqrt(variances)
+    correlations = np.nan_to_num(covariances / roots[:, :, None] / roots[:, None, :])
+    inverse = np.linalg.pinv(correlations, hermitian=True)
+    slopes = np.diag(scale) * np.diagonal(inverse, axis1=1, axis2=2) / variances / 2
+    logs = np.log(variances)
+    return np.asarray(np.mean((logs.mean(axis=0) - logs) * slopes, axis=0))
+
+
+def variance_prior_notes(fit: BCPLM, sample: Sample) -> list[str]:
+    """Warn of variances that the default prior holds above what the data would have."""
+    held: dict[str, list[str]] = {}
+    for design, term, draws in zip(
+        fit._designs, sample.posterior.terms, sample.draws.variances, strict=True
+    ):
+        if has_default_prior(term):
+            argument = "prior_covariance" if len(term.scale) > 1 else "prior_variance"
+            for j in np.flatnonzero(_prior_elasticity(draws, term.scale) > _FOLLOWS_PRIOR):
+                effect = "" if design.structure == "scalar" else f"{design.effects[j]} in "
+                held.setdefault(argument, []).append(effect + design.name)
+    return [
+        warn(
+            f"The default prior, more than the data, decides the variance of {listing(names)}, "
+            "which may be much smaller. That also widens the intervals of related coefficients. "
+            f"Give {argument} a smaller scale, or rescale a covariate that is in large units.",
+            BoundaryWarning,
+        )
+        for argument, names in held.items()
+    ]

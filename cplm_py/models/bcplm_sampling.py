@@ -131,7 +131,6 @@ class Sample:
     schedule: Schedule
     run: Run
     draws: Draws
-    max_depth: int
 
     @property
     def walkers(self) -> IntArray:
@@ -194,6 +193,4 @@ def sample(
                 run = sample_metropolis(approximation, middle, starts, rngs, schedule, crew)
             else:
                 run = sample_nuts(approximation, starts, rngs, schedule, crew, target, depth)
-        return Sample(
-            posterior, found, rivals, schedule, run, _draws(posterior, found, run.draws), depth
-        )
+        return Sample(posterior, found, rivals, schedule, run, _draws(posterior, found, run.draws))

@@ -16,9 +16,8 @@ def test_diagnostics_agree_with_arviz(chains, n):
     noise = np.random.default_rng(n).standard_normal((chains, n))
     columns = [signal.lfilter([1], [1, -rho], noise) for rho in (-0.8, 0.0, 0.6, 0.99)]
     columns += [noise + np.arange(chains)[:, None], np.round(noise * 3), np.exp(3 * noise)]
-    want = [
-        [arviz.rhat(x), arviz.ess(x, method="bulk"), arviz.ess(x, method="tail")] for x in columns
-    ]
+    tail = {"method": "tail", "prob": (0.05, 0.95)}  # ArviZ 1 has other defaults
+    want = [[arviz.rhat(x), arviz.ess(x, method="bulk"), arviz.ess(x, **tail)] for x in columns]
     got = diagnose(np.stack(columns, axis=2), list("abcdefg"))
     assert list(got.columns) == ["r_hat", "ess_bulk", "ess_tail"]
     np.testing.assert_allclose(got, np.array(want, dtype=float), rtol=1e-9)

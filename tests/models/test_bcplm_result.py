@@ -137,9 +137,17 @@ def test_criteria_and_arviz(fit, draws):
     arviz, data = pytest.importorskip("arviz"), fit.to_arviz()
     np.testing.assert_allclose(data.log_likelihood["y"].values.reshape(each.shape), each, atol=1e-7)
     summary = arviz.summary(data, kind="diagnostics", round_to="none")
-    np.testing.assert_allclose(summary[list(fit.diagnostics())], fit.diagnostics())
+    shared = ["r_hat", "ess_bulk"]  # ArviZ 1's summary takes other tails than 5% and 95%
+    np.testing.assert_allclose(summary[shared], fit.diagnostics()[shared])
     assert data.posterior_predictive["y"].shape == (2, 400, 160)
-    assert not data.sample_stats["diverging"].any()
+    diverging = data.sample_stats["diverging"]
+    assert diverging.dtype == bool and not diverging.any()
+
+
+@pytest.mark.filterwarnings("ignore::cplm_py.CplmWarning")
+def test_a_mean_that_overflows_has_an_infinite_error():
+    wide = cp.bcplm("y ~ (1 | b)", TABLE, prior_variance=(5, 1e5), **SHORT | {"n_iter": 100})
+    assert wide.predict(TABLE.head(1), marginal=True, se_fit=True)["se"].iloc[0] == np.inf
 
 
 def test_what_has_no_meaning_is_refused(fit):

@@ -171,6 +171,23 @@ def test_dollars_press_against_bound_phi():
         fit("y ~ 1", table, bound_phi=1e9, link="identity")
 
 
+@pytest.mark.filterwarnings("ignore::cplm_py.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("term", "argument", "prior"),
+    [
+        ("(0 + z | g)", "prior_variance", np.array([1, 1e-10])),
+        ("(z | g)", "prior_covariance", (2, [0.1, 1e-10])),
+    ],
+)
+def test_a_default_prior_that_decides_a_variance_is_reported(term, argument, prior):
+    table = policies(120).assign(z=lambda d: d.x * 1e4)
+    with pytest.warns(cp.BoundaryWarning, match=f"decides the variance of .*z in g.*{argument}"):
+        held = fit(f"y ~ z + {term}", table, n_iter=400)
+    free = fit(f"y ~ z + {term}", table, n_iter=400, **{argument: prior})
+    assert "decides the variance" in repr(held) and "decides the variance" not in repr(free)
+    assert free.Sigma[0][-1, -1] < 1e-8 < 1e-5 < held.Sigma[0][-1, -1]
+
+
 def test_poor_runs_warn():
     with pytest.warns(cp.ConvergenceWarning, match="mixed poorly for"):
         assert not fit("y ~ z", sampler="metropolis", n_iter=100, tune_iter=100).converged
