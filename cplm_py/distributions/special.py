@@ -23,6 +23,8 @@ def trigamma(x: Numbers) -> Array:
 
 def _stirling_series(x: Array, derivative: int) -> Array:
     coefficients = _STIRLING * (1, -_ODD, _ODD * (_ODD + 1))[derivative]
+    if x.size <= 100:  # few values: one product is quicker than Horner's many small steps
+        return np.asarray(x[..., None] ** -(_ODD + derivative) @ coefficients)
     return np.asarray(np.polyval(coefficients[::-1], 1 / x**2) / x ** (1 + derivative))
 
 

@@ -34,13 +34,15 @@ def series(log_k: Array, power: Numbers, order: int = 0) -> Array:
 
     With u = log k these are R, R_u, R_p, R_uu, R_up and R_pp. `power` is one number or one a row.
     """
-    result = np.full((6 if order else 1, len(log_k)), np.nan)
     k = np.exp(log_k)
     # Unless its terms spread over several j, the density ripples, which the expansion misses.
     smooth = (k > _EXPANSION_FROM) & (k * (power - 1) > 2 * (2 - power))
+    summed = np.flatnonzero(~smooth & np.isfinite(log_k))
+    if len(summed) == len(log_k) > 0:
+        return _summed(log_k, power, order)
+    result = np.full((6 if order else 1, len(log_k)), np.nan)
     if smooth.any():
         result[:, smooth] = _expansion(log_k[smooth], _rows(power, smooth))[: len(result)]
-    summed = np.flatnonzero(~smooth & np.isfinite(log_k))
     if summed.size:
         result[:, summed] = _summed(log_k[summed], _rows(power, summed), order)
     return result
@@ -110,7 +112,8 @@ def _summed(log_k: Array, power: Numbers, order: int) -> Array:
     alone = np.ones(len(peak), dtype=bool)
     for rows in _bins(peak, alpha):
         alone[rows] = False
-        centre[rows], moments[:, rows] = _sum_shared(log_peak[rows], alpha, order)
+        own = slice(None) if len(rows) == len(peak) else rows
+        centre[own], moments[:, own] = _sum_shared(log_peak[own], alpha, order)
     if alone.any():
         moments[:, alone] = _sum_each(log_peak[alone], _rows(alpha, alone), order)
 
@@ -137,6 +140,9 @@ def _bins(peak: Array, alpha: Numbers) -> Iterator[IntArray]:
     if np.ndim(alpha) or len(peak) < _SHARED_FROM:
         return
     bins = np.floor(np.sqrt(peak * (1 + alpha)) / (2 * _BIN_REACH))
+    if not bins.any():
+        yield np.arange(len(peak))
+        return
     ranked = np.argsort(bins.astype(np.int16) if bins.max() < 2**15 else bins, kind="stable")
     edges = np.concatenate([[0], np.flatnonzero(np.diff(bins[ranked])) + 1, [len(peak)]])
     for i in np.flatnonzero(np.diff(edges) >= _SHARED_FROM):

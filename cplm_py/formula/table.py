@@ -6,7 +6,8 @@ import datetime
 import decimal
 import numbers
 import os
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -63,6 +64,27 @@ class Table:
         return rows_phrase(self.index[bad])
 
 
+class _FrameColumns(Mapping[str, pd.Series]):
+    """A frame's columns by name. Taking one out costs time, and a model reads few of them."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame = frame
+        self.labels = {str(label): label for label in frame.columns.tolist()}
+
+    def __getitem__(self, name: str) -> pd.Series:
+        column = self.frame[self.labels[name]]
+        return column if column.ndim == 1 else column.iloc[:, -1]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.labels
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.labels)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+
 def as_table(data: Any, labels: tuple[str, ...] = ()) -> Table:
     """From a pandas, Polars or Arrow table, a dict of columns, or a path.
 
@@ -82,9 +104,9 @@ def as_table(data: Any, labels: tuple[str, ...] = ()) -> Table:
     if isinstance(data, pd.DataFrame):
         # pandas 3 copies on write; before it, only a deep copy is safe from the user's edits.
         frame = data.copy(deep=pd.__version__.startswith("2."))
-        names = pd.Index([str(name) for name in frame.columns])
-        columns = {name: column for name, (_, column) in zip(names, frame.items(), strict=True)}
-        return Table(columns, frame.index, frozenset(names[names.duplicated()]))
+        names = Counter(str(name) for name in frame.columns.tolist())
+        repeated = frozenset(name for name, count in names.items() if count > 1)
+        return Table(_FrameColumns(frame), frame.index, repeated)
     if isinstance(data, Mapping):
         return _from_dict(data)
     if callable(data) or type(data).__module__.startswith("dask"):
