@@ -85,7 +85,7 @@ def test_bad_input_gives_one_line(arguments, words, capsys):
 def test_a_new_process_predicts_identically():
     command = [sys.executable, "-m", "cplm_py", "predict", "old.cplm", "in.csv"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    written = pd.read_csv(io.StringIO(done.stdout), float_precision="round_trip").fit
+    written = [float(line) for line in done.stdout.splitlines()[1:]]
     np.testing.assert_array_equal(
         written, cp.cpglm("y ~ x + a", DATA).predict(cp.read_data("in.csv"))
     )

@@ -209,7 +209,7 @@ def test_a_mode_that_the_chains_miss_is_reported():
 def test_a_plateau_that_the_chains_miss_is_reported():
     table = policies()
     table["y"] = cp.rtweedie(400, np.exp(2 + table.x / 3), 2, 1.4, seed=4) * (table.g > 5)
-    options = {"table": table, "bound_p": (1.1, 1.6), "n_iter": 1000}
+    options = {"table": table, "bound_p": (1.1, 1.6), "n_iter": 4000}
     with pytest.warns(cp.ConvergenceWarning, match="evidence for extra zeros is weak"):
         fit("y ~ x || 1", **options)
     assert fit("y ~ x || 1", prior_beta_var={"zero_(Intercept)": 1}, **options).converged
