@@ -178,15 +178,19 @@ def _climb(pilot: Pilot, source: Source, start: Array, control: Control) -> Maxi
     return replace(max(found, inside, key=lambda end: end.value), failure=failure)
 
 
-def _settle(pilot: Pilot, objective: Objective, start: Array, control: Control) -> Array:
-    """Fit roughly with the late predictors held."""
+def _settle(
+    pilot: Pilot, objective: Objective, start: Array, control: Control, alone: bool
+) -> Array:
+    """Fit roughly with the late predictors held; more roughly if no other start is compared."""
     lower, upper = pilot.likelihood.bounds()
     start = np.clip(start, lower, upper)
     late = [span for p, span, _ in pilot.parts if p.late]
     for span in late:
         lower[span] = upper[span] = start[span]
     return (
-        maximise(objective, start, lower, upper, _rough(control), pilot.stride).x if late else start
+        maximise(objective, start, lower, upper, _rough(control), pilot.stride, 0.05 * alone).x
+        if late
+        else start
     )
 
 
@@ -229,7 +233,7 @@ def estimate(
             fits = []
             for start in starts:
                 shrunk = pilot.shrunk(on_sample, start)
-                settled = _settle(pilot, shrunk, start, control)
+                settled = _settle(pilot, shrunk, start, control, True)
                 fits.append(
                     maximise(shrunk, settled, *likelihood.bounds(), _rough(control), pilot.stride)
                 )
@@ -237,7 +241,9 @@ def estimate(
         if not found or not math.isfinite(found[-1].value) or len(pilot.sample) == source.n_rows:
             reached: list[Array] = []
             for start in starts:
-                settled = _settle(pilot, likelihood.objective(source), start, control)
+                settled = _settle(
+                    pilot, likelihood.objective(source), start, control, len(starts) == 1
+                )
                 if not any(pilot.coincide(settled, other) for other in reached):
                     reached.append(settled)
                     found.append(climb(pilot, source, settled, control))

@@ -113,10 +113,12 @@ def newton(
     upper: Array,
     control: Control,
     stride: Callable[[Array], float] = lambda step: 0.0,
+    enough: float = 0.0,
 ) -> Maximum:
     """Maximise from `start`. Equal bounds fix a parameter.
 
-    `stride` measures a step in units of the longest that should be trusted at first.
+    `stride` measures a step in units of the longest that should be trusted at first. A search
+    that only provides a start can stop once it expects to gain less than `enough`.
     """
     x = np.clip(start, lower, upper)
     at = objective(x, 2)
@@ -132,7 +134,8 @@ def newton(
         # Near a finite maximum the gain shrinks quadratically, and one more step gives every
         # digit. It shrinks only steadily towards a maximum at infinity, or at the rounding floor.
         small = gain < control.tol * size
-        settled = gain < control.tol * 1e-2 or (small and 0.01 * previous < gain <= previous)
+        stalled = small and 0.01 * previous < gain <= previous
+        settled = gain < max(control.tol * 1e-2, 2 * enough) or stalled
         if not settled and (iteration >= control.max_iter or search.evaluations >= control.max_fun):
             limit = "max_iter" if iteration >= control.max_iter else "max_fun"
             failure = "" if small else f"it reached {limit} = {getattr(control, limit)}"

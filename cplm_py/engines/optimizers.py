@@ -24,13 +24,14 @@ def maximise(
     upper: Array,
     control: Control,
     stride: Callable[[Array], float] = lambda step: 0.0,
+    enough: float = 0.0,
 ) -> Maximum:
     """Maximise with `control.optimizer`. The arguments are those of `newton`.
 
     SciPy's methods use the Hessian only to scale the parameters and to check where they stopped.
     """
     if control.optimizer == "newton":
-        return newton(objective, start, lower, upper, control, stride)
+        return newton(objective, start, lower, upper, control, stride, enough)
     x, iterations, left = np.clip(start, lower, upper), 0, control
     at = objective(x, 2)
     if not at.finite:

@@ -85,8 +85,8 @@ def _predictive(
 def _deviation(values: Array) -> Array:
     """Each column's standard deviation: exactly 0 if it is constant, infinite if it overflowed."""
     overflowed = np.isinf(values).any(axis=0) & ~np.isnan(values).any(axis=0)
-    deviation = np.where(overflowed, np.inf, values.std(axis=0, ddof=1))
-    return np.where((values == values[0]).all(axis=0), 0.0, deviation)
+    deviation = np.where((values == values[0]).all(axis=0), 0.0, values.std(axis=0, ddof=1))
+    return np.where(overflowed, np.inf, deviation)
 
 
 def intervals(
