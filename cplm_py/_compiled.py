@@ -61,7 +61,7 @@ def _kept(function: Any, compile: Callable[[bool], Any]) -> Any:
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
         if not _warned:
             message = (
-                "No folder can be written to keep the compiled sampler, so each session compiles "
+                "No folder can be written to keep the compiled sampler, so each process compiles "
                 "it again. Set the environment variable NUMBA_CACHE_DIR to a writable folder."
             )
             _warned.append(warn(message))

@@ -99,7 +99,8 @@ def test_density_gradient_and_jacobian(formula, options, monkeypatch):
 
     for x, z in zip(points[:2], found.standard(points[:2]), strict=True):
         np.testing.assert_allclose(found.natural(z), x, atol=1e-8)
-        want = slopes(density, z, 1e-4)
+        # Long steps with Richardson's correction: short ones magnify the series' rounding.
+        want = (4 * slopes(density, z, 4e-3) - slopes(density, z, 8e-3)) / 3
         jacobian = np.linalg.slogdet(slopes(found.natural, z, 1e-4))[1]
         constants.append(density(z) - posterior.evaluate(x)[0] - jacobian)
         np.testing.assert_allclose(gradient, want, atol=1e-5, rtol=1e-5)

@@ -215,7 +215,7 @@ def test_a_plateau_that_the_chains_miss_is_reported():
     assert fit("y ~ x || 1", prior_beta_var={"zero_(Intercept)": 1}, **options).converged
 
 
-def test_a_new_session_compiles_nothing():
+def test_a_new_process_compiles_nothing():
     fit()
     code = """
 import cplm_py as cp
