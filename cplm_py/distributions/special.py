@@ -40,6 +40,11 @@ def stirling_error(x: Numbers, derivative: int = 0) -> Array:
     return np.where(x < 12, direct, _stirling_series(x, derivative))
 
 
+def score_of_tails(lower: Array, upper: Array) -> Array:
+    """The normal quantile with these two tails, from the smaller, which has the more digits."""
+    return np.where(lower < upper, special.ndtri(lower), -special.ndtri(upper))
+
+
 def poisson_divergence(count: Numbers, mean: Numbers, log_mean: Numbers) -> Array:
     """count log(count / mean) - count + mean, for count > 0 (Loader, 2000)."""
     gap = count - mean

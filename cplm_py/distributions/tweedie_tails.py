@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from cplm_py._types import Array, BoolArray, Numbers
-from cplm_py.distributions.special import LOG_2PI, log_poisson
+from cplm_py.distributions.special import LOG_2PI, log_poisson, score_of_tails
 from cplm_py.distributions.tweedie_series import batches, term_grid
 
 #: Above this y^(2-p) / phi the saddlepoint formula is off by less than 1e-8, relatively.
@@ -111,9 +111,9 @@ def positive_quantile(lower: Array, upper: Array, mu: Array, phi: Array, power: 
 
     def excess(x: Array, score: Array, log_mu: Array, log_phi: Array, p: Array) -> Array:
         below, above = positive_tails(x, log_mu, log_phi, p)
-        return np.asarray(np.clip(_normal_score(below, above), -40, 40) - score)
+        return np.asarray(np.clip(score_of_tails(below, above), -40, 40) - score)
 
-    arguments = (_normal_score(lower, upper), np.log(mu), np.log(phi), power)
+    arguments = (score_of_tails(lower, upper), np.log(mu), np.log(phi), power)
     variation = np.sqrt(np.log1p(np.exp(arguments[2] + (power - 2) * arguments[1])))
     width = np.clip(variation, 1e-10, 10.0)
     guess = np.clip(arguments[1] + arguments[0] * width, -730, 690)
@@ -132,7 +132,3 @@ def positive_quantile(lower: Array, upper: Array, mu: Array, phi: Array, power: 
     # With no change of sign in the range of doubles, the quantile underflows or overflows.
     beyond = np.where(bracket.f_bracket[0] > 0, 0.0, np.inf)
     return np.where(bracket.success, np.exp(root.x), beyond)
-
-
-def _normal_score(lower: Array, upper: Array) -> Array:
-    return np.where(lower < upper, special.ndtri(lower), -special.ndtri(upper))

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cplm_py._arguments import flag, generator, number, whole
+from cplm_py._arguments import generator, number, whole
 from cplm_py._errors import ArgumentError, BoundaryWarning, ConvergenceWarning, DataError, warn
 from cplm_py._types import Array, Seed
 from cplm_py.engines.basis import find_bases
@@ -24,6 +24,7 @@ from cplm_py.engines.laplace_search import climb, off_boundary
 from cplm_py.engines.variance_terms import lower_root
 from cplm_py.inference import intervals
 from cplm_py.inference.mixed_prediction import draw_again
+from cplm_py.inference.progress import bootstrap_bar
 
 if TYPE_CHECKING:
     from cplm_py.models.mixed import MixedFit
@@ -241,8 +242,6 @@ def bootstrap(
     progress: bool | None,
 ) -> pd.DataFrame:
     """`MixedFit.bootstrap`."""
-    from tqdm import tqdm
-
     count, statistic = (
         whole("nsim", nsim, 1, 1_000_000),
         parameters if statistic is None else statistic,
@@ -255,13 +254,10 @@ def bootstrap(
             "The weights repeat rows, and a bootstrap must draw each repeat afresh. Repeat the "
             "rows in the data instead."
         )
-    shown = progress is None or flag("progress", progress)
     names = _measured(statistic, fit).index
     draws, failures = np.full((count, len(names)), np.nan), 0
     refits = _refits(fit, count, seed, re_form)
-    for i, refit in enumerate(
-        tqdm(refits, "Bootstrap", count, disable=not shown, delay=2 * (progress is None))
-    ):
+    for i, refit in enumerate(bootstrap_bar(refits, count, progress)):
         if refit is None or not refit.converged:
             failures += 1
         elif len(values := _measured(statistic, refit)) == len(names):

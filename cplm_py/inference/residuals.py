@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
 
 from cplm_py._arguments import generator
 from cplm_py._types import Array, Seed
+from cplm_py.distributions.special import score_of_tails
 from cplm_py.families.base import Family, Rows
 from cplm_py.families.jet import Jet
 from cplm_py.inference.prediction import on_training_rows
@@ -24,7 +24,7 @@ def quantile_residuals(below: Array, at: Array, above: Array, rng: np.random.Gen
     """Normal scores of a point drawn within each response's jump (Dunn and Smyth, 1996)."""
     share = rng.random(np.shape(at))
     lower, upper = (np.maximum(x, 1e-308) for x in (below + share * at, above + (1 - share) * at))
-    return np.where(lower < upper, special.ndtri(lower), -special.ndtri(upper))
+    return score_of_tails(lower, upper)
 
 
 def row_residuals(

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cplm_py._arguments import flag, generator, public, whole
+from cplm_py._arguments import generator, public, whole
 from cplm_py._errors import ArgumentError, ConvergenceWarning, DataError, listing, suggestion, warn
 from cplm_py._types import Array, Seed
 from cplm_py.engines.blocks import MemorySource
@@ -24,6 +24,7 @@ from cplm_py.engines.laplace_search import Summit, off_boundary, search
 from cplm_py.engines.mixed_estimate import conclude
 from cplm_py.inference.group_squares import residual_squares
 from cplm_py.inference.mixed_prediction import draw_again
+from cplm_py.inference.progress import bootstrap_bar
 from cplm_py.models.count_mixed import CountMixedFit, weighted_counts
 from cplm_py.models.lmer import LMER
 from cplm_py.models.mixed import MixedFit
@@ -217,10 +218,7 @@ def _f_test(fit: MixedFit, full: Marginal, tested: Sequence[int], ratio: float) 
 
 
 def _bootstrap(null: _Null, count: int, seed: Seed, progress: bool | None) -> Array:
-    from tqdm import tqdm
-
-    rng, shown = generator(seed), progress is None or flag("progress", progress)
-    turns = tqdm(range(count), "Bootstrap", disable=not shown, delay=2 * (progress is None))
+    rng, turns = generator(seed), bootstrap_bar(range(count), count, progress)
     draws = np.array([null.draw(rng) for _ in turns])
     if failures := int(np.isnan(draws).sum()):
         warn(f"{failures:,} of {count:,} refits failed, and are left out.", ConvergenceWarning)

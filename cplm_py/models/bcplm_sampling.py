@@ -86,8 +86,8 @@ def _peaks(training: Training, family: Family, settings: Settings) -> list[Estim
     check_not_exact(found, training, settings)
     if not isinstance(family, ZeroInflated) or settings.fixed or not training.census.zeros:
         return [found]
-    chosen = weigh_hurdle(found, training.source, training.census)[0]
-    return [chosen, found, hurdle_rival(found, training.source)]
+    rival = hurdle_rival(found, training.source)
+    return [weigh_hurdle(found, training.source, training.census, rival)[0], found, rival]
 
 
 def build_posterior(

@@ -6,8 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from cplm_py._arguments import flag, public
 from cplm_py._errors import ArgumentError, DataError, FormulaError
 from cplm_py.engines.control import Control
@@ -32,6 +30,7 @@ from cplm_py.models.tweedie import (
     PROFILED,
     Settings,
     TweedieFit,
+    check_dispersion_left,
     dispersion_part,
     power_notes,
     starting_values,
@@ -98,10 +97,7 @@ def _parts(request: Request) -> dict[str, Terms]:
 
 def _check_not_exact(fit: CPGLMM) -> None:
     rows, eta = fit._rows("A fit").block.rows, fit._predictors(fit._frame("A fit"))
-    if np.median((fit._tweedie.variance(rows, eta) / rows.y**2)[rows.y > 0]) < 1e-14:
-        raise DataError(
-            "The model fits the response exactly, so there is no dispersion to estimate."
-        )
+    check_dispersion_left(fit._tweedie, rows, eta, floor=1e-14)
 
 
 def _notes(found: MixedEstimate, training: Training, settings: Settings) -> list[str]:

@@ -130,10 +130,14 @@ def _on_sample(found: Estimate, training: Training) -> tuple[Rows, list[Jet]]:
 
 
 def check_not_exact(found: Estimate, training: Training, settings: Settings) -> None:
-    """Refuse a fit whose dispersion has run to zero."""
-    family, (rows, eta) = settings.family, _on_sample(found, training)
+    """Refuse a fit with no random effects whose dispersion has run to zero."""
+    check_dispersion_left(settings.family, *_on_sample(found, training), floor=1e-18)
+
+
+def check_dispersion_left(family: Tweedie, rows: Rows, eta: list[Jet], floor: float) -> None:
+    """Refuse a fit in which a positive response's variance is under `floor` times its square."""
     positive = rows.y > 0
-    if positive.any() and np.median((family.variance(rows, eta) / rows.y**2)[positive]) < 1e-18:
+    if positive.any() and np.median((family.variance(rows, eta) / rows.y**2)[positive]) < floor:
         raise DataError(
             "The model fits the response exactly, so there is no dispersion to estimate."
         )

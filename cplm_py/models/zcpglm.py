@@ -163,11 +163,14 @@ def hurdle_rival(found: Estimate, rows: Source) -> Estimate:
     return estimate(likelihood, rows, Control(tol=1e-5, max_iter=25), climb=climb)
 
 
-def weigh_hurdle(found: Estimate, source: Source, census: Census) -> tuple[Estimate, str]:
+def weigh_hurdle(
+    found: Estimate, source: Source, census: Census, rival: Estimate | None = None
+) -> tuple[Estimate, str]:
     """Look for a second maximum towards p = 2, where the model is a gamma with a hurdle.
 
     The search leaves p = 1.5 uphill. On the way up to 2 there are no spurious spikes, so the
     higher maximum on that side is the estimate. If it went down, as in the vignette, it stands.
+    `rival` is `hurdle_rival`'s fit, if the caller already has it.
     """
     p = found.values["power"][0]
     if (
@@ -177,7 +180,7 @@ def weigh_hurdle(found: Estimate, source: Source, census: Census) -> tuple[Estim
         or found.maximum.failure
     ):
         return found, ""
-    rival = hurdle_rival(found, source)
+    rival = rival or hurdle_rival(found, source)
     if rival.maximum.value < found.maximum.value + 1e-3 or rival.values["power"][0] < p + 0.01:
         return found, ""
     rival = estimate(found.likelihood, source, Control(), warm=rival.maximum.x)
