@@ -1,10 +1,6 @@
-"""One small fit of every result class, for the tests that treat them all alike.
-
-``python tests/catalogue.py`` writes those that the current format's folder in ``saved/`` lacks.
-"""
+"""One small fit of every result class, for the tests that treat them all alike."""
 
 import functools
-import json
 import warnings
 from pathlib import Path
 
@@ -12,7 +8,6 @@ import numpy as np
 from support import policies
 
 import cplm_py as cp
-from cplm_py.io.saving import VERSION
 
 SAVED = Path(__file__).with_name("saved")
 
@@ -78,18 +73,3 @@ def numbers(fit, rows):
     predicted = fit.predict(rows if isinstance(fit, cp.Fit) else [0.1, 0.5])
     found = {"coef": fit.coef(), "vcov": fit.vcov(), "predict": predicted}
     return {key: np.asarray(value, dtype=float).ravel().tolist() for key, value in found.items()}
-
-
-if __name__ == "__main__":
-    folder, rows = SAVED / f"v{VERSION}", DATA.head(4).to_dict("list")
-    folder.mkdir(parents=True, exist_ok=True)
-    for name in NAMES:
-        for suffix in ["", "_with_rows"] if name in ("cpglm", "cpglmm", "gini") else [""]:
-            if not (path := folder / f"{name}{suffix}.cplm").exists():
-                result(name).save(path, include_data=bool(suffix))
-                expected = {
-                    "class": type(result(name)).__name__,
-                    "rows": rows,
-                    **numbers(result(name), rows),
-                }
-                path.with_suffix(".json").write_text(json.dumps(expected) + "\n")

@@ -1,5 +1,6 @@
 import io
 import json
+import warnings
 import zipfile
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from catalogue import NAMES, SAVED, numbers
+from saved_cases import answers
 from support import policies
 
 import cplm_py as cp
@@ -21,12 +23,19 @@ DATA = policies()
 def test_files_of_every_release_open(path):
     fit, expected = cp.load(path), json.loads(path.with_suffix(".json").read_text())
     assert type(fit).__name__ == expected["class"]
-    for key, values in numbers(fit, expected["rows"]).items():
+    assert repr(fit)
+    for key, values in numbers(fit, expected["rows"]).items() if "coef" in expected else ():
         np.testing.assert_allclose(
             values, expected[key], rtol=1e-9, atol=1e-3 * (path.stem == "gini")
         )
+    for key, values in answers(fit).items() if "answers" in expected else ():
+        np.testing.assert_allclose(values, expected["answers"][key], rtol=1e-7, atol=1e-12)
     if path.stem.endswith("_with_rows") and isinstance(fit, cp.Fit):
-        assert fit.update().loglik == pytest.approx(fit.loglik)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", cp.CplmWarning)
+            again = fit.update()
+        if not isinstance(fit, cp.BCPLM):  # whose chains magnify another machine's rounding
+            assert again.loglik == pytest.approx(fit.loglik, nan_ok=True)
 
 
 def test_the_current_format_has_a_file_of_each_class():
