@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-import importlib
 import inspect
 import math
-import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,43 +14,15 @@ from scipy import sparse
 
 from cplm_py._errors import ArgumentError
 from cplm_py.formula.table import as_series
+from cplm_py.io.records import READERS, RECORDS, find, tag_of
 
-#: A file can name only frozen dataclasses of these modules.
-_RECORD_NAME = re.compile(
-    r"(_matrix|(distributions|engines|families|formula|inference|models)(\.[a-z][a-z_0-9]*)+)\.\w+"
-)
-#: The one field that holds a function of the package. It is called only on the model's own rows.
-_FUNCTION_FIELD = ("models.training.Encoder", "read_response")
+#: The one field that holds a function of the package.
+_READER_FIELD = ("models.training.Encoder", "read_response")
 _CONTAINERS: dict[str, Callable[[Any], Any]] = {
     "list": list,
     "tuple": tuple,
     "frozenset": frozenset,
 }
-
-
-def _name_of(item: Any) -> str:
-    return f"{item.__module__}.{item.__qualname__}".removeprefix("cplm_py.")
-
-
-def _find(name: str) -> Any:
-    if not _RECORD_NAME.fullmatch(name):
-        raise ValueError(f"it names {name!r}")
-    module, _, member = name.rpartition(".")
-    found = vars(importlib.import_module(f"cplm_py.{module}"))[member]
-    if _name_of(found) != name:
-        raise ValueError(f"it names {name!r}")
-    return found
-
-
-def _is_record(kind: Any) -> bool:
-    frozen = (
-        isinstance(kind, type)
-        and dataclasses.is_dataclass(kind)
-        and vars(kind)["__dataclass_params__"].frozen
-    )
-    return bool(
-        frozen and kind.__module__.startswith("cplm_py.") and _RECORD_NAME.fullmatch(_name_of(kind))
-    )
 
 
 class Writer:
@@ -77,8 +47,8 @@ class Writer:
         return self._seen[id(value)][1]
 
     def _composite(self, value: Any) -> dict[str, Any]:
-        if _is_record(type(value)):
-            return self._record(value)
+        if tag := tag_of(type(value)):
+            return self._record(tag, value)
         if isinstance(value, np.ndarray) and value.dtype.kind in "biufmM":
             self.arrays.append(value)
             return {"array": len(self.arrays) - 1}
@@ -90,15 +60,15 @@ class Writer:
         kind, pieces = _taken_apart(value)
         return {kind: [self.encode(x) for x in pieces]}
 
-    def _record(self, record: Any) -> dict[str, Any]:
-        name, fields = _name_of(type(record)), {}
+    def _record(self, tag: str, record: Any) -> dict[str, Any]:
+        fields = {}
         for field in dataclasses.fields(record):
             value = None if field.name in self.leave_out else getattr(record, field.name)
-            if (name, field.name) == _FUNCTION_FIELD and inspect.isfunction(value):
-                fields[field.name] = _name_of(value)
+            if (tag, field.name) == _READER_FIELD:
+                fields[field.name] = tag_of(value)
             elif field.init:
                 fields[field.name] = self.encode(value)
-        self.records.append({"type": name, "fields": fields})
+        self.records.append({"type": tag, "fields": fields})
         return {"record": len(self.records) - 1}
 
 
@@ -184,16 +154,12 @@ class Reader:
         for record in records:
             self.records.append(self._record(record["type"], record["fields"]))
 
-    def _record(self, name: str, stored: dict[str, Any]) -> Any:
-        if not _is_record(kind := _find(name)):
-            raise ValueError(f"it names {name!r}")
+    def _record(self, tag: str, stored: dict[str, Any]) -> Any:
         fields = {
-            key: _find(x)
-            if (name, key) == _FUNCTION_FIELD and isinstance(x, str)
-            else self.decode(x)
+            key: find(x, READERS) if (tag, key) == _READER_FIELD else self.decode(x)
             for key, x in stored.items()
         }
-        return kind(**fields)
+        return find(tag, RECORDS)(**fields)
 
     def decode(self, stored: Any) -> Any:
         """The value that some JSON stands for."""

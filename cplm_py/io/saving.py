@@ -24,7 +24,7 @@ from cplm_py.models.result import Result
 FORMAT = "cplm_py model"
 VERSION = 1
 #: For each older version, the function that rewrites its ``model.json`` as the next version's.
-#: Renaming or moving a saved record, or adding a field with no default, needs one.
+#: Renaming a saved field, or adding one with no default, needs one.
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 _MAX_BYTES = 2 << 30
 

@@ -6,4 +6,4 @@ ONE_FORMULA_FITTERS = (
     *("glm", "glm_nb", "zeroinfl", "hurdle", "zerotrunc", "sevreg"),
     *("glmer", "lmer", "hglm"),
 )
-FITTERS = (*ONE_FORMULA_FITTERS, "copreg", "freqsev", "bivreg", "bivreg_rank", "gini")
+FITTERS = (*ONE_FORMULA_FITTERS, "copreg", "freqsev", "bivreg", "bivreg_rank", "gini", "log_means")

@@ -8,11 +8,11 @@ import pandas as pd
 import polars as pl
 import pytest
 from catalogue import NAMES, SAVED, numbers
-from saved_cases import answers
+from saved_cases import CASES, TABLE, answers
 from support import policies
 
 import cplm_py as cp
-from cplm_py.io import saving
+from cplm_py.io import records, saving
 
 DATA = policies()
 
@@ -40,6 +40,22 @@ def test_files_of_every_release_open(path):
 
 def test_the_current_format_has_a_file_of_each_class():
     assert set(NAMES) <= {path.stem for path in SAVED.glob(f"v{saving.VERSION}/*.cplm")}
+
+
+def test_every_tag_leads_to_its_record_and_back():
+    for table in (records.RECORDS, records.READERS):
+        assert [records.tag_of(records.find(tag, table)) for tag in table] == list(table)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_record_that_a_result_holds_has_a_tag(name, path):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cp.CplmWarning)
+        fit = CASES[name](TABLE)
+    fit.save(path, include_data=True)
+    np.testing.assert_equal(answers(cp.load(path)), answers(fit))
+    fit.save(path)
+    assert repr(cp.load(path)) == repr(fit)
 
 
 @pytest.fixture
