@@ -2,7 +2,7 @@
 
 import sys
 
-from cplm_py.io.command import main
+from cplm_py.command import main
 
 if __name__ == "__main__":
     sys.exit(main())

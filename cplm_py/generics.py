@@ -10,6 +10,7 @@ import pandas as pd
 
 from cplm_py._arguments import choice, number, public
 from cplm_py._errors import ArgumentError
+from cplm_py.fitting.call import caller_scope
 from cplm_py.formula.blueprint import Specification
 from cplm_py.formula.formula import parse_formula
 from cplm_py.formula.learn import build_frame
@@ -17,10 +18,9 @@ from cplm_py.formula.matrix import design_table
 from cplm_py.formula.table import as_table
 from cplm_py.inference import anova as _anova
 from cplm_py.inference.deviance import drop_each_f
-from cplm_py.models.call import caller_scope
-from cplm_py.models.fit import Fit
-from cplm_py.models.glm_base import DevianceFit
-from cplm_py.models.result import Result
+from cplm_py.results.deviance import DevianceFit
+from cplm_py.results.fit import Fit
+from cplm_py.results.result import Result
 
 
 def _member(result: object, name: str) -> Any:

@@ -176,6 +176,6 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    from cplm_py.io.saving import VERSION
+    from cplm_py.results.saving import VERSION
 
     main(SAVED / f"v{VERSION}")

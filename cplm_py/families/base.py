@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -52,6 +52,37 @@ class Predictor:
     late: bool = False
     #: It must stay above zero, and a row's likelihood can be highest at that edge.
     positive: bool = False
+
+
+@dataclass(frozen=True)
+class Part:
+    """One set of coefficients: its public name, its prefix in ``coef()``, and its predictor."""
+
+    name: str
+    prefix: str
+    predictor: str
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One type of prediction, as ``back(scaled(rows, eta))``.
+
+    Its confidence interval is symmetric in `scaled`, so that it respects the quantity's range.
+    """
+
+    scaled: Callable[[Rows, Sequence[Jet]], Jet]
+    back: Callable[[Jet], Jet] = lambda x: x
+    #: The predictors that it reads, if not all. New data need only their variables.
+    parts: tuple[str, ...] | None = None
+    #: The per-row arguments that it reads, such as "weights" or "deductible".
+    arguments: tuple[str, ...] = ()
+
+    @classmethod
+    def of_predictor(
+        cls, index: int, name: str, back: Callable[[Jet], Jet] = lambda x: x
+    ) -> Quantity:
+        """A function of one linear predictor."""
+        return cls(lambda rows, eta: eta[index], back, (name,))
 
 
 class Family(ABC):

@@ -2,37 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from cplm_py._errors import DataError, listing
+from cplm_py._errors import DataError
+from cplm_py._levels import merged_levels
 from cplm_py.formula.evaluate import ColumnType
-from cplm_py.formula.values import Factor, Value, collation_key, is_missing
+from cplm_py.formula.values import Factor, Value, is_missing
 
 _HOLDS = {"numeric": "numbers", "logical": "truth values", "text": "text", "factor": "text"}
-
-
-def merged_levels(name: str, lists: Iterable[tuple[str, ...]], ordered: bool) -> tuple[str, ...]:
-    """The levels of a factor whose chunks declare these: a full list if there is one, or sorted."""
-    lists = list(lists)
-    every = {level for levels in lists for level in levels}
-    longest = max(lists, key=len)
-    if len(longest) == len(every) and not (
-        ordered and any(x != tuple(filter(set(x).__contains__, longest)) for x in lists)
-    ):
-        return longest
-    if ordered:
-        raise DataError(
-            f"Column {name} is an ordered factor, but its chunks do not agree on its levels "
-            f"({listing(longest)}). Give every chunk the same categories."
-        )
-    try:
-        return tuple(sorted(every, key=lambda level: (float(level), level)))
-    except ValueError:
-        return tuple(sorted(every, key=collation_key))
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from cplm_py._errors import listing, suggestion
+from cplm_py._levels import label_of
 from cplm_py._types import Array
-from cplm_py.formula.values import Columns, Unusable, label_of, match_levels
+from cplm_py.formula.values import Columns, Unusable, match_levels
 
 _KINDS = ("treatment", "sum", "helmert", "poly", "SAS")
 #: Each spelling of a coding: R's two, then patsy's.

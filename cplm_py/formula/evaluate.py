@@ -17,6 +17,7 @@ from cplm_py._errors import (
     pointer,
     suggestion,
 )
+from cplm_py._levels import LOGICAL_LEVELS
 from cplm_py.formula import factors, functions, transforms
 from cplm_py.formula.contrast_calls import contrasted
 from cplm_py.formula.functions import CONSTANTS, OPERATORS, PREFIXES, State
@@ -26,7 +27,6 @@ from cplm_py.formula.syntax import Call, Literal, Name, Node, Operation, Sum, de
 from cplm_py.formula.table import Table, check_alignment, to_value
 from cplm_py.formula.text import are_dates, as_dates
 from cplm_py.formula.values import (
-    LOGICAL_LEVELS,
     Columns,
     Factor,
     Logical,

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +10,7 @@ import numpy as np
 
 from cplm_py._errors import listing, suggestion
 from cplm_py._types import Array
-from cplm_py.formula.functions import MAX_SEQUENCE, Function, State, observed
+from cplm_py.formula.functions import Function, State, observed
 from cplm_py.formula.values import (
     Factor,
     Unusable,
@@ -22,7 +20,7 @@ from cplm_py.formula.values import (
     as_numbers,
     as_scalar,
     as_whole,
-    common_length,
+    cross_factors,
     labelled,
     match_levels,
 )
@@ -71,21 +69,6 @@ def _relevel(state: State, x: Value, ref: Value) -> Factor:
             )
         state["levels"] = [x.levels[place], *x.levels[:place], *x.levels[place + 1 :]]
     return replace(x.recoded(state["levels"], extend=True), text=False)
-
-
-def cross_factors(factors: Sequence[Factor], separator: str, first_slowest: bool) -> Factor:
-    """Every combination of the factors' levels."""
-    common_length(*factors)
-    if math.prod(len(factor.levels) for factor in factors) > MAX_SEQUENCE:
-        raise Unusable(f"The interaction has more than {MAX_SEQUENCE:,} levels.")
-    direction = 1 if first_slowest else -1
-    codes, missing = np.zeros(1, dtype=np.intp), np.zeros(1, dtype=bool)
-    for factor in factors[::direction]:
-        codes, missing = codes * len(factor.levels) + factor.codes, missing | (factor.codes < 0)
-    cells = itertools.product(*(factor.levels for factor in factors[::direction]))
-    return labelled(
-        np.where(missing, -1, codes), (separator.join(cell[::direction]) for cell in cells)
-    )
 
 
 def _interaction(

@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from cplm_py._levels import collation_key
 from cplm_py._types import Array
 from cplm_py.formula import text
 from cplm_py.formula.values import (
+    MAX_SEQUENCE,
     Columns,
     Factor,
     Logical,
@@ -23,14 +25,13 @@ from cplm_py.formula.values import (
     as_numbers,
     as_scalar,
     as_whole,
-    collation_key,
     common_length,
+    cross_factors,
     is_missing,
     labelled,
     match_levels,
 )
 
-MAX_SEQUENCE = 1_000_000
 Function = Callable[..., Any]
 #: What a function remembers of the training data. It is empty until then, and holds only
 #: numbers, strings and lists. A function asks for it by naming its first parameter `state`.
@@ -133,8 +134,6 @@ def _seq(
 
 def _colon(a: Value, b: Value) -> Value:
     if isinstance(a, Factor) and isinstance(b, Factor):
-        from cplm_py.formula.factors import cross_factors
-
         return cross_factors([a, b], ":", first_slowest=True)
     return _seq(a, b)
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from cplm_py._errors import ArgumentError, DataError, listing, suggestion, warn
+from cplm_py._levels import LOGICAL_LEVELS
 from cplm_py.formula.blueprint import Blueprint, Specification, smooth_covariates
 from cplm_py.formula.contrasts import resolve
 from cplm_py.formula.design import Design, Variable
@@ -18,15 +19,7 @@ from cplm_py.formula.smooth_terms import Smooth, SmoothCall
 from cplm_py.formula.syntax import quoted
 from cplm_py.formula.table import Table
 from cplm_py.formula.terms import Terms
-from cplm_py.formula.values import (
-    LOGICAL_LEVELS,
-    Columns,
-    Factor,
-    Logical,
-    Unusable,
-    as_factor,
-    is_missing,
-)
+from cplm_py.formula.values import Columns, Factor, Logical, Unusable, as_factor, is_missing
 
 _NUMBER_AS_TEXT = re.compile(
     r"\s*[-+(]?[$€£]?\s?(?!0\d)(\d[\d,.' \xa0]*|\.\d+)([eE][-+]?\d+)?\s?[%€)]?\s*\Z"

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from cplm_py._numbers import format_number
 
@@ -107,6 +107,11 @@ def _escaped(text: str, quote: str) -> str:
 def quoted(name: str) -> str:
     """A name as it must be written in a formula."""
     return name if _SYNTACTIC.match(name) and name not in _RESERVED else _escaped(name, "`")
+
+
+def expression(given: Any, columns: Iterable[str]) -> Any:
+    """An argument such as `weights`. A column's exact name needs no backticks."""
+    return quoted(given) if isinstance(given, str) and given in columns else given
 
 
 def deparse(node: Node) -> str:

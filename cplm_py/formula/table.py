@@ -16,17 +16,9 @@ import pandas as pd
 from pandas.api import types
 
 from cplm_py._errors import DataError, rows_phrase
+from cplm_py._levels import label_of
 from cplm_py._types import Array, BoolArray
-from cplm_py.formula.values import (
-    Columns,
-    Days,
-    Factor,
-    Logical,
-    Value,
-    label_of,
-    labelled,
-    text_of,
-)
+from cplm_py.formula.values import Columns, Days, Factor, Logical, Value, labelled, text_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import datetime
-import unicodedata
+import itertools
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -11,11 +11,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from cplm_py._levels import LOGICAL_LEVELS, collation_key, label_of
 from cplm_py._numbers import format_number
 from cplm_py._types import Array, BoolArray, IntArray
 
-_PUNCTUATION = "\t\n\r _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
-LOGICAL_LEVELS = ("FALSE", "TRUE")
+MAX_SEQUENCE = 1_000_000
 
 
 class Unusable(Exception):
@@ -138,30 +138,6 @@ def match_levels(labels: Sequence[str], levels: Sequence[str]) -> IntArray:
     return places
 
 
-def collation_key(text: str) -> tuple[Any, ...]:
-    """Sorts as R does in an English locale: by letters, then accents, then lower case first."""
-    marked = unicodedata.normalize("NFD", text)
-    bare = "".join(c for c in marked if not unicodedata.combining(c))
-    plain = bare.casefold().translate(
-        {ord("ø"): "o", ord("æ"): "ae", ord("œ"): "oe", ord("ł"): "l", ord("đ"): "d"}
-    )
-    letters = [_PUNCTUATION.find(c) - 100 if c in _PUNCTUATION else ord(c) for c in plain]
-    return letters, marked.casefold(), [c.isupper() for c in bare], text
-
-
-def label_of(x: Any) -> str:
-    """A level's name, as R would write the value."""
-    if isinstance(x, bool | np.bool_):
-        return LOGICAL_LEVELS[int(x)]
-    if isinstance(x, float | np.floating):
-        if float(x).is_integer() and (abs(float(x)) < 1e5 or x % 1000):
-            return f"{x + 0.0:.0f}"
-        return format_number(float(x))
-    if isinstance(x, datetime.datetime):
-        return str(x).removesuffix(" 00:00:00")
-    return x.decode("utf-8", "replace") if isinstance(x, bytes) else str(x)
-
-
 def labelled(codes: IntArray, labels: Iterable[str], sort: bool = False, **flags: bool) -> Factor:
     """A factor from codes into labels that may repeat."""
     labels = list(labels)
@@ -249,3 +225,18 @@ def common_length(*values: Value) -> int:
             f"The lengths {sizes} do not match. To test for one of several values, use %in%."
         )
     return lengths.pop() if lengths else 1
+
+
+def cross_factors(factors: Sequence[Factor], separator: str, first_slowest: bool) -> Factor:
+    """Every combination of the factors' levels."""
+    common_length(*factors)
+    if math.prod(len(factor.levels) for factor in factors) > MAX_SEQUENCE:
+        raise Unusable(f"The interaction has more than {MAX_SEQUENCE:,} levels.")
+    direction = 1 if first_slowest else -1
+    codes, missing = np.zeros(1, dtype=np.intp), np.zeros(1, dtype=bool)
+    for factor in factors[::direction]:
+        codes, missing = codes * len(factor.levels) + factor.codes, missing | (factor.codes < 0)
+    cells = itertools.product(*(factor.levels for factor in factors[::direction]))
+    return labelled(
+        np.where(missing, -1, codes), (separator.join(cell[::direction]) for cell in cells)
+    )

@@ -1,1 +1,1 @@
-"""Covariances, predictions, tests and comparisons of fitted models."""
+"""Predictions, intervals and tests, as functions of a `Model`."""

@@ -12,14 +12,14 @@ from scipy import special
 
 from cplm_py._errors import ArgumentError, DataError, suggestion, warn
 from cplm_py._types import IntArray
+from cplm_py.fitting.call import name_in_scope
 from cplm_py.formula.design import Design
 from cplm_py.formula.formula import Formula, parse_formula, update_formula
 from cplm_py.formula.terms import Terms
-from cplm_py.models.call import name_in_scope
 from cplm_py.report.tables import TitledTable
 
 if TYPE_CHECKING:
-    from cplm_py.models.fit import Fit
+    from cplm_py.results.fit import Fit
 
 _LAW = {
     *("link", "zero_link", "p", "family", "dist", "zero_dist", "theta", "rand_family"),

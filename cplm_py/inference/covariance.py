@@ -8,61 +8,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from cplm_py._errors import ArgumentError, DataError
-from cplm_py._matrix import row_slices
 from cplm_py._types import Array, IntArray
-from cplm_py.engines.blocks import Block
 from cplm_py.engines.estimate import Estimate
-from cplm_py.engines.likelihood import sum_rows
-from cplm_py.families.jet import Jet
+from cplm_py.engines.scores import cluster_scores, score_products
 from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.formula import parse_formula
 from cplm_py.formula.selection import argument_value
+from cplm_py.formula.syntax import expression
 from cplm_py.formula.table import check_alignment, to_value
 from cplm_py.formula.values import as_factor
-from cplm_py.models.request import expression
 
 if TYPE_CHECKING:
-    from cplm_py.models.fit import Fit
+    from cplm_py.results.fit import Fit
 
 _MOST_WAYS = 5
-
-
-def _row_gradients(estimate: Estimate, block: Block) -> tuple[Any, Jet]:
-    likelihood = estimate.likelihood
-    matrices = likelihood.matrices(block)
-    with np.errstate(all="ignore"):
-        eta = likelihood.predictors(block, matrices, estimate.maximum.x, 1)
-        return matrices, likelihood.family.loglik(block.rows, eta)
-
-
-def score_products(estimate: Estimate, block: Block) -> Array:
-    """The sum over a block's rows of each score times itself."""
-    matrices, rows = _row_gradients(estimate, block)
-    pairs = itertools.combinations_with_replacement(sorted(rows.gradient), 2)
-    products = {(i, j): rows.gradient[i] * rows.gradient[j] for i, j in pairs}
-    return sum_rows(Jet(rows.value, None, products), matrices, block.frequency, 2).hessian
-
-
-def cluster_scores(estimate: Estimate, block: Block, codes: IntArray, n_clusters: int) -> Array:
-    """The sum of a block's scores in each cluster, as (clusters, theta)."""
-    matrices, rows = _row_gradients(estimate, block)
-    sums, spans = (
-        np.zeros((n_clusters, estimate.likelihood.size)),
-        list(estimate.likelihood.spans.values()),
-    )
-    for i, part in rows.gradient.items():
-        weighted, x = part * block.counts, matrices[i]
-        if x is None:
-            sums[:, spans[i].start] = np.bincount(codes, weighted, n_clusters)
-            continue
-        for piece in row_slices(len(block), x.width):
-            present, local = np.unique(codes[piece], return_inverse=True)
-            members = sparse.csr_array((weighted[piece], (local, np.arange(len(local)))))
-            sums[present, spans[i]] += members @ x.take(piece).to_array()
-    return sums
 
 
 def cluster_ways(cluster: Any, columns: Sequence[str]) -> list[Any]:

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from cplm_py._errors import ArgumentError
 from cplm_py._types import IntArray
-from cplm_py.inference.anova import chi_square_tail, describe, droppable
+from cplm_py.inference.anova import check_same_rows, chi_square_tail, describe, droppable, names_of
+from cplm_py.inference.prediction import frame_for, on_rows
 from cplm_py.report.tables import TitledTable
 
 if TYPE_CHECKING:
-    from cplm_py.models.glm_base import DevianceFit
+    from cplm_py.models.glm.glm import GLM
+    from cplm_py.results.deviance import DevianceFit
 
 
 def reduced_deviance(fit: DevianceFit, columns: Mapping[str, IntArray]) -> tuple[float, float]:
@@ -77,3 +80,64 @@ def drop_each_f(fit: DevianceFit, scope: Any) -> pd.DataFrame:
         "F value",
     )
     return TitledTable.of(table, f"Single term deletions\n\nModel:\n{describe(fit)}")
+
+
+def drop_each(fit: GLM, scope: Any, k: float) -> pd.DataFrame:
+    """R's ``drop1.glm``: the dispersion or theta is held, except in a Gaussian model."""
+    terms = droppable(fit, scope)
+    steps = [reduced_deviance(fit, c.columns_without([c.term])) for c in terms]
+    df, deviance = np.array([(fit.df_residual, fit.deviance), *steps]).T
+    scaled = fit.nobs * np.log(deviance) if fit.family == "gaussian" else deviance / fit.dispersion
+    df, rise = df - df[0], np.maximum(scaled - scaled[0], 0.0)
+    aic = k * (fit._counted - df) - 2 * fit.loglik + rise
+    df[0] = rise[0] = np.nan
+    columns = {
+        "Df": df,
+        "Deviance": deviance,
+        "AIC": aic,
+        "LRT" if fit._pearson is None else "scaled dev.": rise,
+        "Pr(>Chi)": chi_square_tail(rise, df),
+    }
+    table = pd.DataFrame(columns, ["<none>", *(c.label for c in terms)])
+    return TitledTable.of(table, f"Single term deletions\n\nModel:\n{describe(fit)}")
+
+
+def compare_deviances(fits: Sequence[Any], test: str) -> pd.DataFrame:
+    """Test each fit against the next smaller, with the dispersion of the largest."""
+    check_same_rows(fits)
+    if (
+        len({(getattr(fit, "family", None), type(fit)) for fit in fits}) > 1
+        or fits[0].family == "negbin"
+    ):
+        raise ArgumentError(
+            "An F test, or any test of a quasi family, compares glm() fits of one family."
+        )
+    ranked = sorted(zip(fits, names_of(fits), strict=True), key=lambda pair: pair[0].rank)
+    df, deviance = np.array([(fit.df_residual, fit.deviance) for fit, _ in ranked]).T
+    change, largest = -np.diff(deviance, prepend=np.nan), ranked[-1][0]
+    columns = {
+        "Resid. Df": df,
+        "Resid. Dev": deviance,
+        "Df": -np.diff(df, prepend=np.nan) + 0.0,
+        "Deviance": change,
+    }
+    table = pd.DataFrame(columns, [name for _, name in ranked])
+    add_test(table, change, largest.dispersion, largest._test_df, test, "F")
+    models = "\n".join(f"{name}: {describe(fit)}" for fit, name in ranked)
+    return TitledTable.of(table, f"Analysis of Deviance Table\n\n{models}")
+
+
+def term_effects(fit: GLM, newdata: Any) -> pd.DataFrame:
+    """R's ``type="terms"``: each term's share of the link, centred if there is an intercept."""
+    name, design = next(iter(fit._blueprint.designs.items()))
+    frame, beta = frame_for(fit, newdata, None, (), {}), np.nan_to_num(fit._values[name])
+    training = fit._frame('type="terms"')
+    sums = training.matrices[name].transposed_times(np.ones(len(training)))
+    centres = sums / len(training) * design.terms.intercept
+    columns = {}
+    for i, label in enumerate(design.terms.labels, 1):
+        own = beta * (design.assign == i)
+        columns[label] = on_rows(fit, frame, frame.matrices[name].times(own) - centres @ own)
+    table = pd.DataFrame(columns, on_rows(fit, frame, np.zeros(len(frame))).index)
+    table.attrs["constant"] = float(centres @ beta)
+    return table

@@ -14,7 +14,7 @@ from cplm_py._arguments import number
 from cplm_py._errors import ArgumentError, BoundaryWarning, suggestion, warn
 
 if TYPE_CHECKING:
-    from cplm_py.models.fit import Fit
+    from cplm_py.results.fit import Fit
 
 #: Gives a parameter's interval for a normal quantile, such as 1.96.
 Interval = Callable[[float], tuple[float, float]]

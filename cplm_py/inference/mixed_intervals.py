@@ -19,15 +19,15 @@ from cplm_py._types import Array, Seed
 from cplm_py.engines.basis import find_bases
 from cplm_py.engines.control import Control
 from cplm_py.engines.estimate import Pilot
-from cplm_py.engines.laplace import Marginal
-from cplm_py.engines.laplace_search import climb, off_boundary
-from cplm_py.engines.variance_terms import lower_root
+from cplm_py.engines.mixed.laplace import Marginal
+from cplm_py.engines.mixed.search import climb, off_boundary
+from cplm_py.engines.mixed.variance_terms import lower_root
 from cplm_py.inference import intervals
 from cplm_py.inference.mixed_prediction import draw_again
 from cplm_py.inference.progress import bootstrap_bar
 
 if TYPE_CHECKING:
-    from cplm_py.models.mixed import MixedFit
+    from cplm_py.results.mixed import MixedFit
 
 _REFIT = Control(tol=1e-10)
 

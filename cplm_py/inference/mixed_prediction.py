@@ -15,15 +15,16 @@ from cplm_py._errors import ArgumentError, listing, warn
 from cplm_py._matrix import RandomBlock, row_slices
 from cplm_py._types import Array, Seed
 from cplm_py.families import jet
+from cplm_py.families.base import Quantity
 from cplm_py.families.jet import Jet
 from cplm_py.formula.formula import parse_formula
 from cplm_py.formula.frame import Frame
 from cplm_py.formula.grouping import RandomDesign
 from cplm_py.formula.terms import RandomTerm
-from cplm_py.inference.prediction import Quantity, frame_for, on_rows, row_arguments, rows_of
+from cplm_py.inference.prediction import frame_for, on_rows, row_arguments, rows_of
 
 if TYPE_CHECKING:
-    from cplm_py.models.mixed_base import EffectsFit
+    from cplm_py.results.effects import EffectsFit
 
 #: Gauss-Hermite nodes for a mean over groups: exact to 1e-10 for exp(b) with a variance up to 25.
 _NODES = 40

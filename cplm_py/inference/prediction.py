@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,36 +14,14 @@ from cplm_py._errors import ArgumentError, DataError, warn
 from cplm_py._matrix import row_slices
 from cplm_py._types import Array, Seed
 from cplm_py.engines.likelihood import Likelihood
-from cplm_py.families.base import Rows
+from cplm_py.families.base import Quantity, Rows
 from cplm_py.families.jet import Jet
 from cplm_py.formula.frame import Frame
+from cplm_py.formula.syntax import expression
 from cplm_py.formula.table import as_table
-from cplm_py.models.request import expression
 
 if TYPE_CHECKING:
-    from cplm_py.models.fit import Fit
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """One type of prediction, as ``back(scaled(rows, eta))``.
-
-    Its confidence interval is symmetric in `scaled`, so that it respects the quantity's range.
-    """
-
-    scaled: Callable[[Rows, Sequence[Jet]], Jet]
-    back: Callable[[Jet], Jet] = lambda x: x
-    #: The predictors that it reads, if not all. New data need only their variables.
-    parts: tuple[str, ...] | None = None
-    #: The per-row arguments that it reads, such as "weights" or "deductible".
-    arguments: tuple[str, ...] = ()
-
-    @classmethod
-    def of_predictor(
-        cls, index: int, name: str, back: Callable[[Jet], Jet] = lambda x: x
-    ) -> Quantity:
-        """A function of one linear predictor."""
-        return cls(lambda rows, eta: eta[index], back, (name,))
+    from cplm_py.results.fit import Fit
 
 
 def fixed_predictors(fit: Fit, frame: Frame, order: int) -> list[Jet]:
@@ -175,6 +152,14 @@ def on_training_rows(fit: Fit, values: Array, columns: Sequence[Any] | None = No
         columns,
         np.union1d(frame.positions, frame.incomplete) if padded else frame.rows,
     )
+
+
+def used_rows(fit: Fit, values: Any) -> Any:
+    """A result of the fit, without the gaps that ``na_action="exclude"`` leaves in it."""
+    frame = fit._frame("This")
+    if len(values) == len(frame):
+        return values
+    return values[np.isin(np.union1d(frame.positions, frame.incomplete), frame.positions)]
 
 
 def on_rows(fit: Fit, frame: Frame, values: Array, columns: Sequence[Any] | None = None) -> Any:

@@ -15,7 +15,7 @@ from cplm_py.families.base import Rows
 from cplm_py.inference.prediction import frame_for, on_rows
 
 if TYPE_CHECKING:
-    from cplm_py.models.fit import Fit
+    from cplm_py.results.fit import Fit
 
 #: The most probabilities in one table (800 MB), and the most counts.
 MOST_CELLS, MOST_COUNTS = 10**8, 10**5

@@ -15,7 +15,7 @@ from cplm_py.families.jet import Jet
 from cplm_py.inference.prediction import on_training_rows
 
 if TYPE_CHECKING:
-    from cplm_py.models.fit import Fit
+    from cplm_py.results.fit import Fit
 
 TYPES = ("deviance", "pearson", "working", "response", "partial", "quantile")
 

@@ -14,7 +14,7 @@ from cplm_py.inference.prediction import on_rows
 from cplm_py.inference.residuals import TYPES
 
 if TYPE_CHECKING:
-    from cplm_py.models.fit import Fit
+    from cplm_py.results.fit import Fit
 
 
 def residual_type(type: str | None, valid: tuple[str, ...]) -> str:

@@ -1,1 +1,1 @@
-"""Data sets, file readers, saved models and the command line."""
+"""Data sets and file readers."""

@@ -9,8 +9,7 @@ import pandas as pd
 
 from cplm_py._arguments import public, whole
 from cplm_py._errors import DataError
-from cplm_py.formula.column_types import merged_levels
-from cplm_py.formula.values import label_of
+from cplm_py._levels import label_of, merged_levels
 from cplm_py.io.readers.collection import FileCollection, Piece
 from cplm_py.io.readers.options import ReadOptions, strings
 

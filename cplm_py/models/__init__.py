@@ -1,1 +1,1 @@
-"""The fitters, and the results that they return."""
+"""A folder for each kind of model: its fitters and their result classes."""

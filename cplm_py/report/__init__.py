@@ -1,1 +1,1 @@
-"""Tables and plots."""
+"""Text and drawing that know no model."""

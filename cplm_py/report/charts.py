@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cplm_py._arguments import public
-from cplm_py.report.plotting import GUIDE, MARKERS, drawn, line_style, literal, panels
-
-if TYPE_CHECKING:
-    from cplm_py.inference.gini import Gini
+from cplm_py.report.plotting import GUIDE, MARKERS, line_style, literal, panels
 
 _NOT_PREDICTIONS = ("n", "exposure", "observed", "se", "ratio")
 _MOST_TICKS = 25
@@ -110,25 +107,3 @@ def _profile(table: pd.DataFrame, ax: Any, best: float, cutoff: float, level: fl
 def profile_chart(table: pd.DataFrame, best: float, cutoff: float, level: float) -> Chart:
     """The log-likelihood against p, with the estimate and the height that bounds its interval."""
     return Chart._of(table, _profile, best=best, cutoff=cutoff, level=level)
-
-
-def draw_lorenz(result: Gini, overlay: bool, ax: Any) -> Any:
-    """`Gini.plot`. A score keeps its colour and dashes from panel to panel."""
-    curves, indices = result.lorenz, result.gini
-    scores = list(indices.columns)
-    groups = [(base, list(table.columns[1:])) for base, table in curves.items()]
-    if not overlay:
-        groups = [(base, [score]) for base, rivals in groups for score in rivals]
-    columns = len(scores) - 1 if len(curves) > 2 and not overlay else 2 if len(groups) == 4 else 3
-    axes = panels(ax, len(groups), columns, size=(4.2, 4.2))
-    for one, (base, rivals) in zip(axes, groups, strict=True):
-        for score in rivals:
-            one.plot(
-                100 * curves[base].iloc[:, 0],
-                100 * curves[base][score],
-                **line_style(scores.index(score)),
-                label=f"{literal(score)} (Gini {indices.loc[base, score]:.1f})",
-            )
-        one.plot([0, 100], [0, 100], **GUIDE, label="Line of equality")
-        label(one, f"Base: {base}", "Premium (%)", "Loss (%)", loc="upper left")
-    return drawn(axes)

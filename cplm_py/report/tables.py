@@ -10,11 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cplm_py._numbers import format_numbers
+from cplm_py._numbers import format_number, format_numbers
 
 LEGEND = "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
 _EPSILON = float(np.finfo(float).eps)
+
+
+def figure(x: float, digits: int = 5) -> str:
+    """One number in a summary's text."""
+    return format_number(x, digits)
 
 
 def format_p_values(values: Iterable[float], digits: int = 3) -> list[str]:

@@ -12,12 +12,12 @@ import pandas as pd
 from cplm_py._errors import ArgumentError, DataError
 from cplm_py._types import Array
 from cplm_py.engines.estimate import Estimate
+from cplm_py.engines.scores import cluster_scores
 from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.parser import parse
 from cplm_py.formula.syntax import Call, deparse, names_in
 from cplm_py.formula.values import Factor, as_numbers, is_missing
-from cplm_py.inference.covariance import cluster_scores
-from cplm_py.models.training import Encoder
+from cplm_py.rows.training import Encoder
 from cplm_py.streams.chunk import Chunk, Signature
 from cplm_py.streams.learning import Plan
 from cplm_py.streams.passes import Scanner, check_same

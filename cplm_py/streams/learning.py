@@ -20,8 +20,8 @@ from cplm_py.formula.syntax import names_in
 from cplm_py.formula.values import Factor
 from cplm_py.streams.chunk import Chunk, Signature
 from cplm_py.streams.passes import Scanner
+from cplm_py.streams.representatives import Fact, Testimony, Witnesses, level_rows
 from cplm_py.streams.states import is_per_row, learn_states, remember_context, remember_types
-from cplm_py.streams.witnesses import Fact, Testimony, Witnesses, level_rows
 
 
 @dataclass(frozen=True, eq=False)

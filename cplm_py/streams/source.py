@@ -15,8 +15,7 @@ from cplm_py._types import IntArray
 from cplm_py.engines.basis import cross_products
 from cplm_py.engines.blocks import Block, MemorySource, sample_positions
 from cplm_py.families.base import Rows
-from cplm_py.models.checks import LevelCounts
-from cplm_py.models.training import Census, Encoder, response_totals
+from cplm_py.rows.training import Census, Encoder, LevelCounts, response_totals
 from cplm_py.streams.chunk import Chunk, Outcome, Signature, attempt, attempt_on
 from cplm_py.streams.chunks import Chunks, Held
 from cplm_py.streams.learning import Plan

@@ -39,7 +39,7 @@ from cplm_py.formula.values import (
 from cplm_py.streams.chunk import Chunk
 from cplm_py.streams.moments import Moments
 from cplm_py.streams.passes import Scanner
-from cplm_py.streams.witnesses import Fact, Testimony, Witnesses, extreme_rows, level_rows
+from cplm_py.streams.representatives import Fact, Testimony, Witnesses, extreme_rows, level_rows
 
 #: Transforms whose state follows from the levels of their input; and those that need its range.
 _BY_LEVELS = {"factor", "as.factor", "droplevels", "ordered", "as.ordered", "relevel", "C"}

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import cplm_py as cp
-from cplm_py.distributions.polynomial_gamma import PolynomialGamma
+from cplm_py.models.freqsev.polynomial_gamma import PolynomialGamma
 
 B = np.array([[1, -0.9, 0.1], [-0.6, 0.2, 0.0], [0.0, 0.1, -0.02]])
 LAW = PolynomialGamma.from_powers((2.0, 3.5), (1.0, 1.0), B)

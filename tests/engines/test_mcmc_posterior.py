@@ -13,7 +13,7 @@ from cplm_py.engines.mcmc.nuts import log_density
 from cplm_py.engines.mcmc.posterior import Scratch
 from cplm_py.engines.mcmc.start import centre, scattered
 from cplm_py.families.jet import Jet
-from cplm_py.models import bcplm_sampling
+from cplm_py.models.bayes import sampling as bcplm_sampling
 
 SCALE = [[2.0, 0.5, 0.1], [0.5, 1.0, -0.2], [0.1, -0.2, 0.7]]
 MODELS = [

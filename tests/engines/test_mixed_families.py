@@ -5,13 +5,13 @@ import pytest
 from mixed_support import DATA
 
 from cplm_py.engines.control import Control
-from cplm_py.engines.mixed_estimate import Approximation
+from cplm_py.engines.mixed.estimate import Approximation
 from cplm_py.families.continuous import Gaussian
 from cplm_py.families.counts import Poisson
 from cplm_py.families.links import PowerLink
-from cplm_py.models.mixed import fit_mixed
-from cplm_py.models.request import Request
-from cplm_py.models.responses import real_response
+from cplm_py.fitting.mixed import fit_mixed
+from cplm_py.fitting.request import Request
+from cplm_py.rows.responses import real_response
 
 
 def estimate(formula, data, family, how):

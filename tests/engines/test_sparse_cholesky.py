@@ -3,8 +3,8 @@ import pytest
 from scipy import sparse
 
 import cplm_py as cp
-from cplm_py.engines import elimination
-from cplm_py.engines.sparse_cholesky import factorise
+from cplm_py.engines.mixed import elimination
+from cplm_py.engines.mixed.sparse_cholesky import factorise
 
 
 def design(*codes):

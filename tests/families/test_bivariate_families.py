@@ -7,10 +7,10 @@ from scipy import stats
 from support import check_derivatives
 
 from cplm_py.families.base import Rows
-from cplm_py.families.bivariate.laws import GeneralisedPoissonLaw
-from cplm_py.families.bivariate.mixture import MIXINGS
+from cplm_py.families.count_laws import GeneralisedPoissonLaw
 from cplm_py.families.jet import Jet
-from cplm_py.models.bivariate.composition import MODELS, compose
+from cplm_py.models.bivreg.composition import MODELS, compose
+from cplm_py.models.bivreg.families.mixture import MIXINGS
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 

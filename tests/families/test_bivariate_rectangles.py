@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from cplm_py.families.bivariate.laws import Cell, InflatedLaw, NegativeBinomialLaw, PoissonLaw
-from cplm_py.families.bivariate.rectangles import RECTANGLES
+from cplm_py.families.count_laws import Cell, InflatedLaw, NegativeBinomialLaw, PoissonLaw
 from cplm_py.families.jet import Jet
+from cplm_py.families.rectangles import RECTANGLES
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 

@@ -5,13 +5,13 @@ from scipy import interpolate, special, stats
 from support import check_derivatives
 
 from cplm_py.distributions.copulas import COPULAS
-from cplm_py.distributions.gamma_odds import gamma_log_odds, gamma_log_quantile
-from cplm_py.distributions.mixed_copula import MixedCopulaLaw
-from cplm_py.families import policy_loss
 from cplm_py.families.base import Rows
 from cplm_py.families.copulas import conditional_log_odds, predictor_of, theta_of
 from cplm_py.families.jet import Jet
-from cplm_py.families.mixed_copula import MixedCopula
+from cplm_py.models.copreg import policy_loss
+from cplm_py.models.copreg.family import MixedCopula
+from cplm_py.models.copreg.gamma_odds import gamma_log_odds, gamma_log_quantile
+from cplm_py.models.copreg.law import MixedCopulaLaw
 
 CASES = [("gaussian", -0.6), ("gaussian", 0.8), ("frank", -5.0), ("clayton", 1.5), ("gumbel", 1.8)]
 each_copula = pytest.mark.parametrize(("name", "theta"), CASES)

@@ -6,7 +6,7 @@ import pytest
 from cplm_py.families.base import Rows
 from cplm_py.families.jet import Jet
 from cplm_py.families.tweedie import Tweedie
-from cplm_py.inference.posterior_criteria import row_logliks
+from cplm_py.models.bayes.criteria import row_logliks
 
 
 def both(y, mu, phi, p):

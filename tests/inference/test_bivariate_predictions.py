@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import cplm_py as cp
-from cplm_py.inference import bivariate_tables
+from cplm_py.models.bivreg import tables as bivariate_tables
 
 TABLE = pairs("inflated")
 NEW = pd.DataFrame({"x": [-0.5, np.nan, 0.5], "g": "b", "A": [0, 1, 7]}, ["u", "v", "w"])

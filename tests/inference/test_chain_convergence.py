@@ -6,7 +6,7 @@ import pytest
 from scipy import signal
 
 import cplm_py as cp
-from cplm_py.inference.convergence import diagnose
+from cplm_py.models.bayes.convergence import diagnose
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")

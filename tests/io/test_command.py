@@ -8,7 +8,7 @@ import pytest
 from support import policies
 
 import cplm_py as cp
-from cplm_py.io.command import main
+from cplm_py.command import main
 
 DATA = policies().assign(id=["=1+1", "-x", "007", *map("p{}".format, range(397))])
 

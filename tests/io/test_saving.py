@@ -12,7 +12,7 @@ from saved_cases import CASES, TABLE, answers
 from support import policies
 
 import cplm_py as cp
-from cplm_py.io import records, saving
+from cplm_py.results import loading, records, saving
 
 DATA = policies()
 
@@ -167,5 +167,5 @@ def test_an_older_version_goes_through_its_migration(path, monkeypatch):
         "model.json",
         lambda x: x.replace(b'"records"', b'"old"').replace(b'"version": 1', b'"version": 0'),
     )
-    monkeypatch.setitem(saving._MIGRATIONS, 0, lambda old: {**old, "records": old["old"]})
+    monkeypatch.setitem(loading._MIGRATIONS, 0, lambda old: {**old, "records": old["old"]})
     assert cp.load(path).nobs == 400

@@ -10,8 +10,8 @@ from freqsev_support import Integrated, dependent_fit, fit_panel, panel
 from support import standard_errors, upstream
 
 import cplm_py as cp
-from cplm_py.models.freqsev_panel import Panel, policy_codes
-from cplm_py.models.freqsev_search import _Chart
+from cplm_py.models.freqsev.panel import Panel, policy_codes
+from cplm_py.models.freqsev.search import _Chart
 
 
 def test_loglik_is_the_integral_over_the_effects():
@@ -62,7 +62,7 @@ def test_coded_factors_and_small_chunks_change_nothing(monkeypatch, small, id):
 
     dense = evaluated()
     monkeypatch.setattr("cplm_py.formula.design._SMALL", small)
-    monkeypatch.setattr("cplm_py.models.freqsev_panel._CHUNK", 100)
+    monkeypatch.setattr("cplm_py.models.freqsev.panel._CHUNK", 100)
     for got, want in zip(evaluated(), dense, strict=True):
         np.testing.assert_allclose(got, want, rtol=1e-6, atol=1e-8)
 

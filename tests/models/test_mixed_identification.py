@@ -45,7 +45,7 @@ def test_a_slope_through_two_shared_times_is_confounded_with_the_residual():
 
 
 def test_rounding_error_is_not_reported_as_a_variance():
-    from cplm_py.engines.variance_terms import VarianceTerm
+    from cplm_py.engines.mixed.variance_terms import VarianceTerm
 
     basis = np.array([[[1, 0], [0, 0]], [[0, 0], [1, 0]], [[0, 0], [0, 1]]], dtype=float)
     covariance = VarianceTerm("full", 1e-20 * np.eye(2), basis).covariance(np.array([1e-15, 2, 0]))

@@ -8,7 +8,7 @@ import pytest
 from support import policies
 
 import cplm_py as cp
-from cplm_py.streams import witnesses
+from cplm_py.streams import representatives as witnesses
 
 
 @pytest.fixture(scope="module")

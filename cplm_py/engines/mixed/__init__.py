@@ -1,0 +1,1 @@
+"""Laplace's approximation and quadrature, for any family with random effects."""

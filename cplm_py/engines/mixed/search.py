@@ -1,0 +1,315 @@
+"""Maximise a marginal likelihood: a quasi-likelihood start, Newton's method, then the boundary."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cplm_py._types import Array
+from cplm_py.engines.control import Control, Evaluation, Maximum
+from cplm_py.engines.estimate import Pilot
+from cplm_py.engines.mixed.laplace import Laplace, Marginal, difference_hessian
+from cplm_py.engines.newton import newton_step
+from cplm_py.engines.optimizers import maximise
+
+#: Iterations with the approximate Hessian, after which differences of the gradient take over.
+_APPROXIMATE_STEPS = 25
+_EXACT_STEPS = 100
+#: A search that has left the model's range this often is jammed against its edge.
+_REFUSALS = 40
+_EDGE = (
+    "the approximation breaks down, since some group's effect has no proper mode. A group of zeros "
+    "does this under a link other than the log"
+)
+#: A standard deviation below this, in the units of `VarianceTerm`, may be zero.
+_SMALL = 0.05
+#: A look for another maximum ends in a valley this deep.
+_VALLEY = 15.0
+
+
+@dataclass(frozen=True, eq=False)
+class Summit:
+    """Where a search stopped, and the approximation there."""
+
+    maximum: Maximum
+    point: Laplace
+
+
+def _corrected(hessian: Array, secants: list[tuple[Array, Array]]) -> Array:
+    """BFGS updates of a fresh approximation, by the recent steps that it does not contradict."""
+    for step, change in secants:
+        product = hessian @ step
+        seen, expected = step @ change, step @ product
+        if expected < -1e-11 and 0.05 < seen / expected < 20:
+            hessian = (
+                hessian - np.outer(product, product) / expected + np.outer(change, change) / seen
+            )
+    return hessian
+
+
+def _stride(point: Laplace, pilot: Pilot, step: Array) -> float:
+    """The size of a step in theta. A smooth's coefficients can move far and change little."""
+    count, size = next(iter(pilot.likelihood.spans.values())).stop, pilot.stride(step)
+    if size <= 1 or not point.layout.border:
+        return size
+    felt = float(np.abs(point.mean_change(step[:count])).max()) / point.model.reach
+    return max(felt, pilot.stride(np.pad(step[count:], (count, 0))))
+
+
+class Climber:
+    """The objective of one search, which starts each mode from that of the best point so far."""
+
+    def __init__(self, start: Laplace, pilot: Pilot) -> None:
+        self.marginal, self.pilot = start.marginal, pilot
+        self.best = self.last = start
+        self.trail: deque[tuple[Array, Array]] = deque(maxlen=7)
+        self.exact, self.refusals = False, 0
+
+    @property
+    def jammed(self) -> bool:
+        """Whether to give up, and try no more points."""
+        return self.refusals >= _REFUSALS
+
+    def point(self, x: Array) -> Laplace | None:
+        """The approximation at x."""
+        known = (p for p in (self.last, self.best) if np.array_equal(p.x, x))
+        point = next(known, None) or (None if self.jammed else self.marginal.at(x, self.best.mode))
+        self.refusals += point is None
+        if point:
+            held, self.last = {self.last, self.best}, point
+            self.best = point if point.value >= self.best.value else self.best
+            for left in held - {self.last, self.best}:
+                left.release()
+        return point
+
+    def _hessian(self, point: Laplace) -> Array:
+        if self.exact:
+            return difference_hessian(point)
+        if point is self.best and not (self.trail and np.array_equal(self.trail[-1][0], point.x)):
+            self.trail.append((point.x, point.gradient))
+        lower, upper = self.marginal.bounds()
+        hessian, free = point.average_hessian + point.bend, lower < upper
+        try:
+            np.linalg.cholesky(-hessian[np.ix_(free, free)])
+        except np.linalg.LinAlgError:  # keep the convex direction, along which the search leaves
+            return hessian
+        pairs = zip(self.trail, list(self.trail)[1:], strict=False)
+        return _corrected(hessian, [(b[0] - a[0], b[1] - a[1]) for a, b in pairs])
+
+    def __call__(self, x: Array, order: int) -> Evaluation:
+        if (point := self.point(x)) is None:
+            return Evaluation(-math.inf, np.zeros(len(x)), np.zeros((len(x), len(x))))
+        if order < 2:
+            return Evaluation(point.value, point.gradient) if order else Evaluation(point.value)
+        return Evaluation(point.value, point.gradient, self._hessian(point))
+
+    def stride(self, step: Array) -> float:
+        """The size of a step, where one is as far as should be trusted."""
+        sizes = (
+            np.abs(step[span]).max() / (0.3 + 0.9 * np.abs(self.best.x[span]).max())
+            for span in self.marginal.spans
+        )
+        return float(max(_stride(self.best, self.pilot, step), *sizes))
+
+
+def _at_edge(start: Laplace, end: Laplace) -> bool:
+    """Whether a search stopped on a steep slope, at which the curvature had grown without limit.
+
+    That happens where a group's mode is about to vanish, which no step can pass.
+    """
+    own = next(iter(start.marginal.likelihood.spans.values()))
+    return bool((end.gradient[own] ** 2 > np.abs(np.diag(start.average_hessian)[own])).any())
+
+
+def climb(
+    start: Laplace, pilot: Pilot, control: Control, bounds: tuple[Array, Array] | None = None
+) -> Summit:
+    """The nearest maximum."""
+    climber, bounds = Climber(start, pilot), bounds or start.marginal.bounds()
+    newton, most = control.optimizer == "newton", control.max_iter
+    first = replace(control, max_iter=min(most, _APPROXIMATE_STEPS)) if newton else control
+    found = maximise(climber, start.x, *bounds, first, climber.stride)
+    left = min(most - found.iterations, _EXACT_STEPS)
+    if (
+        newton
+        and left > 0
+        and not climber.jammed
+        and found.failure
+        and "max_fun" not in found.failure
+    ):
+        climber.exact = True
+        more = maximise(climber, found.x, *bounds, replace(control, max_iter=left), climber.stride)
+        steps = found.iterations + more.iterations
+        spent = (
+            f"it reached max_iter = {most}"
+            if steps >= most
+            else f"it was still rising after {steps} steps"
+        )
+        found = replace(
+            more, iterations=steps, failure=spent if "max_iter" in more.failure else more.failure
+        )
+    end = climber.point(found.x) or climber.best
+    if climber.refusals and (climber.jammed if found.failure else _at_edge(start, end)):
+        found = replace(found, failure=_EDGE)
+    return Summit(found, end)
+
+
+def _theta_step(
+    point: Laplace, gradient: Array, pilot: Pilot, hold_late: bool
+) -> tuple[Array, float]:
+    """Newton's step in theta with the variances held, and the gain that it promises."""
+    likelihood = point.marginal.likelihood
+    theta, (lower, upper) = point.x[: likelihood.size], likelihood.bounds()
+    for predictor in likelihood.family.predictors if hold_late else ():
+        span = likelihood.spans[predictor.name]
+        if predictor.late:
+            lower[span] = upper[span] = theta[span]
+    at = Evaluation(
+        point.value, gradient[: len(theta)], point.average_hessian[: len(theta), : len(theta)]
+    )
+    step = newton_step(theta, at, lower, upper)[0] if at.finite else np.zeros(len(theta))
+    moved = np.clip(theta + step / max(1.0, _stride(point, pilot, step)), lower, upper)
+    return moved - theta, float(at.gradient @ step) / 2
+
+
+def _power(matrix: Array, power: float, low: float, high: float) -> Array:
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return np.asarray(vectors * np.clip(values, low, high) ** power @ vectors.T)
+
+
+def quasi_step(point: Laplace, pilot: Pilot, hold_late: bool = False) -> Array:
+    """One round of penalised quasi-likelihood (Breslow and Clayton, 1993), as a change in x.
+
+    Each covariance is multiplied by the ratio of its effects' squares to their expectation
+    (Schall, 1991).
+    """
+    marginal, x = point.marginal, point.x.copy()
+    x[: marginal.likelihood.size] += _theta_step(point, point.quasi_gradient, pilot, hold_late)[0]
+    for i, (term, span) in enumerate(zip(marginal.terms, marginal.spans, strict=True)):
+        u = point.mode.u[marginal.layout.places[i]]
+        seen, expected = (
+            u @ u.T,
+            point.loadings.columns[i] * point.weights @ point.integral.solved[i].T,
+        )
+        if term.structure != "full":
+            pooled = term.structure == "scalar"
+            seen, expected = (
+                np.eye(len(u)) * (m.trace() if pooled else np.diag(m)) for m in (seen, expected)
+            )
+        whitening = _power(expected, -0.5, 1e-12, np.inf)
+        ratio = _power(whitening @ seen @ whitening, 0.5, 0.1, 100.0)
+        x[span] = term.parameters(point.factors[i] @ ratio)
+    return x - point.x
+
+
+def quasi_start(point: Laplace, pilot: Pilot, trace: int = 0) -> Laplace:
+    """Rounds of quasi-likelihood, while they raise the likelihood and move the variances much."""
+    marginal = point.marginal
+    for round_ in range(1, 11):
+        step = quasi_step(point, pilot, hold_late=True)
+        tries = (marginal.at(point.x + length * step, point.mode) for length in (1.0, 0.3))
+        better = next((p for p in tries if p and p.value > point.value), None)
+        if better is None:
+            break
+        point.release()
+        gain, point = better.value - point.value, better
+        if trace:
+            print(f"PQL {round_}: log-likelihood {point.value:.10g}")
+        moved = max(np.abs(step[s]).max() / np.abs(point.x[s]).max() for s in marginal.spans)
+        if gain < 0.5 or (moved < 0.3 and _stride(point, pilot, step) < 0.1):
+            break
+    return point
+
+
+def _with_axes(point: Laplace, block: int, axes: Array, spreads: Array) -> Array:
+    x, marginal = point.x.copy(), point.marginal
+    x[marginal.spans[block]] = marginal.terms[block].parameters(axes * spreads)
+    return x
+
+
+def _snapped(summit: Summit) -> Summit:
+    """Set to zero each small standard deviation that loses nothing by it."""
+    point, marginal = summit.point, summit.point.marginal
+    floor = point.value - 1e-7 - 1e-13 * abs(point.value)
+    for i, (term, span) in enumerate(zip(marginal.terms, marginal.spans, strict=True)):
+        axes, spreads = term.axes(point.x[span])
+        for limit in np.unique(spreads[(spreads < _SMALL) & (spreads > 0)])[::-1]:
+            x = _with_axes(point, i, axes, np.where(spreads <= limit, 0.0, spreads))
+            if (trial := marginal.at(x, point.mode)) and trial.value >= floor:
+                point = trial
+                break
+    return Summit(replace(summit.maximum, x=point.x, value=point.value), point)
+
+
+def _ladders(point: Laplace, block: int) -> Iterator[list[Array]]:
+    """Values of x that lead up from a variance of zero, and both ways from a smooth's."""
+    term = point.marginal.terms[block]
+    axes, spreads = term.axes(point.x[point.marginal.spans[block]])
+    null = term.null_axes(point.x[point.marginal.spans[block]])
+    if null.any():
+        rungs = 0.1 * 3.0 ** np.arange(math.log(300 * max(term.start, 1.0), 3))
+        yield [_with_axes(point, block, axes, np.where(null, rung, spreads)) for rung in rungs]
+    elif term.structure == "scalar":
+        down = 3.0 ** -np.arange(1, math.log(spreads[0], 3) + 1)
+        up = 3.0 ** np.arange(1, max(3.0, math.log(30 * term.start / spreads[0], 3)))
+        for ratios in ([*down, 1e-3 / (1 + spreads[0])], up):
+            yield [_with_axes(point, block, axes, ratio * spreads) for ratio in ratios]
+
+
+def _rung(x: Array, near: Laplace, pilot: Pilot) -> tuple[Laplace, Array, float] | None:
+    """A rough maximum over theta from x: a point, the next theta, and the height expected there."""
+    found, size = None, pilot.likelihood.size
+    for _ in range(4):
+        point = near.marginal.at(x, near.mode)
+        if point is None or (found and point.value < near.value):
+            break
+        step, gain = _theta_step(point, point.gradient, pilot, False)
+        near, x = point, np.concatenate([x[:size] + step, x[size:]])
+        found = point, x[:size], point.value + gain
+        if gain < 1:
+            break
+    return found
+
+
+def _other_hill(summit: Laplace, ladder: list[Array], pilot: Pilot) -> Laplace | None:
+    """The highest rung at which the profile likelihood rises again, if that is nearly as high."""
+    point, theta = summit, summit.x[: pilot.likelihood.size]
+    previous, best, hill = summit.value + 1e-6, summit.value - 2.0, None
+    for x in ladder:
+        if (found := _rung(np.concatenate([theta, x[len(theta) :]]), point, pilot)) is None:
+            break
+        point, theta, height = found
+        if height > max(previous, best):
+            best, hill = height, point
+        if height < summit.value - _VALLEY:
+            break
+        previous = height
+    return hill
+
+
+def search(start: Laplace, pilot: Pilot, control: Control) -> Summit:
+    """The highest maximum that is found from the start, and from along each doubtful variance."""
+    summit = _snapped(climb(start, pilot, control))
+    for block in range(len(start.marginal.terms)):
+        here = summit.point
+        for ladder in () if summit.maximum.failure else _ladders(here, block):
+            if hill := _other_hill(here, ladder, pilot):
+                rival = climb(hill, pilot, replace(control, trace=0))
+                if rival.point.value > summit.point.value + 1e-6:
+                    steps = summit.maximum.iterations + rival.maximum.iterations
+                    summit = _snapped(Summit(replace(rival.maximum, iterations=steps), rival.point))
+    return summit
+
+
+def off_boundary(marginal: Marginal, x: Array) -> Array:
+    """x with each variance of zero made small, so that a search from there can move it."""
+    x = x.copy()
+    for term, span in zip(marginal.terms, marginal.spans, strict=True):
+        if (null := term.null_axes(x[span])).any():
+            axes, spreads = term.axes(x[span])
+            x[span] = term.parameters(axes * np.where(null, 0.3, spreads))
+    return x

@@ -1,0 +1,148 @@
+"""A scikit-learn estimator over the formula fitters."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+import cplm_py
+from cplm_py._arguments import choice
+from cplm_py._errors import ArgumentError, CplmError, DataError
+from cplm_py._types import Array
+from cplm_py.fitting.catalogue import ONE_FORMULA_FITTERS
+from cplm_py.formula.evaluate import Evaluator, Memory
+from cplm_py.formula.formula import parse_formula
+from cplm_py.formula.parser import parse
+from cplm_py.formula.syntax import Name, names_in, quoted
+from cplm_py.formula.table import Table, as_table
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import check_is_fitted
+except ImportError:
+    BaseEstimator, RegressorMixin = (type(name, (), {}) for name in ("Base", "Mixin"))
+    check_is_fitted = None
+
+#: The column that holds `y` when the formula has no response of its own to give it to.
+_TARGET = ".y"
+
+
+class FormulaRegressor(RegressorMixin, BaseEstimator):
+    """Any fitter of one response as a scikit-learn regressor. It needs the extra ``[sklearn]``.
+
+    Parameters
+    ----------
+    formula : str
+        With `y` given to `fit`, that is the response, and the left-hand side may be left out.
+        Otherwise the response is read from `X`. An array's columns are ``x0``, ``x1``, ...
+    fitter : str
+        The name of the fitter. The default picks a Tweedie model to suit the formula.
+    link, p, weights, offset, dispformula, family, dist : optional
+        The fitter's arguments. `weights` and `offset` are expressions over `X`.
+    options : dict, optional
+        Any others.
+
+    Attributes
+    ----------
+    model_ : Fit
+        The fitted model, with all its generics.
+    coef_ : Series
+
+    Examples
+    --------
+    >>> import cplm_py as cp
+    >>> paid = cp.load_data("clrd")
+    >>> model = cp.FormulaRegressor("~ DevelopmentLag + offset(log(EarnedPremNet))", p=1.5)
+    >>> model.fit(paid, paid["IncPaid"]).predict(paid).shape
+    (1760,)
+    """
+
+    def __init__(
+        self,
+        formula: str = "~ .",
+        fitter: str = "cplm",
+        *,
+        link: str | float | None = None,
+        p: float | None = None,
+        weights: str | None = None,
+        offset: str | None = None,
+        dispformula: str | None = None,
+        family: str | None = None,
+        dist: str | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        if check_is_fitted is None:
+            raise CplmError("FormulaRegressor needs scikit-learn: install the extra [sklearn].")
+        self.formula, self.fitter, self.link, self.p = formula, fitter, link, p
+        self.weights, self.offset, self.dispformula = weights, offset, dispformula
+        self.family, self.dist, self.options = family, dist, options
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit to the table `X`. `sample_weight` is the fitter's `weights`."""
+        table, fitter = (
+            _table(X),
+            getattr(cplm_py, choice("fitter", self.fitter, ONE_FORMULA_FITTERS)),
+        )
+        named = self.get_params(deep=False)
+        arguments = {
+            name: x
+            for name, x in named.items()
+            if x is not None and name not in ("formula", "fitter", "options")
+        }
+        if sample_weight is not None:
+            if self.weights is not None:
+                raise ArgumentError("Give weights or sample_weight, not both.")
+            arguments["weights"] = np.asarray(sample_weight)
+        self.n_features_in_ = len(table.names)
+        if hasattr(X, "columns"):
+            self.feature_names_in_ = np.array(table.names, dtype=object)
+        formula, data = (self.formula, table) if y is None else _with_target(self.formula, table, y)
+        self.model_ = fitter(formula, data, **{"context": {}, **arguments, **(self.options or {})})
+        self.coef_ = self.model_.coef()
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """The expected response. A group that was not in the training rows has no effect."""
+        check_is_fitted(self, "model_")
+        if not hasattr(X, "columns") and len(_table(X).names) != self.n_features_in_:
+            raise DataError(f"X must have the {self.n_features_in_} features that fit() was given.")
+        grouped = "allow_new_levels" in inspect.signature(self.model_.predict).parameters
+        extra = {"allow_new_levels": True} if grouped else {}
+        return np.asarray(self.model_.predict(_table(X), type="response", **extra), dtype=float)
+
+
+def _table(X: Any) -> Table:
+    if isinstance(X, np.ndarray | list) and np.ndim(X) == 2:
+        X = pd.DataFrame(X).infer_objects().add_prefix("x")
+    return as_table(X)
+
+
+def _with_target(formula: str, table: Table, y: Any) -> tuple[str, Table]:
+    """The formula and table in which `y` is the response."""
+    target = np.ravel(y) if np.shape(y)[1:] == (1,) else np.asarray(y)
+    if target.shape != (len(table),):
+        raise DataError(f"y must have one value for each of the {len(table):,} rows of X.")
+    if (own := getattr(y, "name", "")) in table.columns and formula.lstrip().startswith("~"):
+        formula = f"{quoted(own)} {formula}"  # so that '.' leaves out X's copy of the response
+    parsed = parse_formula(formula, table.names)
+    if parsed.response is None:
+        name, text = _TARGET, f"{quoted(_TARGET)} {formula}"
+    elif isinstance(node := parse(parsed.response), Name):
+        name, text = node.name, formula
+    else:
+        # Scores compare predictions with y, so y must be the response on the model's own scale.
+        stated = all(x in table.columns for x in names_in(node)) and Evaluator(
+            table, Memory()
+        ).variable(parsed.response)
+        if not isinstance(stated, np.ndarray) or not np.allclose(stated, target, equal_nan=True):
+            raise ArgumentError(
+                f"The formula's response {parsed.response} is not y. Compute it as y, and leave "
+                "the left-hand side empty."
+            )
+        return formula, table
+    return text, replace(table, columns={**table.columns, name: target})

@@ -1,1 +1,0 @@
-"""Two counts jointly: a dependence, two margins and zero inflation (Panagou, 2020)."""

@@ -1,0 +1,1 @@
+"""From a call to a `Model`: the one path that every fitter takes."""

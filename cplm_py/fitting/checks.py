@@ -1,0 +1,90 @@
+"""Named checks on the data before a fit, and on the estimates after it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from cplm_py._errors import (
+    DataError,
+    warn,
+)
+from cplm_py._types import Array
+from cplm_py.engines.basis import Basis
+from cplm_py.engines.blocks import Block
+from cplm_py.families.base import Family
+from cplm_py.families.binomial import trials_of
+from cplm_py.rows.training import Training
+
+
+def check_response_varies(training: Training, constant_is_fine: bool = False) -> None:
+    """Refuse a response that is all zeros or, if the model has a dispersion, constant."""
+    census, name = training.census, " and ".join(training.blueprint.specification.responses)
+    if census.constant and census.zeros:
+        raise DataError(
+            f"The response {name} is zero in all {census.n_rows:,} rows, so there is no mean to "
+            "estimate."
+        )
+    if census.constant and not constant_is_fine:
+        raise DataError(
+            f"The response {name} is constant over all {census.n_rows:,} rows, so there is no "
+            "dispersion to estimate."
+        )
+
+
+def check_offset(family: Family, training: Training) -> None:
+    """Catch an exposure that was given as the offset of a log link without taking its log."""
+    offsets = training.source.sample().offsets
+    logged = [
+        offsets[p.name] for p in family.predictors if p.name in offsets and math.isfinite(p.reach)
+    ]
+    if not logged or (span := np.ptp(offset := max(logged, key=np.ptp))) < 30:
+        return
+    message = (
+        f"The offset runs from {offset.min():.4g} to {offset.max():.4g} on the link's scale, so it "
+        "changes the mean by an absurd factor. Did you mean its log, as in offset(log(exposure))?"
+    )
+    if span > 200:
+        raise DataError(message)
+    warn(message)
+
+
+def check_enough_rows(training: Training, bases: Mapping[str, Basis], spare: int = 1) -> None:
+    """Refuse a design that leaves fewer than `spare` residual degrees of freedom."""
+    census = training.census
+    for basis in bases.values():
+        rank = len(basis.kept)
+        if basis.width > census.n_rows == rank or rank + spare > max(census.n_rows, census.nobs):
+            raise DataError(
+                f"The design has {basis.width:,} columns for {census.n_rows:,} rows, which leaves "
+                "no residual degrees of freedom. Use fewer terms or more rows."
+            )
+        if rank + spare > census.nobs:
+            raise DataError(
+                f"The weights repeat rows, and sum to only {census.nobs:g} for {rank:,} "
+                "coefficients. Scale them to be counts."
+            )
+
+
+def check_trials(training: Training, whole: bool) -> Training:
+    """Warn of fractional successes. As in R, a row of no trials is not an observation."""
+
+    def totals(block: Block) -> Array:
+        trials = trials_of(block.rows)
+        successes = trials * block.rows.y
+        fractional = np.abs(successes - np.rint(successes)) > 1e-3
+        return np.array([block.counts @ (trials == 0), fractional.sum()])
+
+    empty, fractional = training.source.total(totals).tolist()
+    if empty == training.census.nobs:
+        raise DataError("The response has no trials in any row.")
+    if fractional and whole:
+        warn(
+            f"The number of successes is not whole in {int(fractional):,} row(s). Give the trials "
+            "as weights, or use family='quasibinomial'."
+        )
+    nobs = training.census.nobs - (int(empty) if empty.is_integer() else empty)
+    return replace(training, census=replace(training.census, nobs=nobs))

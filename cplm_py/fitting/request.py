@@ -1,0 +1,230 @@
+"""From a fitter's arguments to its training rows. Every fitter starts here."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cplm_py._arguments import choice
+from cplm_py._errors import ArgumentError, FormulaError, UnknownColumnError, pointer
+from cplm_py._types import BoolArray
+from cplm_py.fitting.call import Call, caller_scope, is_plain, name_in_scope
+from cplm_py.formula.blueprint import Specification
+from cplm_py.formula.contrasts import NAMES as CONTRASTS
+from cplm_py.formula.formula import Formula, parse_formula
+from cplm_py.formula.functions import CONSTANTS
+from cplm_py.formula.learn import build_frame
+from cplm_py.formula.parser import parse
+from cplm_py.formula.syntax import Name, expression, names_in, walk
+from cplm_py.formula.table import Table, as_table
+from cplm_py.formula.terms import Terms
+from cplm_py.rows.training import WEIGHT_TYPES, Encoder, ResponseReader, Stream, Training
+from cplm_py.streams.opening import is_streamed
+
+_PER_ROW = ("weights", "offset", "subset")
+
+
+class Request:
+    """One call of a fitter, made from ``locals()`` on its first line.
+
+    It reads whichever of these arguments the fitter has: data, weights, offset, subset,
+    na_action, contrasts, context, chunksize and basisGenerators.
+    """
+
+    def __init__(self, function: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
+        self.name, self.parameters = function.__name__, inspect.signature(function).parameters
+        self.arguments = {name: arguments[name] for name in self.parameters}
+        self.formulas: dict[str, Formula] = {}
+        data, context = self.arguments["data"], self.arguments.get("context")
+        if context is not None and not isinstance(context, Mapping):
+            raise ArgumentError(f"context must be a dict of names, not {type(context).__name__}.")
+        self.context = caller_scope() if context is None else context
+        self.generators = self.arguments.get("basisGenerators") or {}
+        if not isinstance(self.generators, Mapping) or not all(
+            map(callable, self.generators.values())
+        ):
+            raise ArgumentError("basisGenerators must be a dict from a name to a function.")
+        self.data: Table | Stream
+        if "chunksize" in self.parameters and is_streamed(data, self.arguments["chunksize"]):
+            from cplm_py.streams.opening import open_stream
+
+            self.data = open_stream(data, self.arguments["chunksize"])
+        else:
+            self.data = as_table(data)
+
+    def formula(self, argument: str = "formula", response: bool = True) -> Formula:
+        """Parse an argument. With `response` it must have one; without, it must not."""
+        text = self.arguments[argument]
+        responses = [
+            name
+            for f in self.formulas.values()
+            if f.response
+            for name in names_in(parse(f.response))
+        ]
+        formula = parse_formula(text, self.data.names, responses)
+        if response and formula.response is None:
+            raise FormulaError(pointer(f"{argument} needs a response, as in 'y ~ x'.", text, 0))
+        if not response and (formula.response is not None or formula.zero is not None):
+            raise FormulaError(
+                pointer(f"{argument} must be one-sided and of one part, as in '~ x'.", text, 0)
+            )
+        self.formulas[argument] = formula
+        return formula
+
+    def fixed_only(self, terms: Terms, fitter: str | None = None) -> Terms:
+        """The terms, if they have no random effects or smooths. `fitter` would take those."""
+        if found := [*map(str, terms.random), *terms.smooths(self.generators)]:
+            advice = f" Use {fitter}()." if fitter else ""
+            raise FormulaError(
+                f"{self.name}() takes no random effect or smooth here, such as {found[0]}.{advice}"
+            )
+        return terms
+
+    def one_part(self, formula: Formula, fitter: str | None = None) -> Terms:
+        """The formula's terms, if it has no zero part. `fitter` is one that takes a zero part."""
+        if formula.zero is not None:
+            advice = f" Use {fitter}()." if fitter else ""
+            message = f"{self.name}() takes no zero part.{advice} Write a random effect as (1 | g)."
+            raise FormulaError(
+                pointer(message, formula.text, formula.text.rfind(f" {formula.bar} ") + 1)
+            )
+        return formula.mean
+
+    def prepare(
+        self,
+        parts: Mapping[str, Terms],
+        read_response: ResponseReader,
+        weight_type: str,
+        extras: Mapping[str, Any] | None = None,
+        groups: Mapping[str, Any] | None = None,
+        rows: BoolArray | None = None,
+    ) -> Training:
+        """Build the training rows, for the responses of the formulas that were parsed.
+
+        `parts` are keyed by the family's predictors, and the `offset` argument goes to the first.
+        `extras` (numbers) and `groups` (labels) are further arguments with a value for each row.
+        `rows` replaces `subset`, for a fitter that has dropped further rows itself.
+        """
+        given = {
+            **{name: self.arguments.get(name) for name in _PER_ROW},
+            **(extras or {}),
+            **(groups or {}),
+        }
+        given = {name: expression(x, self.data.names) for name, x in given.items() if x is not None}
+        texts = {name: x if isinstance(x, str) else None for name, x in given.items()}
+        arrays = {name: x for name, x in given.items() if not isinstance(x, str)}
+        if rows is not None:
+            arrays["subset"] = rows
+        action = self.arguments.get("na_action", "omit")
+        specification = Specification(
+            tuple(f.response for f in self.formulas.values() if f.response),
+            parts,
+            {
+                name: x
+                for name, x in texts.items()
+                if name != "subset" and name not in (groups or {})
+            },
+            {name: x for name, x in texts.items() if name in (groups or {})},
+            texts.get("subset"),
+            choice(
+                "na_action",
+                action.removeprefix("na.") if isinstance(action, str) else action,
+                ("omit", "exclude", "fail"),
+            ),
+            tuple(self.generators),
+        )
+        encoder = Encoder(read_response, choice("weight_type", weight_type, WEIGHT_TYPES))
+        try:
+            training = self._training(specification, encoder, arrays)
+        except UnknownColumnError as error:
+            raise self.located(error) from None
+        memory = training.blueprint.memory
+        # A contrast matrix inside C() is the one name that the memory does not hold.
+        named = set(specification.column_names()) - set(self.data.names)
+        used = [
+            *memory.functions,
+            *(name for name in named if not inspect.ismodule(self.context.get(name))),
+        ]
+        used = [name for name in used if name not in {*CONSTANTS, *CONTRASTS}]
+        context = {name: _snapshot(self.context[name]) for name in used if name in self.context}
+        objects = {
+            name: _snapshot(self.arguments[name]) for name in self.call.objects if name != "context"
+        }
+        return replace(training, objects=objects, context=context)
+
+    def _training(
+        self, specification: Specification, encoder: Encoder, arrays: Mapping[str, Any]
+    ) -> Training:
+        contrasts = self.arguments.get("contrasts")
+        if isinstance(self.data, Table):
+            blueprint, frame = build_frame(
+                specification, self.data, arrays, contrasts, self.context, self.generators
+            )
+            return Training.in_memory(blueprint, frame, self.data, encoder)
+        if arrays:
+            raise ArgumentError(
+                f"For data in chunks, {next(iter(arrays))} must be an expression over the columns."
+            )
+        return self.data.prepare(specification, encoder, contrasts, self.context)
+
+    def located(self, error: UnknownColumnError) -> UnknownColumnError:
+        """The error, pointing into the whole formula and not just the term."""
+        message = str(error).partition("\n")[0]
+        for argument in self.formulas:
+            text = self.arguments[argument]
+            for node in walk(parse(text)):
+                if isinstance(node, Name) and message.startswith(
+                    f"There is no column {node.name!r}"
+                ):
+                    return UnknownColumnError(pointer(message, text, node.position))
+        return error
+
+    @property
+    def call(self) -> Call:
+        """The record of this call. Ask for it after the formulas are parsed."""
+        names = list(self.parameters)
+        leading, rest = names[: names.index("data")], names[names.index("data") + 1 :]
+        options, objects = {}, {}
+        for name in rest:
+            value, default = self.arguments[name], self.parameters[name].default
+            if isinstance(value, np.generic):
+                value = value.item()
+            if value is default or (name == "context" and isinstance(value, Inherited)):
+                continue
+            if (
+                not is_plain(value)
+                or (name in _PER_ROW and isinstance(value, list | tuple))
+                or name == "context"
+            ):
+                objects[name] = name_in_scope(value, f"<{type(value).__name__}>")
+            elif value != default:
+                options[name] = copy.deepcopy(value)
+        data = self.arguments["data"]
+        named = getattr(self.arguments.get("context"), "data_name", None)
+        path = f'"{os.path.basename(data)}"' if isinstance(data, str | os.PathLike) else "data"
+        formulas = {
+            name: self.formulas[name].text if name in self.formulas else str(self.arguments[name])
+            for name in leading
+        }
+        return Call(self.name, formulas, named or name_in_scope(data, path), options, objects)
+
+
+class Inherited(dict[str, Any]):
+    """The context that `update` passes on, with the name of the data if they are the same."""
+
+    data_name: str | None = None
+
+
+def _snapshot(value: Any) -> Any:
+    return (
+        value.copy()
+        if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | list | dict)
+        else value
+    )

@@ -1,0 +1,1 @@
+"""Tweedie models by Markov chain Monte Carlo (Zhang, 2013)."""

@@ -1,0 +1,148 @@
+"""Compare Bayesian fits by DIC (Spiegelhalter and others, 2002) and WAIC (Watanabe, 2010)."""
+
+from __future__ import annotations
+
+import importlib
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cplm_py._arguments import flag, generator
+from cplm_py._errors import ArgumentError, CplmError
+from cplm_py._types import Array, Seed
+from cplm_py.families.base import Family, Rows
+from cplm_py.inference.anova import check_same_rows, describe, names_of
+from cplm_py.models.bayes.draws import predictor_draws
+from cplm_py.models.bayes.prediction import responses
+from cplm_py.report.tables import TitledTable
+
+if TYPE_CHECKING:
+    from cplm_py.models.bayes.result import BCPLM
+
+#: The most pairs of a draw and a row that `to_arviz` includes unasked, and at all.
+_POINTWISE, _MOST_POINTWISE = 20_000_000, 200_000_000
+#: ArviZ selects draws by `diverging`, so it must be a mask.
+_STATISTIC_TYPES = {"diverging": bool, "tree_depth": int, "n_steps": int}
+
+
+def row_logliks(family: Family, rows: Rows, eta: Sequence[Array]) -> Array:
+    """The log-likelihood of each draw and row, whose frequency is left out."""
+    from cplm_py.engines.mcmc.posterior import cell_logliks
+    from cplm_py.models.bayes.cells import compiled_loglik, gather
+
+    each, values = np.arange(len(rows), dtype=np.int64), np.empty((len(eta[0]), len(rows)))
+    stacked = np.ascontiguousarray(np.stack(np.broadcast_arrays(*eta), axis=2))
+    cell_logliks(
+        stacked, each, compiled_loglik(), gather(family, rows, np.ones(len(rows)), each), values
+    )
+    return values
+
+
+def _training_draws(fit: BCPLM, what: str) -> Iterator[tuple[Rows, list[Array]]]:
+    frame, rows = fit._frame(what), fit._rows(what).block.rows
+    return ((rows.take(some), eta) for some, eta in predictor_draws(fit, frame))
+
+
+@dataclass(frozen=True, eq=False)
+class Criteria:
+    """Each row's share of the criteria, given the random effects, on the scale of a deviance."""
+
+    counts: Array
+    dic: Array
+    dic_penalty: Array
+    waic: Array
+    waic_penalty: Array
+
+    @classmethod
+    def of(cls, fit: BCPLM) -> Criteria:
+        """In one pass over the draws and the rows."""
+        pieces = []
+        for rows, eta in _training_draws(fit, "DIC or WAIC"):
+            values = row_logliks(fit._family, rows, eta)
+            at_mean = row_logliks(fit._family, rows, [x.mean(axis=0, keepdims=True) for x in eta])[
+                0
+            ]
+            gap, variance = at_mean - values.mean(axis=0), values.var(axis=0, ddof=1)
+            predictive = special.logsumexp(values, axis=0) - np.log(len(values))
+            pieces.append([4 * gap - 2 * at_mean, 2 * gap, 2 * (variance - predictive), variance])
+        return cls(fit._rows("DIC or WAIC").block.counts, *np.hstack(pieces))
+
+    def total(self, values: Array) -> float:
+        """The sum over the observations."""
+        return float(self.counts @ values)
+
+    def error(self, values: Array) -> float:
+        """The standard error of that sum."""
+        return self.total((values - np.average(values, weights=self.counts)) ** 2) ** 0.5
+
+
+def compare_posteriors(fits: Sequence[Any]) -> pd.DataFrame:
+    """`BCPLM.anova`."""
+    check_same_rows(fits)
+    for fit in fits:
+        if not isinstance(fit, type(fits[0])):
+            raise ArgumentError(
+                f"DIC and WAIC need a posterior, which a {type(fit).__name__} lacks. Fit every "
+                "model with bcplm()."
+            )
+    found, names = [Criteria.of(fit) for fit in fits], names_of(fits)
+    rows = [
+        [*map(c.total, (c.dic_penalty, c.dic, c.waic_penalty, c.waic)), c.error(c.waic)]
+        for c in found
+    ]
+    table = pd.DataFrame(rows, names, ["pD", "DIC", "pWAIC", "WAIC", "SE"])
+    if len(fits) > 1:
+        best = int(np.argmin(table["WAIC"].to_numpy()))
+        table["dDIC"], table["dWAIC"] = (table[x] - table[x].min() for x in ("DIC", "WAIC"))
+        # The error of a difference pairs the rows, so they must stand in the same order.
+        table["dSE"] = [
+            c.error(c.waic - found[best].waic) if np.array_equal(fit.y, fits[best].y) else np.nan
+            for fit, c in zip(fits, found, strict=True)
+        ]
+    models = "\n".join(f"{name}: {describe(fit)}" for name, fit in zip(names, fits, strict=True))
+    return TitledTable.of(table, f"Data: {fits[0]._call.data}\nModels:\n{models}")
+
+
+def _pointwise_groups(fit: BCPLM, seed: Seed) -> dict[str, dict[str, Array]]:
+    rng, logliks, replicates = generator(seed), [], []
+    for rows, eta in _training_draws(fit, "to_arviz(pointwise=True)"):
+        logliks.append(row_logliks(fit._family, rows, eta))
+        replicates.append(responses(fit._family, rows, eta, rng))
+    name, counts = str(fit.y.name), fit._rows("to_arviz()").block.counts
+    return {
+        "log_likelihood": {name: fit._draws.by_chain(np.hstack(logliks) * counts)},
+        "posterior_predictive": {name: fit._draws.by_chain(np.hstack(replicates))},
+        "observed_data": {name: fit.y.to_numpy()},
+    }
+
+
+def to_arviz(fit: BCPLM, pointwise: bool | None, seed: Seed) -> Any:
+    """`BCPLM.to_arviz`."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # its notice of a coming release
+            arviz = importlib.import_module("arviz")
+    except ImportError:
+        raise CplmError("to_arviz() needs ArviZ: pip install 'cplm_py[arviz]'.") from None
+    table, size = fit._table(), len(fit._draws) * fit._census.n_rows
+    if pointwise is None:
+        pointwise = fit._training is not None and size <= _POINTWISE
+    if flag("pointwise", pointwise) and size > _MOST_POINTWISE:
+        raise ArgumentError(
+            f"pointwise=True would hold {size:,} values for each group, and the limit is "
+            f"{_MOST_POINTWISE:,}. Keep fewer draws, or use the fit's own waic."
+        )
+    groups = {"posterior": {name: fit._draws.by_chain(x.to_numpy()) for name, x in table.items()}}
+    if fit._statistics:
+        groups["sample_stats"] = {
+            name: x.astype(_STATISTIC_TYPES.get(name, float)) for name, x in fit._statistics.items()
+        }
+    groups |= _pointwise_groups(fit, seed) if pointwise else {}
+    return (
+        arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+    )

@@ -1,0 +1,142 @@
+"""Credible and predictive intervals, and replicated data, from a posterior's draws."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cplm_py._arguments import choice, generator, number, whole
+from cplm_py._errors import ArgumentError, warn
+from cplm_py._types import Array, Seed
+from cplm_py.families.base import Family, Quantity, Rows
+from cplm_py.families.jet import Jet
+from cplm_py.formula.frame import Frame
+from cplm_py.inference import mixed_prediction
+from cplm_py.inference.prediction import frame_for, on_rows, row_arguments, rows_of
+from cplm_py.models.bayes.draws import predictor_draws
+
+if TYPE_CHECKING:
+    from cplm_py.models.bayes.result import BCPLM
+
+#: The fewest simulated responses behind a predictive interval. Draws are reused to reach it.
+_RESPONSES = 4000
+_NODES = 24
+
+
+def _unknown_spread(fit: BCPLM, frame: Frame, rows: slice, marginal: bool) -> Any:
+    """For each draw and row, the deviation from new levels and, if `marginal`, terms left out."""
+    variance, given = 0.0, fit._conditioned(frame)
+    for i, whole_block in frame.random.get(fit._mean_part, {}).items():
+        block = whole_block.take(rows)
+        unknown = block.codes < 0 if i in given else np.full(len(block.codes), marginal)
+        if unknown.any():
+            z = block.values * unknown[:, None]
+            variance += np.einsum("ij,sjk,ik->si", z, fit._draws.variances[i], z)
+    return np.sqrt(variance)
+
+
+def _flattened(rows: Rows, eta: Sequence[Array]) -> tuple[Rows, list[Jet]]:
+    """Every pair of a draw and a row, as one long list of rows."""
+    shape = len(eta[0]), len(rows)
+    tiled = rows.take(np.tile(np.arange(len(rows)), shape[0]))
+    return tiled, [Jet(np.broadcast_to(x, shape).ravel()) for x in eta]
+
+
+def _quantity_draws(quantity: Quantity, rows: Rows, eta: Sequence[Array]) -> Array:
+    """A quantity for each draw and row."""
+    if quantity.parts is None:  # it reads the likelihood, which takes one p for all its rows
+        each = ([Jet(x[s] if x.shape[1] > 1 else x[s, 0]) for x in eta] for s in range(len(eta[0])))
+        values = np.array([quantity.back(quantity.scaled(rows, one)).value for one in each])
+    else:
+        values = quantity.back(quantity.scaled(*_flattened(rows, eta))).value
+    return np.asarray(values.reshape(len(eta[0]), len(rows)))
+
+
+def _averaged(quantity: Quantity, rows: Rows, eta: Sequence[Array], spread: Any) -> Array:
+    """As `_quantity_draws`, averaged over a normal addition to the first predictor."""
+    nodes, weights = special.roots_hermitenorm(_NODES if np.any(spread) else 1)
+    total, mass = np.zeros((2, len(eta[0]), len(rows)))
+    for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+        values = _quantity_draws(quantity, rows, [eta[0] + node * spread, *eta[1:]])
+        total += weight * np.where(np.isnan(values), 0.0, values)
+        mass += weight * ~np.isnan(values)
+    return np.asarray(total / np.where(mass > 1 - 1e-4, mass, np.nan))
+
+
+def responses(family: Family, rows: Rows, eta: Sequence[Array], rng: np.random.Generator) -> Array:
+    """One simulated response for each draw and row."""
+    return family.sample(rng, *_flattened(rows, eta)).reshape(len(eta[0]), len(rows))
+
+
+def _predictive(
+    family: Family, rows: Rows, eta: Sequence[Array], spread: Any, rng: np.random.Generator
+) -> Array:
+    def once() -> Array:
+        fresh = spread * rng.standard_normal(np.shape(spread))
+        return responses(family, rows, [eta[0] + fresh, *eta[1:]], rng)
+
+    return np.concatenate([once() for _ in range(-(-_RESPONSES // len(eta[0])))])
+
+
+def _deviation(values: Array) -> Array:
+    """Each column's standard deviation: exactly 0 if it is constant, infinite if it overflowed."""
+    overflowed = np.isinf(values).any(axis=0) & ~np.isnan(values).any(axis=0)
+    deviation = np.where((values == values[0]).all(axis=0), 0.0, values.std(axis=0, ddof=1))
+    return np.where(overflowed, np.inf, deviation)
+
+
+def intervals(
+    fit: BCPLM, newdata: Any, options: Mapping[str, Any], supplied: Mapping[str, Any]
+) -> pd.DataFrame:
+    """`predict`'s columns after ``fit``: the posterior deviation, and any interval."""
+    new, marginal, seed = (options[name] for name in ("allow_new_levels", "marginal", "seed"))
+    quantities, predictive = fit._quantities(), options["interval"] == "prediction"
+    name = choice("type", options["type"] or "response", quantities)
+    if predictive and name != "response":
+        raise ArgumentError('A prediction interval is for type="response".')
+    quantity, tail = quantities[name], (1 - number("level", options["level"], 0, 1)) / 2
+    parts, arguments = (
+        (None, row_arguments(fit)) if predictive else (quantity.parts, quantity.arguments)
+    )
+    source = mixed_prediction.without_groups(fit) if marginal else fit
+    blocks = None if marginal else fit._given
+    frame = frame_for(
+        source, newdata, parts, arguments, supplied, random=blocks, allow_new_levels=new
+    )
+    every, rng, table = rows_of(fit, frame), generator(seed), np.empty((len(frame), 3))
+    for rows, eta in predictor_draws(fit, frame):
+        some, spread = every.take(rows), _unknown_spread(fit, frame, rows, marginal)
+        values = _averaged(quantity, some, eta, spread if marginal else 0.0)
+        table[rows, 0] = _deviation(values)
+        if predictive:
+            values = _predictive(fit._family, some, eta, spread, rng)
+        ends = np.quantile(values, [tail, 1 - tail], axis=0).T
+        table[rows, 1:] = np.where(
+            (values == values[0]).all(axis=0)[:, None], values[0, :, None], ends
+        )
+    if (invalid := np.isnan(table[:, 1])).any():
+        warn(
+            f"Some draws of the linear predictor are outside the link's range in "
+            f"{frame.where(invalid)}, so the standard error and the interval are NaN."
+        )
+    count = 1 if options["interval"] == "none" else 3
+    return on_rows(fit, frame, table[:, :count], ["se", "lwr", "upr"][:count])
+
+
+def simulate(
+    fit: BCPLM, nsim: int, seed: Seed, newdata: Any, supplied: Mapping[str, Any], new: bool
+) -> pd.DataFrame:
+    """`BCPLM.simulate`: each column comes from its own draw of the parameters."""
+    rng, count = generator(seed), whole("nsim", nsim, 1)
+    frame = frame_for(fit, newdata, None, row_arguments(fit), supplied, allow_new_levels=new)
+    chosen = np.resize(rng.permutation(len(fit._draws)), count).tolist()
+    table = np.column_stack(
+        [mixed_prediction.draw_response(fit._at(s), frame, rng) for s in chosen]
+    )
+    if (invalid := np.isnan(table.sum(axis=1))).any():
+        warn(f"Some draws are NaN in {frame.where(invalid)}, where they leave the link's range.")
+    return on_rows(fit, frame, table, [f"sim_{i + 1}" for i in range(count)])

@@ -1,0 +1,1 @@
+"""Regression for two counts at once (Panagou, 2020)."""

@@ -1,0 +1,1 @@
+"""Two counts jointly: a dependence, two margins and zero inflation."""

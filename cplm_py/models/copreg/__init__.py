@@ -1,0 +1,1 @@
+"""Claim size and claim count, joined by a copula (Kastenmeier, 2008)."""

@@ -1,0 +1,233 @@
+"""The copula regression of average claim size and claim count (Kastenmeier, 2008)."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cplm_py._arguments import choice, flag, number, public
+from cplm_py._errors import ArgumentError, BoundaryWarning, DataError, FormulaError, warn
+from cplm_py.distributions.copulas import COPULAS
+from cplm_py.engines.control import Control
+from cplm_py.engines.estimate import Estimate
+from cplm_py.engines.likelihood import Likelihood
+from cplm_py.families.base import Rows
+from cplm_py.families.copulas import predictor_of, theta_of
+from cplm_py.fitting.claim_checks import NOTABLE_LEVEL, is_off, level_notes, screen_claims
+from cplm_py.fitting.fixed import fit_family, regression_fields
+from cplm_py.fitting.notes import convergence_notes, drift_notes
+from cplm_py.fitting.request import Request
+from cplm_py.formula.formula import Formula
+from cplm_py.formula.frame import Frame
+from cplm_py.formula.parser import parse
+from cplm_py.formula.syntax import names_in
+from cplm_py.models.copreg.family import (
+    PHI_BOUNDS,
+    MixedCopula,
+    log_claim_probability,
+    mostly_single_claims,
+)
+from cplm_py.models.copreg.law import TRUNCATIONS
+from cplm_py.models.copreg.result import CopReg
+from cplm_py.models.copreg.search import ByParts, search
+from cplm_py.rows.responses import counts_of, numeric_response
+from cplm_py.rows.training import Training
+
+_SELECTION = (
+    'Most policies have one claim, so under truncation="joint" the dependence is learnt largely '
+    "from the shape of the sizes, and is only as good as the gamma law. Compare "
+    'truncation="margin".'
+)
+
+
+def size_and_count(frame: Frame, labels: Sequence[str]) -> Rows:
+    """The two responses of rows that `screen_claims` has passed."""
+    return Rows(np.column_stack([numeric_response(frame, labels), counts_of(frame, labels, 1)]))
+
+
+def _fixed(family: MixedCopula, request: Request) -> dict[str, float]:
+    """The predictors that the arguments `phi` and `theta` hold."""
+    fixed, given = {}, request.arguments
+    if given["phi"] is not None:
+        given["phi"] = number("phi", given["phi"], *PHI_BOUNDS, closed=True)
+        fixed["disp"] = math.log(given["phi"])
+    if given["theta"] is not None:
+        name = f"theta of the {family.copula.name} copula"
+        given["theta"] = number(name, given["theta"], *family.copula.bounds, closed=True)
+        fixed["dependence"] = float(predictor_of(family.copula, given["theta"]))
+    return fixed
+
+
+def _check_no_response_is_a_term(formulas: Mapping[str, Formula]) -> None:
+    for (name, formula), (_, other) in itertools.permutations(formulas.items()):
+        terms = [*formula.mean.variables, *formula.mean.offsets]
+        used = {x for label in terms for x in names_in(parse(label))}
+        if (needed := set(names_in(parse(str(other.response))))) and needed <= used:
+            raise FormulaError(
+                f"The {name} formula has the response {other.response} among its terms. The "
+                "copula joins the two margins, so neither may depend on the other's response."
+            )
+
+
+def _check_responses(training: Training, dispersion_known: bool) -> None:
+    (size, count), labels = training.block.rows.y.T, training.blueprint.specification.responses
+    if (count == 1).all():
+        raise DataError(
+            f"The response {labels[1]} is 1 in all {len(count):,} rows with claims, so they say "
+            "nothing about the frequency or its dependence on the size."
+        )
+    if not dispersion_known and (size == size[0]).all():
+        raise DataError(
+            f"The response {labels[0]} is constant over all {len(size):,} rows with claims, so "
+            "there is no dispersion to estimate."
+        )
+
+
+def _boundary_notes(found: Estimate, family: MixedCopula) -> list[str]:
+    copula, values, notes = family.copula, found.values, []
+    if found.at_bound("dependence"):
+        theta = theta_of(copula, values["dependence"][0]).value
+        notes.append(
+            f"theta is at its bound of {theta:g}, which is independence: the {copula.name} copula "
+            'has no negative dependence. Try copula="gaussian" or "frank".'
+            if theta == copula.independence
+            else f"theta is at its bound of {theta:g}: size and count are almost perfectly "
+            "dependent. Check that the size is the average per claim, not the total."
+        )
+    if found.at_bound("disp"):
+        notes.append(f"phi is at its bound of {math.exp(values['disp'][0]):g}.")
+    return [
+        warn(f"{note} The standard errors treat it as known.", BoundaryWarning) for note in notes
+    ]
+
+
+def _level_notes(fit: CopReg, training: Training) -> tuple[list[str], list[str]]:
+    """Compare the losses of the fitted rows with their expectations."""
+    block, frame = training.block, fit._frame("The fit")
+    observed = block.counts @ block.rows.y.prod(axis=1)
+    # The copula's quadrature costs as much as the fit, so the marginal fits are tried first.
+    size, rate = replace(fit, _values=fit._independent_values)._predictors(frame)[:2]
+    logs = (size + rate - log_claim_probability(rate)).value
+    if not is_off(block.counts @ np.exp(logs) / observed, NOTABLE_LEVEL):
+        return [], []
+    try:
+        logs = fit._family.log_moment(fit._predictors(frame), 1, 1).value
+    except DataError:  # Poisson means beyond the limit of predictions
+        return [], []
+    return level_notes(
+        block.counts @ np.exp(logs) / observed,
+        "The fit weighs every average size alike, however many claims it is of, so a few policies "
+        "with many or huge claims can do this. Check the premiums before using them.",
+    )
+
+
+@public
+def copreg(
+    severity: str,
+    frequency: str,
+    data: Any,
+    *,
+    copula: str = "gaussian",
+    truncation: str = "joint",
+    method: str = "newton",
+    update_rho: bool | None = None,
+    phi: float | None = None,
+    theta: float | None = None,
+    inconsistent: str = "fail",
+    weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    na_action: str = "omit",
+    contrasts: Mapping[str, Any] | None = None,
+    control: Mapping[str, Any] | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> CopReg:
+    """Fit a gamma regression of average claim size and a Poisson one of the count, with a copula.
+
+    Only policies with claims inform the fit. The others are dropped, and the summary says so.
+
+    Parameters
+    ----------
+    severity : str
+        The average size per claim and its terms, as in ``"I(cost / claims) ~ x"``. Log link.
+    frequency : str
+        The count and its terms, as in ``"claims ~ z + offset(log(exposure))"``. Log link.
+    data : table or path
+    copula : {"gaussian", "frank", "clayton", "gumbel"}
+        The last two have only positive dependence.
+    truncation : {"joint", "margin"}
+        Join the gamma to the Poisson and condition the pair on a claim (Kastenmeier, 2008), or
+        join it to the zero-truncated Poisson, as R's CopulaRegression. They are different models.
+    method : {"newton", "mbp"}
+        Newton's method, or maximisation by parts, which is slower and has the same maximum.
+    update_rho : bool, optional
+        For ``"mbp"``: whether the working correlation follows the estimate (the default), or stays
+        at the correlation of the marginal fits' residuals.
+    phi, theta : float, optional
+        Fix the gamma's dispersion (the squared coefficient of variation) or the copula's parameter.
+    inconsistent : {"fail", "drop"}
+        What to do with a cost without a claim, or a claim without a cost.
+    weights : str or array, optional
+        How many times each row counts.
+    offset : str or array, optional
+        Added to the frequency's predictor, such as ``"log(exposure)"``.
+    subset, na_action, contrasts, control, context
+        As in `cpglm`.
+
+    Returns
+    -------
+    CopReg
+
+    Examples
+    --------
+    >>> import cplm_py as cp
+    >>> claims = cp.rcopreg(2000, mu=500, rate=2, phi=0.5, theta=0.4, seed=1)
+    >>> fit = cp.copreg("severity ~ 1", "frequency ~ 1", claims)
+    >>> round(fit.theta, 1)
+    0.4
+    """
+    request = Request(copreg, locals())
+    family = MixedCopula(
+        COPULAS[choice("copula", copula, COPULAS)], choice("truncation", truncation, TRUNCATIONS)
+    )
+    if choice("method", method, ("newton", "mbp")) != "mbp" and update_rho is not None:
+        raise ArgumentError('update_rho goes with method="mbp".')
+    update = update_rho is None or flag("update_rho", update_rho)
+    settings, fixed = Control.parse(control)[0], _fixed(family, request)
+    # The severity is read again once both responses are known, since a dot leaves both out.
+    formulas = {name: request.formula(name) for name in ("severity", "frequency", "severity")}
+    _check_no_response_is_a_term(formulas)
+    labels = {name: str(formula.response) for name, formula in formulas.items()}
+    screened = screen_claims(request, labels["frequency"], labels["severity"], claims_only=True)
+    # The frequency comes first here, so that it takes the `offset` argument.
+    parts = {x: request.fixed_only(request.one_part(formulas[x])) for x in reversed(formulas)}
+    training = request.prepare(parts, size_and_count, "frequency", rows=screened.rows)
+    _check_responses(training, phi is not None)
+
+    independent = fit_family(family, training, Control(), fixed | {"dependence": 0.0})
+    likelihood = Likelihood(family, independent.likelihood.bases, fixed)
+    by_parts = ByParts(family, training.block, independent.maximum.x, update)
+    found = search(
+        likelihood, training.source, settings, independent, by_parts if method == "mbp" else None
+    )
+    notes = [
+        *convergence_notes(found.maximum.failure or independent.maximum.failure),
+        *_boundary_notes(found, family),
+        *drift_notes(found, training.blueprint),
+    ]
+    selected = truncation == "joint" and theta is None
+    selected &= mostly_single_claims(training.block.rows.y[:, 1], training.block.counts)
+    fit = CopReg(
+        **regression_fields(request, training, found, settings, found.inverse(), notes),
+        method=method,
+        _independent_values=independent.values,
+        _independent_loglik=float(independent.maximum.value),
+    )
+    warned, level = _level_notes(fit, training)
+    remarks = (*screened.remarks, *[_SELECTION] * selected, *level)
+    return replace(fit, _notes=(*notes, *warned), _remarks=remarks)

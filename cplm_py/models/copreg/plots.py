@@ -1,0 +1,59 @@
+"""The plot of a copula regression's dependence: average claim size against the claim count."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cplm_py._arguments import generator
+from cplm_py._types import Array, IntArray, Seed
+from cplm_py.inference.bins import Bins
+from cplm_py.report.charts import binned_chart
+
+if TYPE_CHECKING:
+    from cplm_py.models.copreg.result import CopReg
+
+#: About so many policies are drawn for the fitted means.
+_DRAWS = 200_000
+#: The fewest rows in a class of counts, if there are that many.
+_LEAST_ROWS = 10
+
+
+def _class_starts(count: Array) -> Array:
+    """The least count of each class: at most about ten classes, none of them nearly empty."""
+    values, sizes = np.unique(count, return_counts=True)
+    least = _LEAST_ROWS if len(values) <= 12 else max(_LEAST_ROWS, len(count) // 12)
+    starts, held = [values[0]], 0
+    for value, size, left in zip(values, sizes, np.cumsum(sizes[::-1])[::-1], strict=True):
+        if held >= least and left >= _LEAST_ROWS:
+            starts, held = [*starts, value], 0
+        held += size
+    return np.array(starts)
+
+
+def plot_size_by_count(fit: CopReg, ax: Any, seed: Seed) -> Any:
+    """By class of the count: the sizes over their fitted means, observed and simulated."""
+    block, eta = fit._rows("plot()").block, fit._predictors(fit._frame("plot()"))
+    (size, count), weights = block.rows.y.T, block.counts
+    expected, starts = np.exp(fit._family.log_moment(eta, 1, 0).value), _class_starts(count)
+
+    def classes(counts: Array) -> IntArray:
+        return np.searchsorted(starts[1:], counts, side="right")
+
+    rng = generator(seed)
+    rows = rng.choice(len(size), _DRAWS, p=weights / weights.sum())
+    drawn, counts = fit._family.law(eta).sample(rng, eta[1].value[rows])
+    ratios, codes = drawn * (np.exp(eta[0].value) / expected)[rows], classes(counts)
+    fitted = np.bincount(codes, ratios, len(starts)) / np.bincount(codes, minlength=len(starts))
+    table = Bins(classes(count), weights, weights).table(size / expected, {})
+    table[f"{fit.copula.capitalize()} copula"] = fitted
+    lasts = [*(starts[1:] - 1), count.max()]
+    table.index = pd.Index(
+        [f"{a:g}" if a == b else f"{a:g}-{b:g}" for a, b in zip(starts, lasts, strict=True)]
+    )
+    across = fit._blueprint.specification.responses[1]
+    return binned_chart(
+        table, "Size against count", across, "Average size over its fitted mean"
+    ).plot(ax)

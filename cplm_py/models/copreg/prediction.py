@@ -1,0 +1,168 @@
+"""Predictions, draws and residuals of a copula regression of claim size and count."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cplm_py._arguments import choice, flag, generator, number, whole
+from cplm_py._errors import ArgumentError
+from cplm_py._types import Array, Seed
+from cplm_py.distributions.copulas import normal_score
+from cplm_py.distributions.counts import count_quantile
+from cplm_py.families import jet
+from cplm_py.families.base import Quantity, Rows
+from cplm_py.families.jet import Jet
+from cplm_py.formula.frame import Frame
+from cplm_py.inference import prediction
+from cplm_py.inference.prediction import frame_for, on_rows, on_training_rows
+from cplm_py.inference.two_responses import labelled_draws, residual_type
+from cplm_py.models.copreg import policy_loss
+from cplm_py.models.copreg.family import MixedCopula, log_claim_probability
+from cplm_py.models.copreg.law import MOST_DRAWS_KEPT, claim_probability, limited
+
+if TYPE_CHECKING:
+    from cplm_py.models.copreg.result import CopReg
+
+#: The types of `predict` for the two responses, in order.
+_RESPONSES = ("size", "count")
+
+
+def quantities(family: MixedCopula) -> dict[str, Quantity]:
+    """The types of `predict`."""
+
+    def log_premium(rows: Rows, eta: Sequence[Jet]) -> Jet:
+        return family.log_moment(eta, 1, 1) + log_claim_probability(eta[1])
+
+    def count(log_rate: Jet) -> Jet:
+        rate = jet.exp(log_rate)
+        return jet.where(rate.value < 1e-8, 1 + rate / 2, rate / -jet.expm1(-rate))
+
+    loss = Quantity(lambda rows, eta: family.log_moment(eta, 1, 1), jet.exp)
+    return {
+        "loss": loss,
+        "response": loss,  # `predict` gives the size and the count side by side instead
+        "size": Quantity(lambda rows, eta: family.log_moment(eta, 1, 0), jet.exp),
+        "count": Quantity.of_predictor(1, "frequency", count),
+        "premium": Quantity(log_premium, jet.exp),
+        "frequency": Quantity.of_predictor(1, "frequency", jet.exp),
+        "severity": Quantity.of_predictor(0, "severity", jet.exp),
+    }
+
+
+def levels_of(name: str, given: Any) -> list[float]:
+    """One probability or several, each strictly between 0 and 1."""
+    items = list(given) if isinstance(given, list | tuple) or np.ndim(given) else [given]
+    if not items:
+        raise ArgumentError(f"{name} must have at least one value.")
+    return [number(name, x, 0, 1) for x in items]
+
+
+def _quantile(fit: CopReg, frame: Frame, kind: str, level: float, conditional: bool) -> Array:
+    eta = fit._predictors(frame)
+    law, log_rate, claim = fit._family.law(eta), eta[1].value, claim_probability(eta[1].value)
+    if kind == "count":
+        adjusted = 1 - (1 - level) * claim if conditional else level
+        return np.maximum(count_quantile(adjusted, np.exp(limited(log_rate)), 0.0), conditional)
+    found, rows = np.zeros(len(frame)), conditional | (claim > 1 - level)
+    logs = policy_loss.log_quantile(law, level, log_rate[rows], conditional, kind == "size")
+    found[rows] = np.exp(logs + eta[0].value[rows])
+    return found
+
+
+def quantiles(fit: CopReg, q: Any, newdata: Any, type: str, conditional: bool, offset: Any) -> Any:
+    """`CopReg.quantile`."""
+    levels, kind = levels_of("q", q), choice("type", type, ("loss", *_RESPONSES))
+    given, frame = (
+        flag("conditional", conditional),
+        frame_for(fit, newdata, None, (), {"offset": offset}),
+    )
+    found = np.column_stack([_quantile(fit, frame, kind, level, given) for level in levels])
+    return on_rows(fit, frame, found, levels) if np.ndim(q) else on_rows(fit, frame, found[:, 0])
+
+
+def predict(
+    fit: CopReg,
+    newdata: Any,
+    supplied: Mapping[str, Any],
+    type: str | None,
+    se_fit: bool,
+    interval: str,
+    level: float,
+) -> Any:
+    """`CopReg.predict` for rows in memory."""
+    kind = choice("type", "loss" if type is None else type, fit._quantities())
+    if kind == "response":
+        both = [predict(fit, newdata, supplied, x, se_fit, interval, level) for x in _RESPONSES]
+        return pd.concat(both, axis=1, keys=fit._blueprint.specification.responses)
+    if interval != "prediction":
+        return prediction.predict(fit, newdata, kind, se_fit, interval, level, supplied)
+    if kind == "severity":
+        raise ArgumentError('A prediction interval of the average size is for type="size".')
+    flag("se_fit", se_fit)
+    table = prediction.predict(fit, newdata, kind, True, "none", level, supplied)
+    unconditional = {"premium": "loss", "frequency": "count"}
+    ends = quantiles(
+        fit,
+        [(1 - level) / 2, (1 + level) / 2],
+        newdata,
+        unconditional.get(kind, kind),
+        kind not in unconditional,
+        supplied["offset"],
+    )
+    return table.assign(lwr=ends.iloc[:, 0].to_numpy(), upr=ends.iloc[:, 1].to_numpy())
+
+
+def simulate(
+    fit: CopReg, nsim: int, seed: Seed, newdata: Any, supplied: Mapping[str, Any], conditional: bool
+) -> pd.DataFrame:
+    """`CopReg.simulate`."""
+    rng, frame = generator(seed), frame_for(fit, newdata, None, (), supplied)
+    nsim = whole("nsim", nsim, 1, max(MOST_DRAWS_KEPT // max(len(frame), 1), 1))
+    eta, given = fit._predictors(frame), flag("conditional", conditional)
+    law, draws = fit._family.law(eta), np.empty((len(frame), nsim, 2))
+    for i in range(nsim):
+        size, draws[:, i, 1] = law.sample_policies(rng, eta[1].value, given)
+        draws[:, i, 0] = size * np.exp(eta[0].value)
+    return labelled_draws(fit, frame, draws)
+
+
+def _count_log_odds(family: MixedCopula, rows: Rows, eta: Sequence[Jet], share: Array) -> Array:
+    """The log-odds of a point within the count's jump, given the size and a claim."""
+    count = rows.y[:, 1]
+    ends = family.count_log_odds(rows, eta, np.array([0 * count, count - 1, count])).value
+    # Both tails are joint with a claim, so P(N = 0 | Y) is taken from the lower one.
+    above = special.log_expit(-ends)
+    below = special.log_expit(ends) + above[0] + np.log(-np.expm1(ends[0] - ends))
+    start = np.where(count > 1, below[1], -np.inf)
+    mix = np.log1p(-share), np.log(share)
+    return np.asarray(
+        np.logaddexp(start + mix[0], below[2] + mix[1])
+        - np.logaddexp(above[1] + mix[0], above[2] + mix[1])
+    )
+
+
+def _size_scores(family: MixedCopula, rows: Rows, eta: Sequence[Jet]) -> Array:
+    """The normal scores of the sizes in their law given a claim."""
+    arguments = family.law(eta), np.log(rows.y[:, 0]) - eta[0].value, eta[1].value
+    below, above = (policy_loss.log_size_tail(*arguments, upper) for upper in (False, True))
+    return np.asarray(np.where(below < above, 1, -1) * special.ndtri_exp(np.minimum(below, above)))
+
+
+def residuals(fit: CopReg, type: str | None, seed: Seed) -> Any:
+    """`CopReg.residuals`."""
+    kind = residual_type(type, ("pearson", "response", "quantile"))
+    block, eta = fit._rows("residuals()").block, fit._predictors(fit._frame("residuals()"))
+    family, rows = fit._family, block.rows
+    if kind == "quantile":
+        counts = _count_log_odds(family, rows, eta, generator(seed).random(len(rows)))
+        found = np.column_stack([_size_scores(family, rows, eta), normal_score(counts)])
+    else:
+        means, spreads = family.moments(rows, eta)
+        scale = np.sqrt(block.counts[:, None]) / spreads if kind == "pearson" else 1.0
+        found = (rows.y - means) * scale
+    return on_training_rows(fit, found, fit._blueprint.specification.responses)

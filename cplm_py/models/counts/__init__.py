@@ -1,0 +1,1 @@
+"""Counts whose zeros are inflated, modelled apart or absent."""

@@ -1,0 +1,1 @@
+"""Claim counts and costs over time (Lu, 2019)."""

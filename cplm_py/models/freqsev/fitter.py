@@ -1,0 +1,303 @@
+"""Claim counts and total costs over time, with two dependent random effects (Lu, 2019)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cplm_py._arguments import flag, generator, public, whole
+from cplm_py._errors import BoundaryWarning, DataError, FormulaError, listing, warn
+from cplm_py._types import Array, Seed
+from cplm_py.engines.basis import Basis
+from cplm_py.engines.control import Control
+from cplm_py.fitting.checks import check_offset
+from cplm_py.fitting.claim_checks import level_notes, screen_claims
+from cplm_py.fitting.notes import convergence_notes, empty_level_notes
+from cplm_py.fitting.request import Request
+from cplm_py.formula.evaluate import Evaluator, Memory
+from cplm_py.formula.selection import numbers_of
+from cplm_py.formula.terms import Terms
+from cplm_py.models.freqsev.estimates import expansion
+from cplm_py.models.freqsev.family import SHAPES, CountAndCost
+from cplm_py.models.freqsev.panel import PARTS, Panel, claim_bases, count_and_cost, policy_codes
+from cplm_py.models.freqsev.polynomial_gamma import MAX_DEGREE
+from cplm_py.models.freqsev.predictive import Outlook
+from cplm_py.models.freqsev.result import FreqSev
+from cplm_py.models.freqsev.search import Search, Solution, at_edge
+from cplm_py.results.fit import common_fields
+from cplm_py.rows.training import Training
+
+_AT_INFINITY = {
+    "alpha1": "the counts vary no more between policies than Poisson ones",
+    "alpha2": "the claims' sizes do not vary between policies",
+    "delta": (
+        "a claim's size is then fixed by its policy's effect, as happens when sizes have a floor "
+        "or few policies have several claims. One past claim then sets the size of all later "
+        "ones, so do not trust forecasts of cost with a history"
+    ),
+}
+
+
+def _prepare(request: Request, id: Any) -> tuple[Training, tuple[str, ...]]:
+    """The training rows, and remarks on those that were dropped."""
+    formulas = request.formula("count"), request.formula("cost")
+    labels = [str(formula.response) for formula in formulas]
+    if labels[0] == labels[1]:
+        raise FormulaError(f"count and cost have the same response, {labels[0]}.")
+    # A dot in the first formula stands for neither response.
+    request.formula("count")
+    parts: dict[str, Terms] = {
+        part: replace(request.fixed_only(request.one_part(formula)), intercept=True)
+        for part, formula in zip(PARTS, request.formulas.values(), strict=True)
+    }
+    screened = screen_claims(request, labels[0], labels[1])
+    training = request.prepare(
+        parts, count_and_cost, "frequency", groups={"id": id}, rows=screened.rows
+    )
+    if not training.block.rows.y.any():
+        raise DataError(
+            f"The response {labels[0]} is zero in all {training.census.n_rows:,} rows, so there is "
+            "no mean to estimate."
+        )
+    return training, (*screened.remarks, *_blank_cost_notes(request, training))
+
+
+def _blank_cost_notes(request: Request, training: Training) -> list[str]:
+    """Warn if most claim-free rows were dropped for a blank cost, as a join of two files leaves."""
+    frame, labels = training.frame, training.blueprint.specification.responses
+    assert frame is not None and training.table is not None
+    if not len(frame.incomplete):
+        return []
+    evaluator = Evaluator(training.table, Memory(), request.context)
+    count, cost = (numbers_of(evaluator.variable(x), x)[frame.incomplete] for x in labels)
+    if (blank := int(np.sum((count == 0) & np.isnan(cost)))) <= training.census.zeros:
+        return []
+    message = (
+        f"{labels[1]} is missing in {blank:,} row(s) without claims. They were dropped, so the "
+        "fitted frequency is too high. Set those costs to 0."
+    )
+    return [warn(message)]
+
+
+def _check_enough(panel: Panel, effects: int) -> None:
+    """Only claims inform the rate and the effects, which have `effects` parameters."""
+    rows, policies = len(panel.rate.policy), int(panel.weights.sum())
+    if rows <= (needed := panel.rate.x.width + effects):
+        raise DataError(
+            f"Only {rows:,} row(s) have claims, for {needed:,} parameters of the rate and the "
+            "effects. Use fewer terms, a lower J or more rows."
+        )
+    if policies <= effects:
+        raise DataError(
+            f"id has only {policies:,} distinct value(s), too few for the law of the effects. It "
+            "should label the policies."
+        )
+
+
+def _shape_notes(log_shapes: Array) -> list[str]:
+    notes = []
+    for name, x, edge in zip(SHAPES, log_shapes, at_edge(log_shapes), strict=True):
+        if edge and x > 0:
+            notes.append(
+                f"{name} runs to infinity (held at {math.exp(x):.3g}): {_AT_INFINITY[name]}."
+            )
+        elif edge:
+            notes.append(
+                f"{name} runs to zero (held at {math.exp(x):.3g}). A lower J may fit as well."
+            )
+    if log_shapes[1] <= 0:
+        notes.append(
+            f"alpha2 is {math.exp(log_shapes[1]):.4g}, at most 1: the cost's tail is so heavy that "
+            "its mean, and so the premium of a new policy, is infinite. Cap the large claims, or "
+            "try a lower J."
+        )
+    return [warn(note, BoundaryWarning) for note in notes]
+
+
+def _coefficient_notes(
+    training: Training, bases: Mapping[str, Basis], panel: Panel, found: Solution
+) -> list[str]:
+    """Warn of coefficients that run to infinity, where no claim bounds them."""
+    if notes := empty_level_notes(training, "frequency") or empty_level_notes(training, "rate"):
+        return notes
+    x, step = panel.frequency.x, found.step[: panel.frequency.x.width]
+    if found.failure or np.ptp(x.times(step)) < 0.1:
+        return []
+    sizes = training.block.matrices["frequency"].column_sizes()
+    moves = np.abs(np.nan_to_num(bases["frequency"].coefficients(step)) * sizes)[1:]
+    names = np.array(training.blueprint.designs["frequency"].names[1:])[moves > 0.01 * moves.max()]
+    message = (
+        "There is separation in the frequency part: the likelihood keeps rising as coefficients "
+        f"run off ({listing(names, 10)}). Their estimates and standard errors mean nothing."
+    )
+    return [warn(message, BoundaryWarning)]
+
+
+def _search_remarks(fit: FreqSev, found: Solution) -> Iterator[str]:
+    """What the summary should say of the search."""
+    if fit.J:
+        yield (
+            f"This is the best maximum from {fit._search.restarts} random starts a degree. Quite "
+            "other alpha, c and b can give nearly the same law, which their standard errors do "
+            "not show."
+        )
+    if found.rival is not None:
+        yield (
+            f"A slightly higher maximum ({found.rival:.2f}) has alpha2 <= 1, so an infinite "
+            "premium, and was passed over."
+        )
+
+
+def _level_notes(fit: FreqSev) -> tuple[list[str], list[str]]:
+    premiums = np.exp(Outlook.of(fit._predictors(fit._frame("The fit"))).log_cost().value)
+    return level_notes(
+        premiums.sum() / fit._rows("The fit").block.rows.y[:, 1].sum(),
+        f"The premium's level rests on the tail index alpha2 = {fit.alpha2:.3g}. Before pricing, "
+        "try another J, cap the large claims or rescale the premiums.",
+        BoundaryWarning,
+    )
+
+
+def _no_zeros_notes(fit: FreqSev) -> list[str]:
+    """Warn of a file of claims alone, to which the model would add many claim-free rows."""
+    frame = fit._frame("The fit")
+    if not fit._rows("The fit").block.rows.y[:, 0].all():
+        return []
+    expected = np.exp(Outlook.of(fit._predictors(frame)).log_probability(0.0).value).sum()
+    message = (
+        f"Every row has a claim, where the fit expects {expected:,.0f} with none. If periods "
+        "without claims were left out, the fitted frequency is too high: put them back, or use "
+        "copreg(), which needs only the policies with claims."
+    )
+    return [warn(message)] if expected > 10 else []
+
+
+def _origin_is_remote(training: Training, values: list[Array]) -> bool:
+    """Whether a policy with every covariate at 0 is far outside the range of the fitted ones."""
+    for name, beta in zip(PARTS, values, strict=False):
+        eta = training.block.matrices[name].times(np.nan_to_num(beta)) - beta[0]
+        if eta.min() > 1 or eta.max() < -1:
+            return True
+    return False
+
+
+@public
+def freqsev(
+    count: str,
+    cost: str,
+    data: Any,
+    *,
+    id: Any = None,
+    J: int = 1,
+    independent: bool = False,
+    offset: Any = None,
+    subset: Any = None,
+    na_action: str = "omit",
+    inconsistent: str = "fail",
+    contrasts: Mapping[str, Any] | None = None,
+    restarts: int = 16,
+    seed: Seed = 0,
+    optimizer: str = "newton",
+    control: Mapping[str, Any] | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> FreqSev:
+    """Fit each period's claim count and total cost, with two random effects for each policy.
+
+    Given the effects, the count N is Poisson with mean lambda U1, and the cost is gamma with shape
+    delta N and rate beta U2. The effects' density is that of two gamma laws times the square of a
+    polynomial of degree `J` in each (Lu, 2019).
+
+    Parameters
+    ----------
+    count, cost : str
+        Formulas for log lambda and log beta, whose responses are the period's count and its total
+        cost. Neither has an intercept, since c1 and c2 take its place; factors are coded as if it
+        were there.
+    data : table or path
+        A row for each policy and period, in any order. Policies may differ in their periods.
+    id : str or array, optional
+        Each row's policy. By default each row is a policy.
+    J : int
+        From 0, which is independent gamma effects, to 4.
+    independent : bool
+        Keep the effects independent, each with its own polynomial.
+    offset : str or array, optional
+        Added to log lambda, as in ``"log(exposure)"``. Each formula may also have an ``offset()``.
+    subset, na_action, contrasts, context
+        As in `cpglm`.
+    inconsistent : {"fail", "drop"}
+        What to do with rows that have a cost without a claim, or a claim without a cost.
+    restarts : int
+        Random starts at each degree from 1 to `J`, where the likelihood has many maxima.
+    seed : int or Generator, optional
+        For those starts. With the same seed and restarts, the likelihood never falls as `J` rises,
+        and is never below that with independent effects.
+    optimizer, control
+        As in `cpglm`, for each climb on the whole data.
+
+    Returns
+    -------
+    FreqSev
+
+    Examples
+    --------
+    >>> import cplm_py as cp
+    >>> import numpy as np
+    >>> policy, x = np.arange(3000) // 3, np.arange(3000) % 2
+    >>> d = cp.rfreqsev(np.exp(0.5 * x), 1, alpha=(2, 4), id=policy, seed=1)
+    >>> fit = cp.freqsev("count ~ x", "cost ~ 1", d.assign(x=x, policy=policy), id="policy", J=0)
+    >>> fit.coef().round(1).to_dict()
+    {'frequency_x': 0.5}
+    """
+    request = Request(freqsev, locals())
+    degree, independent = whole("J", J, 0, MAX_DEGREE), flag("independent", independent)
+    search = Search(
+        Control.parse(control, optimizer)[0],
+        whole("restarts", restarts, 0, 10_000),
+        int(generator(seed).integers(2**31)),
+    )
+    training, remarks = _prepare(request, id)
+    assert training.frame is not None
+    family = CountAndCost(degree)
+    check_offset(family, training)
+    bases = claim_bases(training.block)
+    panel, numbers = Panel.of(training.block, policy_codes(training.frame), bases)
+    effects = 3 + (2 * degree if independent else (degree + 1) ** 2 - 1)
+    _check_enough(panel, effects)
+    found = search.run(panel, degree, independent)
+
+    values = [
+        bases[name].coefficients(found.theta[span])
+        for name, (_, span) in zip(PARTS, panel.parts, strict=True)
+    ]
+    values += list(found.theta[panel.width :, None])
+    spread, aliased = expansion(bases, len(found.theta)), np.isnan(np.concatenate(values))
+    covariance = spread @ found.covariance @ spread.T
+    notes = [
+        *convergence_notes(found.failure),
+        *_coefficient_notes(training, bases, panel, found),
+        *_shape_notes(found.theta[panel.width :][:3]),
+    ]
+    fit = FreqSev(
+        **common_fields(request, training, family),
+        loglik=float(found.value),
+        n_params=panel.width + effects,
+        converged=not found.failure,
+        iter=found.iterations,
+        independent=independent,
+        n_policies=len(numbers),
+        _values={p.name: x for p, x in zip(family.predictors, values, strict=True)},
+        _covariance=np.where(aliased | aliased[:, None], np.nan, covariance),
+        _bases=bases,
+        _search=search,
+        _inverse=found.covariance,
+        _mean_size=float(training.block.rows.y[:, 1].sum() / panel.claims.sum()),
+        _remote_origin=_origin_is_remote(training, values),
+    )
+    warned, level = _level_notes(fit)
+    remarks = (*remarks, *_search_remarks(fit, found), *level)
+    return replace(fit, _notes=(*notes, *_no_zeros_notes(fit), *warned), _remarks=remarks)

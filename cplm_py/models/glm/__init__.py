@@ -1,0 +1,1 @@
+"""Generalised linear models, and claim sizes above a deductible."""

@@ -1,0 +1,1 @@
+"""Tweedie compound Poisson models by maximum likelihood (Zhang, 2013)."""

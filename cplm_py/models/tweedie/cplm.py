@@ -1,0 +1,45 @@
+"""One entry point for the Tweedie fitters, which picks among them by the formula."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from cplm_py._arguments import public
+from cplm_py.formula.formula import parse_formula
+from cplm_py.models.tweedie.cpglm import cpglm
+from cplm_py.models.tweedie.cpglmm import cpglmm
+from cplm_py.models.tweedie.zcpglm import zcpglm
+
+
+@public
+def cplm(formula: str, data: Any, **options: Any) -> Any:
+    """Fit a Tweedie compound Poisson model with the fitter that its formula calls for.
+
+    That is `cpglmm` if it has a random effect or a smooth; otherwise `zcpglm` if it has a zero
+    part, and `cpglm` if it has none.
+
+    Parameters
+    ----------
+    formula : str
+    data : table or path
+    **options
+        That fitter's arguments, with its own defaults.
+
+    Examples
+    --------
+    >>> import cplm_py as cp
+    >>> type(cp.cplm("IncPaid ~ tp(DevelopmentLag)", cp.load_data("clrd"))).__name__
+    'CPGLMM'
+    """
+    generators = options.get("basisGenerators")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the fitter reads the formula again, and gives them
+        parsed = parse_formula(formula, ["."])
+    fitter: Callable[..., Any] = cpglm if parsed.zero is None else zcpglm
+    if parsed.mean.random or parsed.mean.smooths(
+        generators if isinstance(generators, Mapping) else ()
+    ):
+        fitter = cpglmm
+    return fitter(formula, data, **options)

@@ -1,0 +1,204 @@
+"""The zero-inflated compound Poisson model (Zhang, 2013, section 2.6 of the vignette)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cplm_py._arguments import public
+from cplm_py._errors import warn
+from cplm_py._types import Array
+from cplm_py.engines.blocks import Source
+from cplm_py.engines.control import Control
+from cplm_py.engines.estimate import Estimate
+from cplm_py.engines.likelihood import Likelihood
+from cplm_py.families.inflated import ZeroInflated
+from cplm_py.families.jet import Jet
+from cplm_py.fitting.fixed import Regression, regression_fields
+from cplm_py.fitting.request import Request
+from cplm_py.formula.frame import Frame
+from cplm_py.formula.terms import Terms
+from cplm_py.inference.intervals import wald_table
+from cplm_py.inference.prediction import delta_variance
+from cplm_py.models.tweedie.second_maximum import weigh_hurdle
+from cplm_py.models.tweedie.shared import (
+    PROFILED,
+    Settings,
+    TweedieFit,
+    dispersion_part,
+    fit_tweedie,
+    take_zero_link,
+    tweedie_notes,
+)
+from cplm_py.report.summary import Section, Summary
+from cplm_py.report.tables import figure
+from cplm_py.results.sections import call_section, closing_section, coefficient_section
+from cplm_py.rows.responses import non_negative_response
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ZCPGLM(TweedieFit, Regression):
+    """The result of `zcpglm`.
+
+    Its parts are ``"zero"``, ``"tweedie"`` and perhaps ``"disp"``. The types of `predict` are
+    ``"response"``, ``"zero"`` (the probability q of an extra zero), ``"tweedie"`` (the mean
+    without those), ``"prob0"`` (the total probability of a zero), ``"link"`` and ``"disp"``.
+    """
+
+    _remark: str = ""  # on the likelihood's other maximum
+
+    _PROFILED = PROFILED
+    _DEFAULT_RESIDUALS = "response"
+    _INTERVAL_COVARIANCE = "observed"
+
+    def _search(
+        self, likelihood: Likelihood, source: Source, control: Control, warm: Array | None
+    ) -> Estimate:
+        found = super()._search(likelihood, source, control, warm)
+        return weigh_hurdle(found, source, self._census)[0] if warm is None else found
+
+    def _variance_of(self, frame: Frame, quantity: Jet) -> Array:
+        return delta_variance(
+            self, frame, quantity, (self._estimate.likelihood, self._estimate.inverse())
+        )
+
+    def confint(
+        self,
+        parm: Any = None,
+        level: float = 0.95,
+        *,
+        method: str | None = None,
+        type: str | None = None,
+        cluster: Any = None,
+    ) -> pd.DataFrame:
+        """Intervals for the coefficients, then profile-likelihood ones for phi and p.
+
+        The arguments are as for `cpglm`'s, but Wald intervals use ``vcov(type="observed")`` by
+        default. With ``type="model"`` they hold phi and p, as R's errors do, and are too narrow.
+        """
+        default = self._INTERVAL_COVARIANCE if method != "profile" and cluster is None else "model"
+        return super().confint(parm, level, method=method, type=type or default, cluster=cluster)
+
+    def _understated(self) -> str:
+        """Say so if holding phi and p makes the standard errors much too small."""
+        ratios = np.diag(self.vcov(type="observed")) / np.diag(self.vcov())
+        ratio = np.sqrt(ratios[np.isfinite(ratios)].max(initial=1.0))
+        if ratio < 1.1 or self._notes:
+            return ""
+        return (
+            "Holding phi and p understates the errors: those of "
+            f'vcov(type="observed") are up to {ratio:.1f} times as large, and confint() uses them.'
+        )
+
+    def summary(self) -> Summary:
+        """The summary, laid out as R prints it."""
+        titles = {
+            "zero": "Zero-inflation model coefficients:",
+            "tweedie": "Compound Poisson model coefficients:",
+            "disp": "Dispersion model coefficients (log link):",
+        }
+        held = (
+            "."
+            if "disp" in self._blueprint.designs
+            else " of the coefficients, with phi and p held as in R."
+        )
+        sections = [
+            call_section(self),
+            *(
+                coefficient_section(self, part.name, titles[part.name])
+                for part in self._chosen(None)
+            ),
+            self._index_section(),
+            Section(
+                f"Log-likelihood: {figure(self.loglik)} on {self.n_params} Df\nAIC: "
+                f"{figure(self.aic)}"
+            ),
+            closing_section(
+                self,
+                f"Standard errors use the observed information{held} AIC counts every parameter.",
+                self._understated(),
+                self._remark,
+            ),
+        ]
+        return Summary._of(wald_table(self), sections)
+
+
+@public
+def zcpglm(
+    formula: str,
+    data: Any,
+    *,
+    link: str | float = "log",
+    zero_link: str = "logit",
+    weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    na_action: str = "omit",
+    contrasts: Mapping[str, Any] | None = None,
+    dispformula: str | None = None,
+    p: float | None = None,
+    bound_p: Sequence[float] | None = None,
+    weight_type: str = "frequency",
+    inits: Mapping[str, Any] | None = None,
+    optimizer: str = "nlminb",
+    control: Mapping[str, Any] | None = None,
+    chunksize: int | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> ZCPGLM:
+    """Fit a zero-inflated Tweedie model: a row is an extra zero with probability q.
+
+    Parameters
+    ----------
+    formula : str
+        ``y ~ x || z``: the Tweedie mean's terms, then q's. Each part may have an ``offset()``.
+    data : table or path
+    link : str or float
+        The Tweedie mean's link, as in `cpglm`. One of `zero_link`'s names sets that instead.
+    zero_link : {"logit", "probit", "cloglog"}
+    weights, offset, subset, na_action, contrasts, dispformula, p, bound_p
+        As in `cpglm`. `offset` goes to the Tweedie part.
+    weight_type : {"frequency", "dispersion"}
+        As in R, weights repeat the row by default. For exposures, choose ``"dispersion"``.
+    inits : dict, optional
+        As in `cpglm`, and ``zero`` for the zero part's coefficients.
+    optimizer, control, chunksize, context
+        As in `cpglm`.
+
+    Returns
+    -------
+    ZCPGLM
+
+    Examples
+    --------
+    >>> import cplm_py as cp
+    >>> formula = "IncPaid ~ DevelopmentLag + offset(log(EarnedPremNet)) || DevelopmentLag"
+    >>> fit = cp.zcpglm(formula, cp.load_data("clrd"))
+    >>> fit.coef("zero").round(1).to_dict()
+    {'(Intercept)': -15.7, 'DevelopmentLag': 1.5}
+    """
+    request = Request(zcpglm, locals())
+    inflation = take_zero_link(request)
+    settings, parsed = Settings.read(request), request.formula()
+    family = ZeroInflated(settings.family, inflation)
+    parts = {
+        "tweedie": request.fixed_only(parsed.mean, "cpglmm"),
+        "zero": request.fixed_only(parsed.zero or Terms()),
+    }
+    if parsed.zero is None:
+        warn(
+            "The formula has no zero part, so it is taken as '|| 1': one probability for all rows."
+        )
+    training = request.prepare(parts | dispersion_part(request), non_negative_response, weight_type)
+    found, remark = fit_tweedie(family, training, settings, inits), ""
+    if inits is None:
+        found, remark = weigh_hurdle(found, training.source, training.census)
+    notes = tweedie_notes(found, training, settings)
+    inverse = found.inverse(held=("disp", "power") if dispformula is None else ())
+    return ZCPGLM(
+        **regression_fields(request, training, found, settings.control, inverse, notes),
+        _remark=remark,
+    )

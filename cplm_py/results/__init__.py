@@ -1,0 +1,1 @@
+"""The public classes' bases, with their summaries, plots and saving."""

@@ -1,0 +1,69 @@
+"""Plots of random effects and of smooths."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cplm_py._arguments import choice, number
+from cplm_py._errors import ArgumentError
+from cplm_py._types import Array
+from cplm_py.report.plotting import COLOURS, GUIDE, drawn, literal, panels
+from cplm_py.results.effects import EffectsFit
+
+#: Levels are named up to the first count, and thinned evenly by rank to the second.
+_NAMED, _DRAWN = 40, 400
+
+
+def _caterpillar(ax: Any, effects: pd.Series, margins: Array, group: str, level: float) -> None:
+    ranks = np.unique(np.linspace(0, len(effects) - 1, _DRAWN).round().astype(int))
+    order = np.argsort(effects.to_numpy(), kind="stable")[ranks]
+    centres, margins, named = effects.to_numpy()[order], margins[order], len(effects) <= _NAMED
+    ax.axvline(0, **GUIDE)
+    style = {"color": COLOURS[5], "linewidth": 1.5 if named else 0.6}
+    ax.hlines(
+        ranks + 1, centres - margins, centres + margins, label=f"{100 * level:g}% interval", **style
+    )
+    ax.plot(
+        centres, ranks + 1, "o", color=COLOURS[0], markersize=4 if named else 1.5, label="Estimate"
+    )
+    if named:
+        ax.set_yticks(
+            ranks + 1, map(literal, effects.index[order]), fontsize=9 if len(ranks) < 20 else 6
+        )
+    ax.set(
+        xlabel=f"Effect: {literal(effects.name)}",
+        ylabel=literal(group) + ("" if named else ", by rank"),
+    )
+    ax.legend(loc="lower right", fontsize="small")
+
+
+def plot_ranef(fit: EffectsFit, which: Any, level: float, ax: Any) -> Any:
+    """`EffectsFit.plot_ranef`."""
+    groups = {
+        name: blocks
+        for name, blocks in fit._groups.items()
+        if fit._designs[blocks[0]].structure != "scalar"
+    }
+    if not groups:
+        raise ArgumentError("The model has no grouping factor. Draw its smooths with plotF().")
+    names = groups if which is None else [which] if np.ndim(which) == 0 else which
+    level = number("level", level, 0, 1)
+    shown = [
+        (name, i, j)
+        for name in names
+        for i in groups[choice("which", name, groups)]
+        for j in range(len(fit._designs[i].effects))
+    ]
+    if not shown:
+        raise ArgumentError("which must name at least one group.")
+    axes = panels(ax, len(shown))
+    for one, (name, i, j) in zip(axes, shown, strict=True):
+        design = fit._designs[i]
+        effects = pd.Series(fit._effects[i][:, j], design.levels, name=design.effects[j])
+        margins = special.ndtri((1 + level) / 2) * np.sqrt(fit._conditional_variances(i)[:, j, j])
+        _caterpillar(one, effects, margins, name, level)
+    return drawn(axes)

@@ -1,0 +1,140 @@
+"""What a saved file may build: each tag, and where its class or function now lives.
+
+A tag never changes, whatever is moved or renamed. Places are text, so that a module is imported
+only when a file needs it.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import Any
+
+#: Frozen dataclasses, which a file gives field by field.
+RECORDS = {
+    "_matrix.Coded": "_matrix:Coded",
+    "_matrix.DesignMatrix": "_matrix:DesignMatrix",
+    "_matrix.RandomBlock": "_matrix:RandomBlock",
+    "distributions.copulas.Clayton": "distributions.copulas:Clayton",
+    "distributions.copulas.Frank": "distributions.copulas:Frank",
+    "distributions.copulas.Gaussian": "distributions.copulas:Gaussian",
+    "distributions.copulas.Gumbel": "distributions.copulas:Gumbel",
+    "engines.basis.Basis": "engines.basis:Basis",
+    "engines.blocks.Block": "engines.blocks:Block",
+    "engines.blocks.MemorySource": "engines.blocks:MemorySource",
+    "engines.control.Control": "engines.control:Control",
+    "engines.control.Maximum": "engines.control:Maximum",
+    "engines.effects.Curvature": "engines.mixed.effects:Curvature",
+    "engines.estimate.Estimate": "engines.estimate:Estimate",
+    "engines.likelihood.Likelihood": "engines.likelihood:Likelihood",
+    "engines.mixed_estimate.Approximation": "engines.mixed.estimate:Approximation",
+    "engines.mixed_estimate.EffectLaw": "engines.mixed.estimate:EffectLaw",
+    "engines.mixed_estimate.MixedEstimate": "engines.mixed.estimate:MixedEstimate",
+    "engines.sparse_cholesky.Cholesky": "engines.mixed.sparse_cholesky:Cholesky",
+    "engines.sparse_cholesky.Eliminated": "engines.mixed.sparse_cholesky:Eliminated",
+    "engines.variance_terms.VarianceTerm": "engines.mixed.variance_terms:VarianceTerm",
+    "families.base.Rows": "families.base:Rows",
+    "families.binomial.Binomial": "families.binomial:Binomial",
+    "families.binomial.QuasiBinomial": "families.binomial:QuasiBinomial",
+    "families.binomial.QuasiPoisson": "families.binomial:QuasiPoisson",
+    "families.bivariate.base.Independent": "models.bivreg.families.base:Independent",
+    "families.bivariate.base.JointlyInflated": "models.bivreg.families.base:JointlyInflated",
+    "families.bivariate.copula.CopulaPair": "models.bivreg.families.copula:CopulaPair",
+    "families.bivariate.margins.Margin": "models.bivreg.families.margins:Margin",
+    "families.bivariate.mixture.Mixture": "models.bivreg.families.mixture:Mixture",
+    "families.bivariate.sarmanov.Sarmanov": "models.bivreg.families.sarmanov:Sarmanov",
+    "families.bivariate.shock.CommonShock": "models.bivreg.families.shock:CommonShock",
+    "families.continuous.Gamma": "families.continuous:Gamma",
+    "families.continuous.Gaussian": "families.continuous:Gaussian",
+    "families.continuous.Lognormal": "families.continuous:Lognormal",
+    "families.count_and_cost.CountAndCost": "models.freqsev.family:CountAndCost",
+    "families.counts.NegativeBinomial": "families.counts:NegativeBinomial",
+    "families.counts.Poisson": "families.counts:Poisson",
+    "families.hurdle.Hurdle": "families.hurdle:Hurdle",
+    "families.inflated.ZeroInflated": "families.inflated:ZeroInflated",
+    "families.links.BinaryLink": "families.links:BinaryLink",
+    "families.links.PowerLink": "families.links:PowerLink",
+    "families.mixed_copula.MixedCopula": "models.copreg.family:MixedCopula",
+    "families.truncated.LeftTruncated": "families.truncated:LeftTruncated",
+    "families.truncated.ZeroTruncated": "families.truncated:ZeroTruncated",
+    "families.tweedie.Tweedie": "families.tweedie:Tweedie",
+    "formula.blueprint.Blueprint": "formula.blueprint:Blueprint",
+    "formula.blueprint.Specification": "formula.blueprint:Specification",
+    "formula.contrasts.Choice": "formula.contrasts:Choice",
+    "formula.contrasts.Coding": "formula.contrasts:Coding",
+    "formula.design.Design": "formula.design:Design",
+    "formula.design.Variable": "formula.design:Variable",
+    "formula.evaluate.ColumnType": "formula.evaluate:ColumnType",
+    "formula.evaluate.Memory": "formula.evaluate:Memory",
+    "formula.formula.Formula": "formula.formula:Formula",
+    "formula.frame.Frame": "formula.frame:Frame",
+    "formula.grouping.Grouping": "formula.grouping:Grouping",
+    "formula.grouping.RandomDesign": "formula.grouping:RandomDesign",
+    "formula.smooth_terms.Smooth": "formula.smooth_terms:Smooth",
+    "formula.smooth_terms.SmoothCall": "formula.smooth_terms:SmoothCall",
+    "formula.smooths.PenalisedBSplines": "formula.smooths:PenalisedBSplines",
+    "formula.smooths.ThinPlate": "formula.smooths:ThinPlate",
+    "formula.smooths.TruncatedPowers": "formula.smooths:TruncatedPowers",
+    "formula.table.Table": "formula.table:Table",
+    "formula.terms.RandomTerm": "formula.terms:RandomTerm",
+    "formula.terms.Terms": "formula.terms:Terms",
+    "formula.values.Columns": "formula.values:Columns",
+    "formula.values.Factor": "formula.values:Factor",
+    "formula.values.Logical": "formula.values:Logical",
+    "inference.draws.Draws": "models.bayes.draws:Draws",
+    "inference.frequencies.FrequencyCheck": "tools.frequencies:FrequencyCheck",
+    "inference.gini.Gini": "tools.gini:Gini",
+    "inference.gini.Portfolio": "tools.gini:Portfolio",
+    "inference.log_means.LogMeans": "tools.log_means:LogMeans",
+    "inference.total_loss.TotalLoss": "models.copreg.total_loss:TotalLoss",
+    "models.bcplm_result.BCPLM": "models.bayes.result:BCPLM",
+    "models.bivariate.composition.Composition": "models.bivreg.composition:Composition",
+    "models.bivariate.ranking.BivRegRanking": "models.bivreg.ranking:BivRegRanking",
+    "models.bivariate.result.BivReg": "models.bivreg.result:BivReg",
+    "models.call.Call": "fitting.call:Call",
+    "models.copreg_result.CopReg": "models.copreg.result:CopReg",
+    "models.cpglm.CPGLM": "models.tweedie.cpglm:CPGLM",
+    "models.cpglmm.CPGLMM": "models.tweedie.cpglmm:CPGLMM",
+    "models.freqsev_result.FreqSev": "models.freqsev.result:FreqSev",
+    "models.freqsev_search.Search": "models.freqsev.search:Search",
+    "models.glm.GLM": "models.glm.glm:GLM",
+    "models.glm_nb.GLMNB": "models.glm.glm_nb:GLMNB",
+    "models.glmer.GLMER": "models.mixed.glmer:GLMER",
+    "models.hglm.HGLM": "models.mixed.hglm:HGLM",
+    "models.hurdle.Hurdle": "models.counts.hurdle:Hurdle",
+    "models.lmer.LMER": "models.mixed.lmer:LMER",
+    "models.merged.MergedSource": "rows.merged:MergedSource",
+    "models.sevreg.SevReg": "models.glm.sevreg:SevReg",
+    "models.training.Census": "rows.training:Census",
+    "models.training.Encoder": "rows.training:Encoder",
+    "models.training.Training": "rows.training:Training",
+    "models.zcpglm.ZCPGLM": "models.tweedie.zcpglm:ZCPGLM",
+    "models.zeroinfl.ZeroInfl": "models.counts.zeroinfl:ZeroInfl",
+    "models.zerotrunc.ZeroTrunc": "models.counts.zerotrunc:ZeroTrunc",
+}
+#: Readers of a response, which a file only names. They are called only on the model's own rows.
+READERS = {
+    "models.bivariate.rows.two_counts": "models.bivreg.rows:two_counts",
+    "models.checks.non_negative_response": "rows.responses:non_negative_response",
+    "models.copreg.size_and_count": "models.copreg.fitter:size_and_count",
+    "models.freqsev_panel.count_and_cost": "models.freqsev.panel:count_and_cost",
+    "models.responses.binomial_response": "rows.responses:binomial_response",
+    "models.responses.count_response": "rows.responses:count_response",
+    "models.responses.positive_count_response": "rows.responses:positive_count_response",
+    "models.responses.positive_response": "rows.responses:positive_response",
+    "models.responses.real_response": "rows.responses:real_response",
+    "models.sevreg.claim_response": "models.glm.sevreg:claim_response",
+}
+_TAGS = {place: tag for tag, place in (RECORDS | READERS).items()}
+
+
+def tag_of(item: Any) -> str | None:
+    """The tag of a class or a function; None if no file may hold it."""
+    return _TAGS.get(f"{item.__module__.removeprefix('cplm_py.')}:{item.__qualname__}")
+
+
+def find(tag: str, table: dict[str, str]) -> Any:
+    """The class or function that a tag of one of the tables stands for."""
+    if tag not in table:
+        raise ValueError(f"it names {tag!r}")
+    module, name = table[tag].split(":")
+    return getattr(importlib.import_module(f"cplm_py.{module}"), name)

@@ -1,0 +1,60 @@
+"""The sections that the models' summaries have in common."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from cplm_py._errors import listing
+from cplm_py._numbers import format_numbers
+from cplm_py.inference.intervals import wald_table
+from cplm_py.report.summary import Section, notes_section
+from cplm_py.report.tables import format_coefficients
+
+if TYPE_CHECKING:
+    from cplm_py.results.fit import Fit
+
+
+def call_section(fit: Fit) -> Section:
+    """The call, wrapped as R wraps it."""
+    text = textwrap.fill(
+        fit.call, 88, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False
+    )
+    return Section(f"Call:\n{text}")
+
+
+def quartile_section(title: str, quartiles: Iterable[float] | None) -> Section:
+    """The five-number summary of the residuals, if the fit has one."""
+    if quartiles is None:
+        return Section()
+    values = list(quartiles)
+    top = max(map(abs, values))
+    places = 5 - int(f"{top:e}".split("e")[1]) if 0 < top < float("inf") else 0
+    texts = [" " + text for text in format_numbers((round(x, places) for x in values), 4)]
+    return Section(
+        title, pd.DataFrame([texts], columns=["Min", "1Q", "Median", "3Q", "Max"]), index=False
+    )
+
+
+def coefficient_section(fit: Fit, part: str | None, title: str = "") -> Section:
+    """One part's coefficients with their tests."""
+    table = wald_table(fit, part)
+    if table.empty:
+        return Section(f"{title} none".strip() if title else "No coefficients")
+    return Section(title, format_coefficients(table))
+
+
+def closing_section(fit: Fit, *conventions: str) -> Section:
+    """The conventions used, the aliased columns, the rows dropped, and every warning of the fit."""
+    aliased = list(fit.coef().loc[lambda b: b.isna()].index)
+    notes = [*filter(None, conventions)]
+    if aliased:
+        notes.append(
+            f"Not defined because of singularities ({len(aliased)}): {listing(aliased, 50)}"
+        )
+    if fit._census.n_incomplete:
+        notes.append(f"({fit._census.n_incomplete:,} observation(s) deleted due to missingness)")
+    return notes_section([*notes, *(f"Warning: {note}" for note in fit._notes)])

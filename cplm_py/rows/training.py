@@ -1,0 +1,195 @@
+"""A model's training rows: how a frame becomes a block, and what one pass learns about them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from cplm_py._types import Array, IntArray
+from cplm_py.engines.blocks import Block, MemorySource, Source
+from cplm_py.families.base import Rows
+from cplm_py.families.inflated import is_zero
+from cplm_py.formula.blueprint import Blueprint, Specification
+from cplm_py.formula.design import Design
+from cplm_py.formula.frame import Frame
+from cplm_py.formula.table import Table
+from cplm_py.formula.values import Factor
+
+if TYPE_CHECKING:
+    from cplm_py.results.fit import Fit
+
+WEIGHT_TYPES = ("dispersion", "frequency")
+
+#: Reads and checks the responses, row by row, given a frame and their labels. It may set `prior`.
+ResponseReader = Callable[[Frame, Sequence[str]], Rows]
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """Turns a frame, or any chunk of one, into a block for the engines."""
+
+    read_response: ResponseReader
+    weight_type: str
+
+    def block(self, frame: Frame, specification: Specification) -> Block:
+        """The frame's rows, with their responses checked."""
+        rows, extras = self.read_response(frame, specification.responses), dict(frame.extras)
+        weights = extras.pop("weights", None)
+        prior = (
+            rows.prior
+            if weights is None or self.weight_type == "frequency"
+            else rows.prior * weights
+        )
+        return Block(
+            Rows(rows.y, prior, {**extras, **rows.extras}),
+            frame.matrices,
+            frame.offsets,
+            weights if self.weight_type == "frequency" else None,
+            {label: x.codes for label, x in frame.values.items() if isinstance(x, Factor)},
+        )
+
+
+def response_totals(block: Block, first: Array) -> Array:
+    """One block's share of a `Census`, given any one response to compare the others with."""
+    y, counts = block.rows.y, block.counts
+    mixed = np.zeros(len(y), dtype=np.uint64)
+    for column in (y + 0.0).reshape(len(y), math.prod(y.shape[1:])).T:
+        mixed = (mixed ^ np.ascontiguousarray(column).view(np.uint64)) * np.uint64(
+            0x9E3779B97F4A7C15
+        )
+        mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
+    return np.array(
+        [counts.sum(), counts @ is_zero(y), np.sum(y != first), counts @ (mixed / 2.0**64)]
+    )
+
+
+@dataclass(frozen=True)
+class Census:
+    """Totals over the training rows. All but the counts of rows are weighted by frequency."""
+
+    n_rows: int
+    nobs: float
+    zeros: float
+    constant: bool  # every row has the same response
+    #: A sum of hashes of the responses: the same for the same rows, in any order or chunking.
+    fingerprint: float
+    n_incomplete: int = 0
+
+    @classmethod
+    def of(cls, source: Source, n_incomplete: int = 0) -> Census:
+        """Take the totals in one pass."""
+        first = source.sample().rows.y[:1]
+        totals = source.total(lambda block: response_totals(block, first))
+        return cls.from_totals(totals, source.n_rows, n_incomplete)
+
+    @classmethod
+    def from_totals(cls, totals: Array, n_rows: int, n_incomplete: int) -> Census:
+        """From the sum of `response_totals` over all blocks."""
+        nobs, zeros, differing, fingerprint = totals.tolist()
+        whole = int(nobs) if nobs.is_integer() else nobs
+        return cls(n_rows, whole, zeros, not differing, fingerprint, n_incomplete)
+
+    def matches(self, other: Census) -> bool:
+        """Whether two fits had the same responses."""
+        pairs = (self.nobs, other.nobs), (self.fingerprint, other.fingerprint)
+        return all(math.isclose(a, b, rel_tol=1e-11) for a, b in pairs)
+
+
+class Stream(Protocol):
+    """Data that never sit in memory as a whole."""
+
+    @property
+    def names(self) -> list[str]:
+        """The columns' names."""
+
+    def prepare(
+        self,
+        specification: Specification,
+        encoder: Encoder,
+        contrasts: Any,
+        context: Mapping[str, Any],
+    ) -> Training:
+        """Learn the blueprint, and give a training set whose source reads the stream."""
+
+    def rowwise(self, fit: Fit, method: str, options: Mapping[str, Any]) -> Any:
+        """What a method of the fit gives for the training rows, a chunk at a time."""
+
+    def cluster_scores(self, fit: Fit, ways: Sequence[Any]) -> Array:
+        """The scores summed in each combination of these expressions, as (clusters, theta)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """Everything of a fit that has, or can reach, a value for each row."""
+
+    blueprint: Blueprint
+    source: Source
+    census: Census
+    encoder: Encoder
+    #: In memory, the frame and the table that it came from; otherwise, the stream.
+    frame: Frame | None = None
+    table: Table | None = None
+    stream: Stream | None = None
+    #: The arguments that the call only names, such as arrays of weights.
+    objects: Mapping[str, Any] = field(default_factory=dict)
+    #: The caller's names that the formula used.
+    context: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def in_memory(
+        cls, blueprint: Blueprint, frame: Frame, table: Table, encoder: Encoder
+    ) -> Training:
+        """The training set of one frame."""
+        source = MemorySource(encoder.block(frame, blueprint.specification))
+        return cls(
+            blueprint, source, Census.of(source, len(frame.incomplete)), encoder, frame, table
+        )
+
+    @property
+    def block(self) -> Block:
+        """All the rows, which must be in memory."""
+        assert isinstance(self.source, MemorySource)
+        return self.source.block
+
+
+@dataclass(frozen=True)
+class LevelCounts:
+    """For each term of factors, counts a block's rows and positive responses in every cell."""
+
+    terms: tuple[tuple[str, ...], ...]
+    sizes: tuple[tuple[int, ...], ...]
+    which: int  # the response
+
+    @classmethod
+    def of(cls, design: Design, which: int = 0) -> LevelCounts:
+        """For the terms of a design."""
+        terms = tuple(design.terms.terms[i] for i in design.factor_terms)
+        return cls(terms, tuple(tuple(design.sizes(term)) for term in terms), which)
+
+    def __call__(self, block: Block) -> list[IntArray]:
+        y = block.rows.y
+        positive, tables = (y if y.ndim == 1 else y[:, self.which]) > 0, []
+        for term, sizes in zip(self.terms, self.sizes, strict=True):
+            cells = np.ravel_multi_index([block.factors[x] for x in term], sizes)
+            counts = (np.bincount(x, minlength=math.prod(sizes)) for x in (cells, cells[positive]))
+            tables.append(np.array(list(counts)))
+        return tables
+
+
+@dataclass(frozen=True)
+class _Largest:
+    """A number whose sum over blocks is its maximum."""
+
+    value: float
+
+    def __add__(self, other: _Largest) -> _Largest:
+        return self if self.value >= other.value else other
+
+
+def largest_count(source: Source) -> int:
+    """The largest response, in one pass."""
+    return int(source.total(lambda block: _Largest(block.rows.y.max(initial=0))).value)

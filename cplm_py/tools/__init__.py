@@ -1,0 +1,1 @@
+"""Public functions of any fitted model."""

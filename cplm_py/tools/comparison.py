@@ -1,0 +1,175 @@
+"""Comparisons of models that need not be nested: one table of criteria, and Vuong's test."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cplm_py._arguments import choice, public
+from cplm_py._errors import ArgumentError, DataError, listing, warn
+from cplm_py._types import Array
+from cplm_py.families.inflated import is_zero
+from cplm_py.inference.anova import check_same_rows, describe, names_of
+from cplm_py.report.tables import TitledTable
+from cplm_py.results.fit import Fit
+from cplm_py.tools.scores import check_fit
+
+
+def check_likelihood(fit: Fit, function: str) -> None:
+    """Refuse a model whose `loglik` is not a maximum of the response's likelihood."""
+    if not math.isfinite(fit.loglik):
+        raise ArgumentError(f"{function}() needs a likelihood, and this model has none.")
+    if fit._not_maximum:
+        raise ArgumentError(f"{function}() needs a maximum of the likelihood. {fit._not_maximum}")
+
+
+def _has_atoms(fit: Fit) -> bool | None:
+    """Whether positive responses have probabilities and not densities; None if that is unknown."""
+    if fit._training is None or (frame := fit._training.frame) is None:
+        return None
+    rows = fit._training.block.rows
+    if rows.y.ndim > 1:
+        return None
+    some = np.flatnonzero(~is_zero(rows.y))[:20]
+    eta = [x[some] for x in fit._predictors(frame)]
+    try:
+        return bool(fit._family.tails(rows.take(some), eta)[1].any())
+    except ArgumentError:
+        return None
+
+
+def _check_comparable(fits: Mapping[str, Fit]) -> None:
+    check_same_rows(list(fits.values()))
+    atoms = {name: _has_atoms(fit) for name, fit in fits.items()}
+    if {True, False} <= set(atoms.values()):
+        counts, amounts = ([x for x in atoms if atoms[x] is kind] for kind in (True, False))
+        warn(
+            f"The likelihood is a probability for {listing(counts)} but a density for "
+            f"{listing(amounts)}, so the two kinds cannot be compared by it. gini() can compare "
+            "them."
+        )
+    if stopped := [name for name, fit in fits.items() if not fit.converged]:
+        warn(f"{listing(stopped)} did not converge, so the comparison may mislead.")
+
+
+@public
+def compare(*fits: Fit, **named: Fit) -> pd.DataFrame:
+    """One table of criteria for models of the same rows, which counts every parameter.
+
+    Parameters
+    ----------
+    *fits, **named : fitted models
+        Of any classes. A list or a dict of them will also do.
+
+    Returns
+    -------
+    DataFrame
+        A row for each model, in the order given: ``Df`` (`n_params`), ``logLik``, ``AIC``, ``BIC``,
+        their excess over the least (``dAIC``, ``dBIC``), and the Akaike ``weight``.
+
+    Examples
+    --------
+    >>> import cplm_py as cp
+    >>> age = cp.cpglm("meddol ~ xage", cp.load_data("RandHIE"))
+    >>> cp.compare(age, health=age.update(". ~ . + disea"))["Df"].to_dict()
+    {'age': 4, 'health': 5}
+    """
+    if len(fits) == 1 and isinstance(fits[0], Mapping):
+        fits, named = (), {str(name): fit for name, fit in fits[0].items()} | named
+    elif len(fits) == 1 and isinstance(fits[0], list | tuple):
+        fits = tuple(fits[0])
+    models = dict(zip(names_of(fits), fits, strict=True)) | named
+    if not models or len(models) < len(fits) + len(named):
+        raise ArgumentError("compare() needs one or more fitted models, each under its own name.")
+    for fit in models.values():
+        check_fit(fit, "compare")
+    _check_comparable(models)
+    for name, fit in models.items():
+        if fit._not_maximum:
+            warn(f"The criteria of {name} are not those of a maximum. {fit._not_maximum}")
+    table = pd.DataFrame(
+        [(fit.n_params, fit.loglik) for fit in models.values()], list(models), ["Df", "logLik"]
+    )
+    nobs = next(iter(models.values())).nobs
+    for criterion, penalty in (("AIC", 2.0), ("BIC", math.log(nobs))):
+        table[criterion] = penalty * table["Df"] - 2 * table["logLik"]
+    for criterion in ("AIC", "BIC"):
+        table[f"d{criterion}"] = table[criterion] - table[criterion].min()
+    support = np.exp(-table["dAIC"] / 2)
+    table["weight"] = support / support.sum()
+    lines = (f"{name}: {fit._call.function}({describe(fit)})" for name, fit in models.items())
+    heading = f"Models of {nobs:,} observations, with every parameter counted:"
+    return TitledTable.of(table, "\n".join([heading, *lines]))
+
+
+def _row_logliks(fit: Fit, name: str) -> Array:
+    check_likelihood(fit, "vuong")
+    frame, block = fit._frame("vuong()"), fit._rows("vuong()").block
+    if not fit._blueprint.random:
+        values = fit._family.loglik(block.rows, fit._predictors(frame)).value
+        if math.isclose(block.counts @ values, fit.loglik, rel_tol=1e-8, abs_tol=1e-6):
+            return np.asarray(values)
+    raise ArgumentError(
+        f"Vuong's test needs independent rows, and the likelihood of {name} is not a sum over its "
+        "rows. Use compare()."
+    )
+
+
+@public
+def vuong(m1: Fit, m2: Fit, *, count: str = "coefficients") -> pd.DataFrame:
+    """Vuong's (1989) test of which of two models is nearer the truth, as in pscl.
+
+    The models must not be nested. A model and its zero-inflated form are nested at a boundary,
+    where the statistic is not normal, so there the p-value is only a guide.
+
+    Parameters
+    ----------
+    m1, m2 : fitted models
+        Of the same independent rows. A positive statistic favours `m1`.
+    count : {"coefficients", "all"}
+        What the corrections count: the coefficients, as pscl does, or also such as theta and p.
+
+    Returns
+    -------
+    DataFrame
+        The raw, AIC-corrected and BIC-corrected statistics, with one-sided p-values.
+
+    Examples
+    --------
+    >>> import cplm_py as cp
+    >>> people = cp.load_data("RandHIE")
+    >>> age, health = cp.cpglm("outpdol ~ xage", people), cp.cpglm("outpdol ~ female", people)
+    >>> list(cp.vuong(age, health).index)
+    ['Raw', 'AIC-corrected', 'BIC-corrected']
+    """
+    fits = [check_fit(m1, "vuong"), check_fit(m2, "vuong")]
+    every = choice("count", count, ("coefficients", "all")) == "all"
+    models = dict(zip(names_of(fits), fits, strict=True))
+    _check_comparable(models)
+    first, second = (_row_logliks(fit, name) for name, fit in models.items())
+    a, b = (fit._rows("vuong()").block for fit in fits)
+    if not (np.array_equal(a.rows.y, b.rows.y) and np.array_equal(a.counts, b.counts)):
+        raise DataError("Vuong's test pairs the rows, so both models need them in the same order.")
+    gaps, n = first - second, m1.nobs
+    total = float(a.counts @ gaps)
+    spread = math.sqrt(a.counts @ (gaps - total / n) ** 2 / (n - 1))
+    if spread < 1e-6:
+        raise DataError(
+            "The two models give every row the same likelihood, so the test cannot tell them apart."
+        )
+    k1, k2 = (fit.n_params if every else int(fit.coef().notna().sum()) for fit in fits)
+    z = (total - (k1 - k2) * np.array([0.0, 1.0, math.log(n) / 2])) / (math.sqrt(n) * spread)
+    table = pd.DataFrame(
+        {
+            "Vuong z-statistic": z,
+            "H_A": np.where(z > 0, "model1 > model2", "model2 > model1"),
+            "p-value": special.ndtr(-np.abs(z)),
+        },
+        ["Raw", "AIC-corrected", "BIC-corrected"],
+    )
+    lines = (f"model{i}: {x._call.function}({describe(x)})" for i, x in enumerate(fits, 1))
+    return TitledTable.of(table, "\n".join(["Vuong's test of non-nested models", *lines]))

@@ -1,0 +1,217 @@
+"""The fitted curves and surfaces of a model's smooths, with pointwise bands."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cplm_py._arguments import choice, flag, number, public, whole
+from cplm_py._errors import ArgumentError, listing, suggestion, warn
+from cplm_py._matrix import row_slices
+from cplm_py._types import Array
+from cplm_py.formula.blueprint import smooth_covariates
+from cplm_py.formula.evaluate import Evaluator
+from cplm_py.formula.selection import Selection, check_finite
+from cplm_py.formula.smooth_terms import Smooth
+from cplm_py.formula.table import as_table
+from cplm_py.inference.mixed_prediction import Combination
+from cplm_py.results.effects import EffectsFit
+
+MAX_POINTS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """One smooth, at one level of its `by`."""
+
+    name: str
+    smooth: Smooth
+    level: int
+
+
+def _all_curves(fit: EffectsFit) -> Iterator[Curve]:
+    for label in dict.fromkeys(design.smooth for design in fit._designs if design.smooth):
+        smooth = fit._blueprint.smooths[label]
+        yield from (Curve(f"f.{name}", smooth, i) for i, name in enumerate(smooth.curves))
+
+
+def chosen_curves(fit: Any, which: Any) -> list[Curve]:
+    """The curves that `which` picks: by name, term, covariate or the smooth's position from 0."""
+    curves = list(_all_curves(fit)) if isinstance(fit, EffectsFit) else []
+    if not curves:
+        raise ArgumentError("This needs a fitted model with a smooth, such as tp(x) or bsp(x).")
+    if which is None:
+        return curves
+    labels, chosen = list(dict.fromkeys(c.smooth.call.label for c in curves)), []
+    for item in [which] if np.ndim(which) == 0 else which:
+        numbered = isinstance(item, int | np.integer) and -len(labels) <= item < len(labels)
+        word = (labels[item] if numbered else str(item)).replace(" ", "")
+        found = [c for c in curves if word in (x.replace(" ", "") for x in _aliases(c))]
+        if not found:
+            names = [curve.name for curve in curves]
+            raise ArgumentError(
+                f"The model has no smooth {item!r}.{suggestion(item, names)} Its curves are "
+                f"{listing(names, 10)}."
+            )
+        chosen += found
+    if not chosen:
+        raise ArgumentError("which must name at least one smooth.")
+    return list(dict.fromkeys(chosen))
+
+
+def _aliases(curve: Curve) -> list[str]:
+    smooth = curve.smooth
+    return [
+        curve.name,
+        smooth.call.label,
+        f"f.{smooth.stem}",
+        smooth.stem,
+        smooth.penalties[0].name if smooth.all_penalised else curve.name,
+    ]
+
+
+def _grid(smooth: Smooth, n: int) -> Array:
+    count = smooth.limits.shape[1]
+    side = whole("n", n, 2, MAX_POINTS ** (1 / count) + 1e-6)
+    axes = np.meshgrid(
+        *(np.linspace(low, high, side) for low, high in smooth.limits.T), indexing="ij"
+    )
+    return np.column_stack([axis.ravel() for axis in axes])
+
+
+def _add_constant(fit: EffectsFit, curve: Curve, slopes: Array) -> None:
+    """Add what else is constant along the curve: the intercept, and its level's main effect."""
+    design, call = fit._blueprint.designs[fit._mean_part], curve.smooth.call
+    terms = design.terms.terms
+    if call.varying:
+        if (call.varying,) in terms:
+            slopes[:, design.spans[terms.index((call.varying,))]] = 1.0
+        return
+    slopes[:, : int(design.terms.intercept)] = 1.0
+    for i, term in enumerate(terms):
+        if call.by and term in [
+            (call.by,),
+            *((f"{f}({call.by})",) for f in ("factor", "as.factor", "C")),
+        ]:
+            variable, level = design.variables[term[0]], curve.smooth.levels[curve.level]
+            if variable.coding is None:
+                slopes[:, design.spans[i]] = float(level)
+            else:
+                table = (
+                    np.eye(len(variable.levels))
+                    if design.indicators[i][0]
+                    else variable.coding.table().toarray()
+                )
+                slopes[:, design.spans[i]] = table[variable.levels.index(level)]
+
+
+def _combination(fit: EffectsFit, curve: Curve, x: Array, constant: bool) -> Combination:
+    smooth, design = curve.smooth, fit._blueprint.designs[fit._mean_part]
+    fixed, blocks = smooth.columns(x, np.full(len(x), curve.level) if smooth.levels else None, None)
+    slopes = np.zeros((len(x), len(fit._covariance)))
+    slopes[:, design.spans[design.terms.terms.index((smooth.call.label,))]] = fixed
+    if constant:
+        _add_constant(fit, curve, slopes)
+    places = [i for i, block in enumerate(fit._designs) if block.smooth == smooth.call.label]
+    return Combination(slopes, dict(zip(places, blocks, strict=True)))
+
+
+def _warn_if_aliased(fit: EffectsFit, smooth: Smooth) -> None:
+    design = fit._blueprint.designs[fit._mean_part]
+    terms = design.terms.terms
+    values = fit._values[fit._mean_part][design.spans[terms.index((smooth.call.label,))]]
+    aliased = np.isnan(values).reshape(-1, max(1, smooth.widths[0]))
+    if (smooth.call.varying,) in terms:  # its constant is that term's, which addConst adds
+        aliased[:, -1] = False
+    if aliased.any():
+        names = listing(np.array(smooth.fixed_names)[aliased.ravel()])
+        warn(
+            f"Other terms of the model take the place of {names}, so the curve of "
+            f"{smooth.call.label} lacks that part. Drop those terms: the fit stays the same."
+        )
+
+
+def _table(
+    fit: EffectsFit, curve: Curve, x: Array, constant: bool, level: float | None
+) -> pd.DataFrame:
+    names = ["fhat"] if level is None else ["fhat", "lo", "hi"]
+    values = np.empty((len(x), len(names)))
+    for rows in row_slices(
+        len(x), len(fit._covariance) + curve.smooth.widths[1] * len(curve.smooth.curves)
+    ):
+        combination = _combination(fit, curve, x[rows], constant)
+        band = () if level is None else fit._band(combination, level)
+        values[rows] = np.column_stack([fit._centre(combination), *band])
+    return pd.DataFrame(np.hstack([x, values]), columns=[*curve.smooth.call.covariates, *names])
+
+
+@public
+def getF(
+    fit: Any,
+    which: Any = None,
+    n: int = 100,
+    newdata: Any = None,
+    interval: str | bool = "RW",
+    addConst: bool = True,
+    level: float = 0.9,
+) -> dict[str, pd.DataFrame]:
+    """The fitted smooths on the scale of the linear predictor.
+
+    Parameters
+    ----------
+    fit : fitted model
+    which : str, int or list, optional
+        Curves by name (``"f.x"``), term, covariate, or position from 0. By default, all.
+    n : int
+        Grid points along each covariate, over its range in training.
+    newdata : table, optional
+        The covariates' values, in place of a grid.
+    interval : {"RW", "none"}
+        Pointwise bands from the joint covariance of the fixed and random coefficients (Ruppert,
+        Wand and Carroll, 2003), or none. A Bayesian fit's bands come from its draws.
+    addConst : bool
+        Add the intercept and, with ``by=``, the level's main effect. With ``varying=v`` the curve
+        is the coefficient of v, and its constant is v's own term.
+    level : float
+
+    Returns
+    -------
+    dict of DataFrame
+        For each curve: its covariates, ``fhat``, ``lo`` and ``hi``.
+
+    Examples
+    --------
+    >>> import cplm_py as cp
+    >>> fit = cp.cpglmm("IncPaid ~ tp(DevelopmentLag)", cp.load_data("clrd"))
+    >>> list(cp.getF(fit)["f.DevelopmentLag"])
+    ['DevelopmentLag', 'fhat', 'lo', 'hi']
+    """
+    curves, constant = chosen_curves(fit, which), flag("addConst", addConst)
+    spelt = {True: "RW", False: "none", None: "none", "NONE": "none"}
+    word = spelt.get(interval, interval) if isinstance(interval, str | bool | None) else interval
+    kinds = ("RW", "none", *["MCMC"] * (type(fit)._band is not EffectsFit._band))
+    level = number("level", level, 0, 1)
+    band = None if choice("interval", word, kinds) == "none" else level
+    for smooth in dict.fromkeys(curve.smooth for curve in curves):
+        _warn_if_aliased(fit, smooth)
+    if newdata is None:
+        return {c.name: _table(fit, c, _grid(c.smooth, n), constant, band) for c in curves}
+    table, found = as_table(newdata, fit._blueprint.memory.labels), {}
+    for curve in curves:
+        call, evaluator = (
+            curve.smooth.call,
+            Evaluator(table, fit._blueprint.memory.copy(), replay=True),
+        )
+        chosen = Selection.of(evaluator, call.covariates, {}, training=False)
+        for label, value in chosen.values.items():
+            check_finite(value, label, chosen.index)
+        complete = _table(fit, curve, smooth_covariates(call, chosen.values), constant, band)
+        positions = np.arange(len(table))
+        found[curve.name] = (
+            complete.set_axis(positions[chosen.rows]).reindex(positions).set_axis(table.index)
+        )
+    return found

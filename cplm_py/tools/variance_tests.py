@@ -1,0 +1,300 @@
+"""Tests that random effects have no variance (Schei, 2009, section 6.1)."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cplm_py._arguments import generator, public, whole
+from cplm_py._errors import ArgumentError, ConvergenceWarning, DataError, listing, suggestion, warn
+from cplm_py._types import Array, Seed
+from cplm_py.engines.blocks import MemorySource
+from cplm_py.engines.control import Control, Maximum
+from cplm_py.engines.estimate import Pilot, estimate
+from cplm_py.engines.mixed.effects import Layout
+from cplm_py.engines.mixed.estimate import conclude
+from cplm_py.engines.mixed.laplace import Marginal
+from cplm_py.engines.mixed.search import Summit, off_boundary, search
+from cplm_py.inference.group_squares import residual_squares
+from cplm_py.inference.mixed_prediction import draw_again
+from cplm_py.inference.progress import bootstrap_bar
+from cplm_py.models.mixed.count_mixed import CountMixedFit, weighted_counts
+from cplm_py.models.mixed.lmer import LMER
+from cplm_py.report.summary import Section, Summary, notes_section
+from cplm_py.report.tables import figure, format_p_values
+from cplm_py.results.mixed import MixedFit
+
+_REFIT = Control(tol=1e-10)
+_DEFAULT_DRAWS = 199
+#: A likelihood ratio below this is the atom at zero.
+_ZERO = 1e-6
+
+
+class _Row(NamedTuple):
+    statistic: float = math.nan
+    df: float = math.nan
+    df_resid: float = math.nan
+    p_value: float = math.nan
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RanefTest:
+    """What `ranef_test` returns.
+
+    Attributes
+    ----------
+    table : DataFrame
+        The ``statistic``, ``df``, ``df_resid`` and ``p_value`` of the rows ``F``, ``LRT`` and
+        ``bootstrap``. A test that was not made is NaN.
+    terms : tuple of str
+        The terms that were tested together.
+    draws : Series
+        The likelihood ratios of the simulated data sets.
+    """
+
+    table: pd.DataFrame
+    terms: tuple[str, ...]
+    draws: pd.Series
+    _notes: tuple[str, ...]
+
+    @property
+    def statistic(self) -> float:
+        """Twice the log-likelihood that the terms gain."""
+        return float(self.table["statistic"]["LRT"])
+
+    @property
+    def p_value(self) -> float:
+        """The likelihood-ratio test's, with the boundary correction."""
+        return float(self.table["p_value"]["LRT"])
+
+    def summary(self) -> Summary:
+        """The tests that were made, and how."""
+        made = self.table.dropna(subset="p_value")
+        shown = made.iloc[:, :3].map(lambda x: "" if math.isnan(x) else figure(x))
+        shown["p_value"] = [format_p_values([p], 4)[0] for p in made["p_value"]]
+        title = f"Tests of no variance in {listing(self.terms, 10)}"
+        return Summary._of(self.table.copy(), [Section(title, shown), notes_section(self._notes)])
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+
+def _tested_blocks(fit: MixedFit, term: Any) -> list[int]:
+    """The blocks of a group or of random terms. By default every grouping, or else every smooth."""
+    designs = fit._designs
+    if term is None:
+        return [i for i, design in enumerate(designs) if design.term] or list(range(len(designs)))
+    if isinstance(term, str) and term in fit._groups:
+        return sorted(fit._groups[term])
+    if isinstance(term, str) and "|" in term:
+        with contextlib.suppress(ArgumentError):
+            kept = fit._kept_blocks(term if "~" in term else f"~ ({term})")
+            if blocks := [i for i in kept if designs[i].term]:
+                return blocks
+    hint = (
+        " To test one effect of a term, fit it as a term of its own: (1 | g) + (0 + x | g)."
+        if isinstance(term, str) and "|" in term
+        else suggestion(term, fit._groups)
+    )
+    raise ArgumentError(
+        f"term must name a group ({listing(fit._groups, 10)}) or one of the model's random terms, "
+        f"not {term!r}.{hint}"
+    )
+
+
+def _summit(marginal: Marginal, x: Array) -> tuple[Summit, Pilot] | None:
+    pilot = Pilot(marginal.likelihood, MemorySource(marginal.block).sample())
+    start = marginal.at(off_boundary(marginal, x))
+    return None if start is None else (search(start, pilot, _REFIT), pilot)
+
+
+class _Null:
+    """The model without some blocks, fitted to the data and then to responses drawn from it."""
+
+    def __init__(self, fit: MixedFit, tested: Sequence[int]) -> None:
+        self.full, size = fit._marginal("ranef_test()")[0], fit._mixed.estimate.likelihood.size
+        kept = [i for i in range(len(fit._designs)) if i not in tested]
+        effects, variances = [0 * b for b in fit._effects], [0 * v for v in fit._variances]
+        parameters = [0 * x for x in fit._mixed.parameters]
+        self.smaller, theta = None, fit._mixed.x[:size]
+        if kept:
+            blocks, terms = [self.full.blocks[i] for i in kept], [self.full.terms[i] for i in kept]
+            self.smaller = replace(self.full, blocks=blocks, terms=terms, layout=Layout(blocks))
+            x = np.concatenate([theta, *(fit._mixed.parameters[i] for i in kept)])
+            if (reached := _summit(self.smaller, x)) is None:
+                raise DataError("The likelihood is not finite without these terms.")
+            mixed = conclude(*reached, fit._mixed.approximation)
+            found, self.x = mixed.estimate, mixed.x
+            for j, i in enumerate(kept):
+                effects[i], variances[i] = mixed.effects[j], mixed.variances[j]
+                parameters[i] = mixed.parameters[j]
+        else:
+            found = estimate(self.full.likelihood, MemorySource(self.full.block), Control())
+            self.x = found.maximum.x
+        if found.maximum.failure:
+            warn(f"A refit did not converge: {found.maximum.failure}.", ConvergenceWarning)
+        self.loglik, self.parameters = found.maximum.value, parameters
+        # From a boundary, a warm start could stay on a plateau that a refit should leave.
+        self.warm = None if any(signs.any() for signs in found.drift.values()) else self.x
+        self.model = replace(
+            fit, _values=found.values, _effects=tuple(effects), _variances=tuple(variances)
+        )._conditioning("~ 0")
+
+    def _maximum(self, marginal: Marginal, y: Array, x: Array) -> Maximum | None:
+        block = replace(marginal.block, rows=marginal.block.rows.at(y))
+        reached = _summit(replace(marginal, block=block), x)
+        return None if reached is None else reached[0].maximum
+
+    def draw(self, rng: np.random.Generator) -> float:
+        """The likelihood ratio of one simulated response; NaN if a fit fails."""
+        y = draw_again(self.model, rng)
+        if not np.isfinite(y).all():
+            return math.nan
+        if (y == y[0]).all():
+            return 0.0
+        likelihood, block = self.full.likelihood, self.full.block
+        if self.smaller is None:
+            source = MemorySource(replace(block, rows=block.rows.at(y)))
+            null: Maximum | None = estimate(likelihood, source, _REFIT, warm=self.warm).maximum
+        else:
+            null = self._maximum(self.smaller, y, self.x)
+        if null is None or null.failure:
+            return math.nan
+        full = self._maximum(
+            self.full, y, np.concatenate([null.x[: likelihood.size], *self.parameters])
+        )
+        return math.nan if full is None or full.failure else _ratio(full.value, null.value)
+
+
+def _ratio(full: float, null: float) -> float:
+    return 2 * (full - null) if 2 * (full - null) > _ZERO else 0.0
+
+
+def _boundary_test(statistic: float, df: int) -> _Row:
+    """An equal mixture of chi-squares: exact for one variance (Self and Liang, 1987)."""
+    fewer = special.chdtrc(df - 1, statistic) if df > 1 else 0.0
+    p_value = (fewer + special.chdtrc(df, statistic)) / 2 if statistic else 1.0
+    return _Row(statistic, df, math.nan, float(p_value))
+
+
+def _f_row(gained: float, df: float, left: float, df_resid: float) -> _Row:
+    statistic = (max(gained, 0.0) / df) / (left / df_resid)
+    return _Row(statistic, df, df_resid, float(special.fdtrc(df, df_resid, statistic)))
+
+
+def _f_test(fit: MixedFit, full: Marginal, tested: Sequence[int], ratio: float) -> tuple[_Row, str]:
+    """Schei's (6.2) for a normal response, and its analogue (6.3) in log-likelihoods for counts."""
+    if not isinstance(fit, LMER | CountMixedFit):
+        return _Row(), "There is no F test, since it would depend on the response's units."
+    x, block, n = full.matrices[0], full.block, fit.nobs
+    assert x is not None
+    rough = "F is Schei's ratio of log-likelihoods. Its p-value is rough, and often too high."
+    levels, effects = fit._effects[0].shape
+    if isinstance(fit, CountMixedFit) and len(full.blocks) == effects == 1 and x.width < levels < n:
+        return _f_row(ratio, levels - x.width, fit.deviance, n - levels), rough
+    y = block.rows.y - block.offsets.get(fit._mean_part, 0.0)
+    kept = [z for i, z in enumerate(full.blocks) if i not in tested]
+    large = residual_squares(x, full.blocks, y, block.counts * block.rows.prior)
+    small = large and residual_squares(x, kept, y, block.counts * block.rows.prior)
+    if not large or not small:
+        return _Row(), "There is no F test, since the design is too large to find its rank."
+    if not small[1] < large[1] < n:
+        return _Row(), "There is no F test, since it would have no degrees of freedom."
+    df, df_resid = large[1] - small[1], n - large[1]
+    if isinstance(fit, LMER):
+        return _f_row(small[0] - large[0], df, large[0], df_resid), "The F test is exact."
+    return _f_row(ratio, df, fit.deviance, df_resid), rough
+
+
+def _bootstrap(null: _Null, count: int, seed: Seed, progress: bool | None) -> Array:
+    rng, turns = generator(seed), bootstrap_bar(range(count), count, progress)
+    draws = np.array([null.draw(rng) for _ in turns])
+    if failures := int(np.isnan(draws).sum()):
+        warn(f"{failures:,} of {count:,} refits failed, and are left out.", ConvergenceWarning)
+    return np.asarray(draws[~np.isnan(draws)])
+
+
+@public
+def ranef_test(
+    fit: MixedFit,
+    term: str | None = None,
+    *,
+    nsim: int | None = None,
+    seed: Seed = None,
+    progress: bool | None = None,
+) -> RanefTest:
+    """Test that random effects have no variance: by F, by likelihood ratio and by bootstrap.
+
+    Zero is the edge of a variance's range, so the likelihood ratio is referred to an equal mixture
+    of two chi-squares. The bootstrap refers it to its values in data drawn from the model without
+    the effects. The F test is that of Schei (2009, section 6.1), and is exact for `lmer`.
+
+    Parameters
+    ----------
+    fit : fitted model
+        From `lmer`, `glmer`, `hglm` or `cpglmm`. It is refitted by maximum likelihood if need be.
+    term : str, optional
+        A group, as named in `VarCorr`, or a random term such as ``"(0 + x | g)"``. By default all
+        the groups are tested together; or all the smooths, if there are no groups.
+    nsim : int, optional
+        The bootstrap's draws; 0 for none. The default is 199, or none if weights repeat rows.
+    seed : int or Generator, optional
+    progress : bool, optional
+        Show a progress bar. By default, one appears if the run takes over two seconds.
+
+    Returns
+    -------
+    RanefTest
+
+    Examples
+    --------
+    >>> import cplm_py as cp
+    >>> fit = cp.glmer("mdvis ~ xage + (1 | site)", cp.load_data("RandHIE"), family="negbin")
+    >>> cp.ranef_test(fit, nsim=0).p_value < 0.001
+    True
+    """
+    if not isinstance(fit, MixedFit):
+        raise ArgumentError(
+            f"ranef_test() needs a fit of lmer, glmer, hglm or cpglmm, not {type(fit).__name__}."
+        )
+    tested, repeats = _tested_blocks(fit, term), fit._rows("ranef_test()") and weighted_counts(fit)
+    count = _DEFAULT_DRAWS * (not repeats) if nsim is None else whole("nsim", nsim, 0, 1_000_000)
+    if count and repeats:
+        raise DataError(
+            "The weights act as repeats of rows, and a bootstrap must draw each repeat afresh. "
+            "Repeat the rows in the data instead, or give nsim=0."
+        )
+    best = fit._tested()
+    if not best.converged:
+        warn("The fit did not converge, so these tests may mislead.", ConvergenceWarning)
+    null = _Null(best, tested)
+    ratio, df = _ratio(best.loglik, null.loglik), sum(null.full.terms[i].size for i in tested)
+    f_row, f_note = _f_test(best, null.full, tested, ratio)
+    draws, simulated = _bootstrap(null, count, seed, progress), _Row()
+    if len(draws):
+        simulated = _Row(ratio, p_value=(1 + np.sum(draws >= ratio)) / (1 + len(draws)))
+    notes = (
+        "The model was refitted by maximum likelihood." * (best is not fit),
+        f_note,
+        f"The likelihood ratio is referred to an equal mixture of chi-squares on {df - 1} and {df} "
+        f"df{', which errs high for several parameters' * (df > 1)}.",
+        f"The bootstrap has {len(draws):,} draws." * bool(count),
+        "There is no bootstrap, since the weights act as repeats of rows." * bool(repeats),
+    )
+    labels = dict.fromkeys(str(fit._designs[i].term or fit._designs[i].name) for i in tested)
+    return RanefTest(
+        pd.DataFrame([f_row, _boundary_test(ratio, df), simulated], ["F", "LRT", "bootstrap"]),
+        tuple(labels),
+        pd.Series(draws, dtype=float),
+        tuple(filter(None, notes)),
+    )
