@@ -49,9 +49,11 @@ class BoundaryWarning(CplmWarning):
 
 def outside_frame() -> tuple[FrameType, int]:
     """The nearest stack frame that is not the package's, and how far up from the caller it is."""
-    frame, depth = sys._getframe(1), 1
+    frame = sys._getframe(1)
+    depth = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     return frame, depth
 
 

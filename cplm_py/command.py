@@ -122,7 +122,8 @@ def _check_not_overwritten(output: str | None, *inputs: str) -> None:
 
 def _fit(arguments: argparse.Namespace) -> None:
     _check_not_overwritten(arguments.save, arguments.file)
-    options, reading = _given(arguments, _FITTING), _given(arguments, [*_READING, "chunksize"])
+    options = _given(arguments, _FITTING)
+    reading = _given(arguments, [*_READING, "chunksize"])
     with contextlib.suppress(KeyError, ValueError):
         options["link"] = float(options["link"])
     data = cplm_py.read_data(arguments.file, **reading) if reading else arguments.file

@@ -78,16 +78,21 @@ class FormulaRegressor(RegressorMixin, BaseEstimator):
     ) -> None:
         if check_is_fitted is None:
             raise CplmError("FormulaRegressor needs scikit-learn: install the extra [sklearn].")
-        self.formula, self.fitter, self.link, self.p = formula, fitter, link, p
-        self.weights, self.offset, self.dispformula = weights, offset, dispformula
-        self.family, self.dist, self.options = family, dist, options
+        self.formula = formula
+        self.fitter = fitter
+        self.link = link
+        self.p = p
+        self.weights = weights
+        self.offset = offset
+        self.dispformula = dispformula
+        self.family = family
+        self.dist = dist
+        self.options = options
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to the table `X`. `sample_weight` is the fitter's `weights`."""
-        table, fitter = (
-            _table(X),
-            getattr(cplm_py, choice("fitter", self.fitter, ONE_FORMULA_FITTERS)),
-        )
+        table = _table(X)
+        fitter = getattr(cplm_py, choice("fitter", self.fitter, ONE_FORMULA_FITTERS))
         named = self.get_params(deep=False)
         arguments = {
             name: x
@@ -131,9 +136,11 @@ def _with_target(formula: str, table: Table, y: Any) -> tuple[str, Table]:
         formula = f"{quoted(own)} {formula}"  # so that '.' leaves out X's copy of the response
     parsed = parse_formula(formula, table.names)
     if parsed.response is None:
-        name, text = _TARGET, f"{quoted(_TARGET)} {formula}"
+        name = _TARGET
+        text = f"{quoted(_TARGET)} {formula}"
     elif isinstance(node := parse(parsed.response), Name):
-        name, text = node.name, formula
+        name = node.name
+        text = formula
     else:
         # Scores compare predictions with y, so y must be the response on the model's own scale.
         stated = all(x in table.columns for x in names_in(node)) and Evaluator(

@@ -144,7 +144,8 @@ def drop1(fit: Fit, scope: Any = None, *, test: str = "Chisq", k: float = 2) -> 
     ['<none>', 'DevelopmentLag', 'log(EarnedPremNet)']
     """
     _anova.check_same_rows([fit])
-    test, k = choice("test", test, ("Chisq", "LRT", "F", "none")), number("k", k, 0, closed=True)
+    test = choice("test", test, ("Chisq", "LRT", "F", "none"))
+    k = number("k", k, 0, closed=True)
     if test == "F":
         if not isinstance(fit, DevianceFit) or len(fit._blueprint.designs) > 1:
             raise ArgumentError('test="F" is for a GLM with one dispersion. Use test="Chisq".')

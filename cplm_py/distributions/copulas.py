@@ -139,7 +139,8 @@ class Gumbel(Copula):
         return 1 - 1 / theta
 
     def conditional_quantile(self, level: Numbers, given: Numbers, theta: Numbers) -> Array:
-        x, target = -special.log_expit(given), -special.log_expit(level)
+        x = -special.log_expit(given)
+        target = -special.log_expit(level)
         # Solve x (e^s - 1) + (theta - 1) s = target. The left side is convex, so Newton's method
         # falls steadily to the root from the smaller of the roots of its two terms.
         s = np.fmin(np.log1p(target / x), target / (theta - 1))

@@ -24,7 +24,8 @@ def count_tail(y: Numbers, mu: Numbers, alpha: Numbers, upper: bool = False) -> 
     rows = inside & (alpha < _POISSON)
     tail[rows] = (special.gammainc if upper else special.gammaincc)(k[rows], mu[rows])
     # P(Y >= k) is the incomplete beta function at odds / (1 + odds). Use its smaller argument.
-    odds, mixed = alpha * mu, inside & (alpha >= _POISSON)
+    odds = alpha * mu
+    mixed = inside & (alpha >= _POISSON)
     rows = mixed & (odds <= 1)
     tail[rows] = (special.betainc if upper else special.betaincc)(
         k[rows], 1 / alpha[rows], odds[rows] / (1 + odds[rows])
@@ -42,7 +43,8 @@ def least_count(reached: Callable[[Array, IntArray], Numbers], low: Array) -> Ar
     It doubles its step and then bisects. A `low` that is not finite is returned as it is.
     """
     low, high = np.array(low, dtype=float), np.array(low, dtype=float)
-    rows, step = np.flatnonzero(np.isfinite(low)), 1.0
+    rows = np.flatnonzero(np.isfinite(low))
+    step = 1.0
     while rows.size and step < np.inf:
         rows = rows[~reached(high[rows], rows)]
         low[rows] = high[rows] + 1
@@ -51,7 +53,8 @@ def least_count(reached: Callable[[Array, IntArray], Numbers], low: Array) -> Ar
     while (rows := np.flatnonzero(high - low > np.maximum(0.5, 1e-15 * high))).size:
         middle = np.floor((low[rows] + high[rows]) / 2)
         enough = reached(middle, rows)
-        high[rows[enough]], low[rows[~enough]] = middle[enough], middle[~enough] + 1
+        high[rows[enough]] = middle[enough]
+        low[rows[~enough]] = middle[~enough] + 1
     return high
 
 

@@ -57,7 +57,8 @@ def _log_positive(y: Array, mu: Array, phi: Array, power: Array) -> Array:
     log_y = np.log(y)
     log_k = (2 - power) * log_y - np.log(phi)
     value = (log_k - LOG_2PI) / 2
-    gamma, poisson = power > GAMMA_FROM, power == 1
+    gamma = power > GAMMA_FROM
+    poisson = power == 1
     value[gamma] -= stirling_error(np.exp(log_k[gamma]))
     inside = ~gamma & ~poisson
     if inside.any():
@@ -66,7 +67,8 @@ def _log_positive(y: Array, mu: Array, phi: Array, power: Array) -> Array:
     close = np.abs(mu - y) < y / 2
     log_ratio = np.where(close, np.log1p((mu - y) / y), np.log(mu) - log_y)
     value -= log_y + half_deviance(log_k, log_ratio, power)
-    count, mean = _lattice(y[poisson], phi[poisson]), mu[poisson] / phi[poisson]
+    count = _lattice(y[poisson], phi[poisson])
+    mean = mu[poisson] / phi[poisson]
     on_lattice = (count == np.rint(count)) & (count > 0) & np.isfinite(count)
     value[poisson] = np.where(on_lattice, log_poisson(count, mean, np.log(mean)), -np.inf)
     return value
@@ -102,7 +104,8 @@ def dtweedie(
     """
     shape, (y, mu, phi, power) = _flatten(x, mu, phi, power)
     value = np.where(np.isnan(y), np.nan, -np.inf)
-    zero, positive = y == 0, (y > 0) & np.isfinite(y)
+    zero = y == 0
+    positive = (y > 0) & np.isfinite(y)
     value[zero] = -claim_rate(mu[zero], phi[zero], power[zero])
     edge = zero & (power == 2) & (phi >= 1)
     value[edge] = np.where(phi[edge] == 1, -np.log(mu[edge]), np.inf)
@@ -115,9 +118,11 @@ def tails(x: Numbers, mu: Numbers, phi: Numbers, power: Numbers) -> tuple[Array,
     shape, (y, mu, phi, power) = _flatten(x, mu, phi, power)
     lower = np.where(np.isnan(y), np.nan, y > 0)
     upper = 1 - lower
-    zero, positive = y == 0, (y > 0) & np.isfinite(y)
+    zero = y == 0
+    positive = (y > 0) & np.isfinite(y)
     rate = claim_rate(mu[zero], phi[zero], power[zero])
-    lower[zero], upper[zero] = np.exp(-rate), -np.expm1(-rate)
+    lower[zero] = np.exp(-rate)
+    upper[zero] = -np.expm1(-rate)
     rows = positive & (power > 1)
     logs = (np.log(a[rows]) for a in (y, mu, phi))
     lower[rows], upper[rows] = positive_tails(next(logs), next(logs), next(logs), power[rows])
@@ -165,7 +170,8 @@ def _poisson_quantile(lower: Array, upper: Array, mean: Array) -> Array:
         # The slack keeps a probability that came from `ptweedie` on its own step.
         slack = 1e-12 * np.minimum(lower, upper) + np.where(use_lower, 0, 1.2e-16 * (lower < 1))
         reached = np.where(use_lower, tail >= lower - slack, tail <= upper + slack)
-        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        low = np.where(reached, low, middle)
+        high = np.where(reached, middle, high)
         if (high - low <= 1).all():
             break
     return high
@@ -201,9 +207,13 @@ def qtweedie(
         raise ArgumentError(f"p must be a probability, not {given[bad][0]:g}.")
     rate = claim_rate(mu, phi, power)
     if flag("lower_tail", lower_tail):
-        lower, upper, positive = given, 1 - given, given > np.exp(-rate)
+        lower = given
+        upper = 1 - given
+        positive = given > np.exp(-rate)
     else:
-        lower, upper, positive = 1 - given, given, given < -np.expm1(-rate)
+        lower = 1 - given
+        upper = given
+        positive = given < -np.expm1(-rate)
     y = np.where(np.isnan(given), np.nan, np.where(upper == 0, np.inf, 0.0))
     positive &= upper > 0
     if (rows := positive & (power > 1)).any():
@@ -237,7 +247,8 @@ def rtweedie(
     >>> round(float(cp.rtweedie(100_000, mu=5, phi=1, power=1.5, seed=1).mean()), 1)
     5.0
     """
-    rng, n = generator(seed), whole("n", n)
+    rng = generator(seed)
+    n = whole("n", n)
     shape, (blank, mu, phi, power) = _flatten(np.zeros(n), mu, phi, power)
     if shape != (n,):
         raise ArgumentError(f"mu, phi and power must each be one number or {n} of them.")

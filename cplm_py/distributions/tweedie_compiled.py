@@ -25,13 +25,16 @@ _NEGLIGIBLE = 1e-13
 _LOG_RANGE = 650.0
 
 _J = np.maximum(np.arange(_TABLE + 1.0), 1.0)
-_ENTROPY, _STIRLING_OF_J = _J * np.log(_J) - _J, stirling_error(_J)
+_ENTROPY = _J * np.log(_J) - _J
+_STIRLING_OF_J = stirling_error(_J)
 
 
 @inner
 def _stirling(x: float) -> tuple[float, float]:
     """Stirling's error and its derivative, by recurrence up to where its series converges."""
-    top, product, harmonic = x, 1.0, 0.0
+    top = x
+    product = 1.0
+    harmonic = 0.0
     while top < 10.0:
         product *= top
         harmonic += 1 / top
@@ -40,7 +43,8 @@ def _stirling(x: float) -> tuple[float, float]:
     value = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / top
     slope = -r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r * (1 / 240 - r / 132))))
     if top > x:
-        log_top, log_x = math.log(top), math.log(x)
+        log_top = math.log(top)
+        log_x = math.log(x)
         value += (top - 0.5) * log_top - (x - 0.5) * log_x - (top - x) - math.log(product)
         slope += log_top - log_x + 0.5 / x - 0.5 / top - harmonic
     return value, slope
@@ -49,8 +53,10 @@ def _stirling(x: float) -> tuple[float, float]:
 @inner
 def _expansion(log_k: float, k: float, p: float) -> tuple[float, float, float]:
     """The saddlepoint approximation with its corrections in 1/k and 1/k^2."""
-    q, dq = p * (p - 3), 2 * p - 3
-    a, b = q / (24 * k), -q * (q + 2) / (48 * k * k)
+    q = p * (p - 3)
+    dq = 2 * p - 3
+    a = q / (24 * k)
+    b = -q * (q + 2) / (48 * k * k)
     bulk = k / ((2 - p) * (p - 1))
     d_p = dq / (24 * k) * (1 - (q + 1) / k) + bulk * (1 / (2 - p) - 1 / (p - 1))
     return (log_k - LOG_2PI) / 2 + a + b + bulk, 0.5 - a - 2 * b + bulk, d_p
@@ -84,7 +90,9 @@ def _sum_directly(log_peak: float, peak: float, alpha: float) -> tuple[float, fl
                 break
             log_term, slope = _term(j, log_peak, peak, alpha)
             term = math.exp(log_term - largest)
-            total, mean_j, mean_slope = total + term, mean_j + term * j, mean_slope + term * slope
+            total = total + term
+            mean_j = mean_j + term * j
+            mean_slope = mean_slope + term * slope
             if not term > _NEGLIGIBLE:
                 break
     value = largest + math.log(total * step) + (1 + alpha) * peak
@@ -109,36 +117,48 @@ def _extend(table: Array, filled: int, top: int, alpha: float) -> None:
 @inner
 def log_series(log_k: Array, p: float, result: Array) -> None:
     """Write S and its derivatives in log k and in p to the three columns of `result`."""
-    alpha, log_gap = (2 - p) / (p - 1), math.log(2 - p)
+    alpha = (2 - p) / (p - 1)
+    log_gap = math.log(2 - p)
     constant = math.log(alpha) / 2 - LOG_2PI
-    table, filled = np.empty((_TABLE + 1, 4)), 0
+    table = np.empty((_TABLE + 1, 4))
+    filled = 0
     shared = (1 + alpha) * math.log(_TABLE) < _LOG_RANGE
     for i in range(len(log_k)):
         u = log_k[i] - log_gap
         peak = math.exp(u)
-        k, variance = peak * (2 - p), peak * (p - 1)
+        k = peak * (2 - p)
+        variance = peak * (p - 1)
         # Unless its terms spread over several j, the density ripples, which the expansion misses.
         if not (k <= _EXPANSION_FROM or variance <= 1.5):
             result[i, 0], result[i, 1], result[i, 2] = _expansion(log_k[i], k, p)
             continue
         reach = peak + 8 * math.sqrt(variance) + 12 * (p - 1) + 2
         if shared and reach < _TABLE and (1 + alpha) * u > -_LOG_RANGE:
-            top, centre = int(reach), max(1, int(peak))
+            top = int(reach)
+            centre = max(1, int(peak))
             if top > filled:
                 _extend(table, filled, top, alpha)
                 filled = top
             # Each term is its neighbour times a shared ratio and the row's own factor.
-            factor, term = math.exp((1 + alpha) * u), 1.0
-            total, mean_j, slope = 1.0, float(centre), table[centre, 1]
+            factor = math.exp((1 + alpha) * u)
+            term = 1.0
+            total = 1.0
+            mean_j = float(centre)
+            slope = table[centre, 1]
             for j in range(centre + 1, top + 1):
                 term *= factor * table[j, 2]
-                total, mean_j, slope = total + term, mean_j + term * j, slope + term * table[j, 1]
+                total = total + term
+                mean_j = mean_j + term * j
+                slope = slope + term * table[j, 1]
                 if term < _NEGLIGIBLE:
                     break
-            factor, term = 1 / factor, 1.0
+            factor = 1 / factor
+            term = 1.0
             for j in range(centre - 1, 0, -1):
                 term *= factor * table[j + 1, 3]
-                total, mean_j, slope = total + term, mean_j + term * j, slope + term * table[j, 1]
+                total = total + term
+                mean_j = mean_j + term * j
+                slope = slope + term * table[j, 1]
                 if term < _NEGLIGIBLE:
                     break
             value = table[centre, 0] + (1 + alpha) * centre * u + math.log(total)

@@ -55,8 +55,11 @@ def _rows(values: Numbers, rows: Any) -> Numbers:
 def _expansion(log_k: Array, p: Numbers) -> Array:
     """The saddlepoint approximation with its corrections in 1/k and 1/k^2."""
     x = np.exp(-log_k)
-    q, dq = p * (p - 3), 2 * p - 3
-    a, da, dda = q / 24 * x, dq / 24 * x, x / 12
+    q = p * (p - 3)
+    dq = 2 * p - 3
+    a = q / 24 * x
+    da = dq / 24 * x
+    dda = x / 12
     b, db, ddb = (c * x**2 / -24 for c in (q * (q + 2) / 2, dq * (q + 1), dq**2 + 2 * (q + 1)))
     value = (log_k - LOG_2PI) / 2 + a + b
     return np.array([value, 0.5 - a - 2 * b, da + db, a + 4 * b, -da - 2 * db, dda + ddb])
@@ -98,7 +101,8 @@ def _terms(j: Array, log_peak: Numbers, alpha: Numbers, order: int) -> tuple[Arr
     log_term = -(1 + alpha) * divergence - stirling_error(j) - stirling_error(j * alpha)
     if not order:
         return log_term, np.ones((1, *j.shape))
-    a, b = j - peak, -divergence - j * stirling_error(j * alpha, 1)
+    a = j - peak
+    b = -divergence - j * stirling_error(j * alpha, 1)
     bend = b * b - j * j * stirling_error(j * alpha, 2)
     return log_term, np.array([np.ones_like(j), a, b, a * a, a * b, bend])
 
@@ -108,7 +112,8 @@ def _summed(log_k: Array, power: Numbers, order: int) -> Array:
     log_peak = log_k - np.log(2 - power)
     peak = np.exp(log_peak)
     # Row 0 of `moments` is the log of the sum; the others are means of the features about `centre`.
-    moments, centre = np.empty((6 if order else 1, len(peak))), log_peak.copy()
+    moments = np.empty((6 if order else 1, len(peak)))
+    centre = log_peak.copy()
     alone = np.ones(len(peak), dtype=bool)
     for rows in _bins(peak, alpha):
         alone[rows] = False
@@ -124,13 +129,17 @@ def _summed(log_k: Array, power: Numbers, order: int) -> Array:
     if not order:
         return np.asarray(value[None])
     _, a, b, aa, ab, bend = moments
-    var_a, cov = aa - a * a, ab - a * b
+    var_a = aa - a * a
+    cov = ab - a * b
     # Derivatives in u = log m and alpha, then in log k and p.
-    r_u, r_a = (1 + alpha) * (a - moved), b + a * shift - drop + 0.5 / alpha
+    r_u = (1 + alpha) * (a - moved)
+    r_a = b + a * shift - drop + 0.5 / alpha
     r_uu = (1 + alpha) * ((1 + alpha) * var_a - peak)
     r_ua = (1 + alpha) * (cov + shift * var_a) + a - moved
     r_aa = bend - b * b + shift * (2 * cov + shift * var_a) - 0.5 / alpha**2
-    du, da, dda = 1 / (2 - power), -1 / (power - 1) ** 2, 2 / (power - 1) ** 3
+    du = 1 / (2 - power)
+    da = -1 / (power - 1) ** 2
+    dda = 2 / (power - 1) ** 3
     r_pp = (r_uu + r_u) * du**2 + 2 * r_ua * du * da + r_aa * da**2 + r_a * dda
     return np.array([value, r_u, r_u * du + r_a * da, r_uu, r_uu * du + r_ua * da, r_pp])
 

@@ -19,7 +19,8 @@ GAMMA_FROM = 2 - 1e-11
 
 def half_deviance(log_k: Numbers, log_ratio: Numbers, power: Numbers) -> Array:
     """d(y, mu) / (2 phi) for y > 0, from log(y^(2-p) / phi) and log(mu / y)."""
-    up, down = (2 - power) * log_ratio, (1 - power) * log_ratio
+    up = (2 - power) * log_ratio
+    down = (1 - power) * log_ratio
     top = np.maximum(up, down)
     # Each exponential is taken relative to the larger, so that only the result can overflow.
     rising = special.exprel(-np.abs(up)) * np.exp(np.maximum(up, 0) - top)
@@ -34,22 +35,26 @@ def _small_gap(x: Numbers, p: Numbers) -> Numbers:
 
 def _saddlepoint(log_k: Array, log_ratio: Array, power: Numbers, upper: BoolArray) -> Array:
     """The tail formula of Lugannani and Rice (1980)."""
-    a, b = 2 - power, 1 - power
+    a = 2 - power
+    b = 1 - power
     w = -np.sign(log_ratio) * np.sqrt(2 * half_deviance(log_k, log_ratio, power))
     root_k = np.exp(log_k / 2)
     u = -log_ratio * special.exprel(b * log_ratio) * root_k
     slope = (b * b / 12) - (a + b) ** 2 / 24 + (a * a + a * b + b * b) / 24
     near_mean = -(power / 6 + slope * log_ratio) / root_k
     correction = np.where(np.abs(log_ratio) < 1e-3, near_mean, 1 / u - 1 / w)
-    side, bell = np.where(upper, 1.0, -1.0), np.exp(-(w * w + LOG_2PI) / 2)
+    side = np.where(upper, 1.0, -1.0)
+    bell = np.exp(-(w * w + LOG_2PI) / 2)
     return np.clip(special.ndtr(-side * w) + np.where(bell > 0, side * bell * correction, 0), 0, 1)
 
 
 def gamma_tail(shape: Numbers, log_x: Numbers, upper: Numbers) -> Array:
     """A tail of the unit-scale gamma law. SciPy's loses digits for shapes in the millions."""
     shape, log_x, upper = np.broadcast_arrays(shape, log_x, upper)
-    tail, x = np.empty(shape.shape), np.exp(log_x)
-    large, tiny = shape > _SADDLEPOINT_FROM, log_x < -700
+    tail = np.empty(shape.shape)
+    x = np.exp(log_x)
+    large = shape > _SADDLEPOINT_FROM
+    tiny = log_x < -700
     for rows, function in (
         (upper & ~large, special.gammaincc),
         (~upper & ~large, special.gammainc),
@@ -70,7 +75,8 @@ def _mixture(log_k: Array, log_ratio: Array, power: Array, upper: BoolArray) -> 
     peak = np.exp(log_k) / (2 - power)
     log_rate = log_k + (2 - power) * log_ratio - np.log(2 - power)
     log_x = log_k + (1 - power) * log_ratio - np.log(power - 1)
-    rate, spread = np.exp(log_rate), np.sqrt(peak * (power - 1))
+    rate = np.exp(log_rate)
+    spread = np.sqrt(peak * (power - 1))
     reach = 9 * np.sqrt(peak) + 16
     clipped = reach > _MOST_TERMS * np.maximum(1, spread / 1.5)
     reach[clipped] = _MOST_TERMS
@@ -91,7 +97,8 @@ def positive_tails(
     log_y: Array, log_mu: Array, log_phi: Array, power: Array
 ) -> tuple[Array, Array]:
     """P(Y <= y) and P(Y > y) for finite y > 0 and 1 < p <= 2. All arguments have one shape."""
-    log_k, log_ratio = (2 - power) * log_y - log_phi, log_mu - log_y
+    log_k = (2 - power) * log_y - log_phi
+    log_ratio = log_mu - log_y
     k = np.exp(log_k)
     gamma = power > GAMMA_FROM
     smooth = ~gamma & (k > _SADDLEPOINT_FROM) & ((k * (power - 1) > 2 * (2 - power)) | (k > 1e15))

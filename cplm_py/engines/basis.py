@@ -64,7 +64,8 @@ class Basis:
 
 def _scan(gram: Array, floors: Array) -> tuple[BoolArray, Array]:
     """Cholesky in column order, passing over each column whose pivot is at or below its floor."""
-    factor, pivots = np.zeros_like(gram), np.zeros(len(gram))
+    factor = np.zeros_like(gram)
+    pivots = np.zeros(len(gram))
     for j in range(len(gram)):
         column = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
         pivots[j] = column[0]
@@ -92,7 +93,8 @@ def _with_null(basis: Basis, gram: Array) -> Basis:
     norms = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
     scaled = gram / np.outer(norms, norms)
     null = np.eye(basis.width)[:, dropped]
-    inner, outer = scaled[np.ix_(basis.kept, basis.kept)], scaled[np.ix_(basis.kept, dropped)]
+    inner = scaled[np.ix_(basis.kept, basis.kept)]
+    outer = scaled[np.ix_(basis.kept, dropped)]
     null[basis.kept] = -np.linalg.lstsq(inner, outer, rcond=1e-15)[0]
     # In units of each column's length, so that one threshold serves any scale.
     return replace(basis, null=null / np.abs(null).sum(axis=0) / norms[:, None])
@@ -102,7 +104,7 @@ def cross_products(block: Block) -> dict[str, tuple[Array, Array]]:
     """For each matrix X'X, and a positive number for each column that is coded."""
     return {
         name: (
-            x.cross(block.counts),
+            x.cross(block.frequencies),
             np.where(np.isin(np.arange(x.width), x.dense_columns), 0.0, 1.0),
         )
         for name, x in block.matrices.items()
@@ -116,7 +118,9 @@ def find_bases(source: Source, columns: Mapping[str, IntArray] | None = None) ->
     a second if some columns are nearly dependent, as a year and its square are.
     """
 
-    bases, doubtful, sums = {}, {}, source.total(cross_products)
+    bases = {}
+    doubtful = {}
+    sums = source.total(cross_products)
     for name, (gram, coded) in sums.items():
         squares = np.diag(gram)
         if not np.isfinite(squares).all():
@@ -131,7 +135,8 @@ def find_bases(source: Source, columns: Mapping[str, IntArray] | None = None) ->
 
     def second_pass(block: Block) -> dict[str, Array]:
         return {
-            name: b.apply(block.matrices[name]).cross(block.counts) for name, b in trials.items()
+            name: b.apply(block.matrices[name]).cross(block.frequencies)
+            for name, b in trials.items()
         }
 
     grams = source.total(second_pass) if trials else {}

@@ -35,7 +35,7 @@ class Block:
         return len(self.rows)
 
     @property
-    def counts(self) -> Array:
+    def frequencies(self) -> Array:
         """The frequencies, as an array even when each is one."""
         return np.ones(len(self)) if self.frequency is None else self.frequency
 

@@ -47,11 +47,13 @@ class _Parts:
 
         bounds = (np.append(x[:-1], bound[-1]) for bound in (self.lower, self.upper))
         solved = newton(recorded, x, next(bounds), next(bounds), Control(max_iter=30), self.stride)
-        x, at = solved.x, seen[solved.x[-1]]
+        x = solved.x
+        at = seen[solved.x[-1]]
         if not at.finite:
             return None
         pressed = np.where(at.gradient > 0, x >= self.upper, x <= self.lower)
-        free, step = np.flatnonzero(~pressed[:-1]), np.zeros(len(x))
+        free = np.flatnonzero(~pressed[:-1])
+        step = np.zeros(len(x))
         step[free] = invert(self.information(x)[np.ix_(free, free)]) @ at.gradient[free]
         return _Cycle(x, at, step)
 
@@ -67,7 +69,8 @@ class _Parts:
 
 def _extrapolation(history: list[_Cycle], information: Array) -> Array:
     """Anderson's (1965) mixture of the last cycles. Plain ones can need many thousands."""
-    points, steps = np.array([c.x for c in history]), np.array([c.step for c in history])
+    points = np.array([c.x for c in history])
+    steps = np.array([c.step for c in history])
     scale = np.sqrt(np.abs(np.diag(information)))
     changes = np.diff(steps, axis=0)
     shares = np.linalg.lstsq((changes * scale).T, steps[-1] * scale, rcond=1e-10)[0]
@@ -99,7 +102,8 @@ def maximise_by_parts(
     parts = _Parts(counted, information, *bounds, stride)
     if (last := parts.cycle(start)) is None:
         return newton(objective, start, *bounds, control)  # which reports the bad start
-    history, iteration = [last], 0
+    history = [last]
+    iteration = 0
     while True:
         step, free, _ = newton_step(last.x, last.at, *bounds)
         gain = float(last.at.gradient @ step)
@@ -116,4 +120,6 @@ def maximise_by_parts(
             found = parts.advance(last, _extrapolation(history, information(last.x)), 3)
         if (found := found or parts.advance(last, last.step, 20)) is None:
             return replace(reached, failure="" if gain < 1e-6 else "no step raised the likelihood")
-        last, history, iteration = found, [*history[-_MEMORY:], found], iteration + 1
+        last = found
+        history = [*history[-_MEMORY:], found]
+        iteration = iteration + 1

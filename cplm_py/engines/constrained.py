@@ -42,11 +42,13 @@ class _Constraints:
     """A family's constraints on all the rows of a source, as functions of theta."""
 
     def __init__(self, likelihood: Likelihood, source: Source, rule: RowConstraints) -> None:
-        self.likelihood, self.slack = likelihood, rule.slack
+        self.likelihood = likelihood
+        self.slack = rule.slack
         self.blocks: list[Block] = []
         source.total(self.blocks.append)
         self.matrices = [likelihood.matrices(block) for block in self.blocks]
-        self.scale, self.held = likelihood.spans[rule.scale].start, rule.scale in likelihood.fixed
+        self.scale = likelihood.spans[rule.scale].start
+        self.held = rule.scale in likelihood.fixed
 
     def jets(self, x: Array, order: int) -> list[Jet]:
         pairs = zip(self.blocks, self.matrices, strict=True)
@@ -78,7 +80,8 @@ class _Constraints:
             which, rows = np.unravel_index(bad, after.shape)
             slopes = np.zeros((len(bad), len(step)))
             for i, slope in slack.gradient.items():
-                x, part = matrices[i], np.broadcast_to(slope, after.shape)[which, rows, None]
+                x = matrices[i]
+                part = np.broadcast_to(slope, after.shape)[which, rows, None]
                 slopes[:, spans[i]] = part if x is None else part * x.take(rows).to_array()
             places = np.column_stack([np.full(len(bad), b), which, rows])
             cuts = cuts.join(_Cuts(slack.value[which, rows], slopes, places))
@@ -102,7 +105,8 @@ def _least_distance(root: Array, gradient: Array, cuts: _Cuts) -> tuple[Array, A
 
     It is a least-distance problem, and so non-negative least squares (Lawson and Hanson, 1974).
     """
-    newton_step, normals = gradient @ root, cuts.slopes @ root
+    newton_step = gradient @ root
+    normals = cuts.slopes @ root
     norms = np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
     needed = -(cuts.slack + normals @ newton_step) / norms
     if not (unit := needed.max(initial=0)) > 0:
@@ -124,16 +128,20 @@ class _Search:
     """One constrained maximisation. `active` are the last step's binding cuts."""
 
     def __init__(self, objective: Objective, constraints: _Constraints) -> None:
-        self.objective, self.constraints = objective, constraints
+        self.objective = objective
+        self.constraints = constraints
         self.lower, self.upper = constraints.likelihood.bounds()
         self.active = _Cuts(np.empty(0), np.empty((0, len(self.lower))), np.empty((0, 3), int))
-        self.multipliers, self.penalty = np.empty(0), 0.0
+        self.multipliers = np.empty(0)
+        self.penalty = 0.0
 
     def _root(self, x: Array, at: Evaluation) -> Array:
         """A square root of the inverse of the Lagrangian's curvature, made positive."""
         bend = self.constraints.curvature(x, self.active.places, self.multipliers)
-        free, information = self.lower < self.upper, -at.hessian - bend
-        inner, normals = information[np.ix_(free, free)], self.active.slopes[:, free]
+        free = self.lower < self.upper
+        information = -at.hessian - bend
+        inner = information[np.ix_(free, free)]
+        normals = self.active.slopes[:, free]
         values, vectors = spectrum(inner)
         # Curvature across a binding constraint does not change the step, so it may be raised.
         normals = normals / np.linalg.norm(normals @ vectors, axis=1, keepdims=True)
@@ -146,11 +154,13 @@ class _Search:
 
     def step(self, x: Array, at: Evaluation) -> Array:
         """The solution of the quadratic programme at x."""
-        room, unit = np.concatenate([x - self.lower, self.upper - x]), np.eye(len(x))
+        room = np.concatenate([x - self.lower, self.upper - x])
+        unit = np.eye(len(x))
         bounded = np.isfinite(room) & np.tile(self.lower < self.upper, 2)
         slopes = np.vstack([unit, -unit])[bounded]
         cuts = _Cuts(room[bounded], slopes, np.full((len(slopes), 3), -1))
-        root, jets = self._root(x, at), self.constraints.jets(x, 1)
+        root = self._root(x, at)
+        jets = self.constraints.jets(x, 1)
         for _ in range(100):
             step, multipliers = _least_distance(root, at.gradient, cuts)
             more = self.constraints.broken(jets, step, cuts)
@@ -165,7 +175,8 @@ class _Search:
 
     def enter(self, x: Array, stride: Callable[[Array], float]) -> Array:
         """A point near x that is inside the constraints, when the scale is held and cannot help."""
-        wider, level = np.ones(len(x)), Evaluation(0.0, np.zeros(len(x)), -np.eye(len(x)))
+        wider = np.ones(len(x))
+        level = Evaluation(0.0, np.zeros(len(x)), -np.eye(len(x)))
         wider[self.constraints.scale] = 1.001  # on the edge itself the likelihood may be zero
         for _ in range(30):
             if not self.constraints.restore(x * wider)[1] > 1e-4:
@@ -233,13 +244,18 @@ def _iterate(
     x, violation = search.constraints.restore(
         search.enter(x, stride) if search.constraints.held else x
     )
-    at, step, iteration, previous = search.objective(x, 2), np.zeros(len(x)), 0, math.inf
+    at = search.objective(x, 2)
+    step = np.zeros(len(x))
+    iteration = 0
+    previous = math.inf
     failure = "" if at.finite else "the likelihood is not finite at the starting values"
     while not failure:
         if not np.isfinite(step := search.step(x, at)).all():
-            step, failure = np.zeros(len(x)), "no step keeps within the constraints"
+            step = np.zeros(len(x))
+            failure = "no step keeps within the constraints"
             break
-        gain, size = float(at.gradient @ step) + search.penalty * violation, 100 + abs(at.value)
+        gain = float(at.gradient @ step) + search.penalty * violation
+        size = 100 + abs(at.value)
         if control.trace and iteration % control.trace == 0:
             print(f"{iteration:4d}: log-likelihood {at.value:.10g}, within the constraints")
         small = abs(gain) < control.tol * size
@@ -249,11 +265,14 @@ def _iterate(
         if iteration >= control.max_iter:
             failure = "" if small else f"it reached max_iter = {control.max_iter}"
             break
-        length, merit = 1 / max(stride(step), 1.0), at.value - search.penalty * violation
+        length = 1 / max(stride(step), 1.0)
+        merit = at.value - search.penalty * violation
         if (found := search.along(x, step, length, merit, abs(gain))) is None:
             failure = "" if abs(gain) < 1e-6 + 1e-10 * size else "no step raised the likelihood"
             break
-        (x, at, violation), previous, iteration = found, gain, iteration + 1
+        (x, at, violation) = found
+        previous = gain
+        iteration = iteration + 1
     value = at.value if at.finite and violation < 1e-6 else -math.inf
     free = (search.lower < x) & (x < search.upper)
     return Maximum(x, value, at.hessian, step, free, iteration, failure)

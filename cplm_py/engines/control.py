@@ -32,7 +32,8 @@ class Control:
     ) -> tuple[Control, dict[str, Any]]:
         """From a fitter's arguments. Also returns those of its `extra` keys that are set."""
         given = options("control", control, ["max_iter", "max_fun", "tol", "trace", *extra])
-        name, trace = choice("optimizer", optimizer, OPTIMIZERS), given.pop("trace", 0)
+        name = choice("optimizer", optimizer, OPTIMIZERS)
+        trace = given.pop("trace", 0)
         parsed = cls(
             "newton" if name == "nlminb" else name,
             whole("max_iter", given.pop("max_iter", cls.max_iter), 1),

@@ -49,15 +49,18 @@ class EM:
         self, pilot: Pilot, source: Source, start: Array, control: Control
     ) -> tuple[Array, int, bool]:
         """Where EM ends, after how many cycles, and whether that is because it stalled."""
-        objective, bounds = pilot.likelihood.objective(source), pilot.likelihood.bounds()
-        x, longest = np.clip(start, *bounds), 2.0
+        objective = pilot.likelihood.objective(source)
+        bounds = pilot.likelihood.bounds()
+        x = np.clip(start, *bounds)
+        longest = 2.0
         value = objective(x, 0).value
         for cycle in range(control.max_iter):
             if control.trace and cycle % control.trace == 0:
                 print(f"{cycle:4d}: log-likelihood {value:.10g} (EM)")
             once = self.step(pilot, source, x)
             twice = self.step(pilot, source, once)
-            move, bend = once - x, twice - 2 * once + x
+            move = once - x
+            bend = twice - 2 * once + x
             factor = np.clip(np.nan_to_num(np.sqrt((move @ move) / (bend @ bend))), 1.0, longest)
             leap = self.step(
                 pilot, source, np.clip(x + factor * (2 * move + factor * bend), *bounds)
@@ -76,13 +79,15 @@ class EM:
         EM slows down too much to tell that it has arrived, most of all near a bound. Newton's
         method, which the standard errors need in any case, supplies the last digits.
         """
-        objective, (lower, upper) = pilot.likelihood.objective(source), pilot.likelihood.bounds()
+        objective = pilot.likelihood.objective(source)
+        (lower, upper) = pilot.likelihood.bounds()
         x, cycles, stalled = self.ascend(pilot, source, start, control)
         if stalled:
             last = replace(control, trace=0, max_iter=Control.max_iter)
             return replace(
                 newton(objective, x, lower, upper, last, pilot.stride), iterations=cycles
             )
-        at, failure = objective(x, 2), f"EM reached max_iter = {control.max_iter}"
+        at = objective(x, 2)
+        failure = f"EM reached max_iter = {control.max_iter}"
         value = at.value if at.finite else -math.inf
         return Maximum(x, value, at.hessian, 0 * x, lower < upper, cycles, failure)

@@ -60,7 +60,8 @@ class Estimate:
         It is zero for parameters that are fixed, on a bound, or in the `held` predictors.
         """
         information = -self.maximum.hessian if information is None else information
-        inverse, free = np.zeros(information.shape), np.ix_(*[self.varying(held)] * 2)
+        inverse = np.zeros(information.shape)
+        free = np.ix_(*[self.varying(held)] * 2)
         inverse[free] = invert(information[free])
         return inverse
 
@@ -69,7 +70,8 @@ class Pilot:
     """What the search learns from a sample of the rows: starts, and the size of a step."""
 
     def __init__(self, likelihood: Likelihood, sample: Block) -> None:
-        self.likelihood, self.sample = likelihood, sample
+        self.likelihood = likelihood
+        self.sample = sample
         self.matrices = likelihood.matrices(sample)
         self.parts = list(
             zip(likelihood.family.predictors, likelihood.spans.values(), self.matrices, strict=True)
@@ -88,11 +90,14 @@ class Pilot:
 
     def starts(self, inits: Mapping[str, Array]) -> list[Array]:
         """The family's starting predictors, by least squares on the columns, or the user's."""
-        block, likelihood = self.sample, self.likelihood
+        block = self.sample
+        likelihood = self.likelihood
         offsets = [block.offsets.get(p.name, 0.0) for p, _, _ in self.parts]
-        inverses = [None if x is None else invert(x.cross(block.counts)) for x in self.matrices]
+        inverses = [
+            None if x is None else invert(x.cross(block.frequencies)) for x in self.matrices
+        ]
         starts: list[Array] = []
-        for targets in likelihood.family.starts(block.rows, offsets, block.counts):
+        for targets in likelihood.family.starts(block.rows, offsets, block.frequencies):
             theta = np.zeros(likelihood.size)
             for (p, span, x), target, offset, inverse in zip(
                 self.parts, targets, offsets, inverses, strict=True
@@ -104,10 +109,12 @@ class Pilot:
                     )
                 elif x is None or inverse is None:
                     theta[span] = np.average(
-                        np.broadcast_to(target - offset, len(block)), weights=block.counts
+                        np.broadcast_to(target - offset, len(block)), weights=block.frequencies
                     )
                 else:
-                    theta[span] = inverse @ x.transposed_times(block.counts * (target - offset))
+                    theta[span] = inverse @ x.transposed_times(
+                        block.frequencies * (target - offset)
+                    )
             if not any(np.array_equal(theta, other) for other in starts):
                 starts.append(theta)
         return starts
@@ -120,7 +127,8 @@ class Pilot:
                 precision[span] = 0.05 if x is None else 0.25 / x.column_sizes() ** 2
 
         def penalised(theta: Array, order: int) -> Evaluation:
-            at, pull = objective(theta, order), precision * (theta - centre)
+            at = objective(theta, order)
+            pull = precision * (theta - centre)
             return Evaluation(
                 at.value - float(pull @ (theta - centre)) / 2,
                 at.gradient - pull if order else at.gradient,
@@ -131,7 +139,8 @@ class Pilot:
 
     def drift(self, step: Array) -> dict[str, Array]:
         """By predictor, the direction in which the remaining step still moves each coefficient."""
-        moves, drift = self.likelihood.values(step), {}
+        moves = self.likelihood.values(step)
+        drift = {}
         for p, span, x in self.parts:
             move = np.nan_to_num(moves[p.name])
             if x is not None:
@@ -158,7 +167,8 @@ def _touches_edge(likelihood: Likelihood, source: Source, theta: Array) -> bool:
 
 def _climb(pilot: Pilot, source: Source, start: Array, control: Control) -> Maximum:
     """Maximise. A search that jams against the edge of a link's range is redone from inside it."""
-    likelihood, bounds = pilot.likelihood, pilot.likelihood.bounds()
+    likelihood = pilot.likelihood
+    bounds = pilot.likelihood.bounds()
     objective = likelihood.objective(source)
     found = maximise(objective, start, *bounds, control, pilot.stride)
     if (
@@ -168,7 +178,8 @@ def _climb(pilot: Pilot, source: Source, start: Array, control: Control) -> Maxi
     ):
         return found
     # An interior-point path: a logarithmic barrier that fades, and then the likelihood itself.
-    x, short = pilot.starts({})[0], replace(control, max_iter=min(control.max_iter, 30), trace=0)
+    x = pilot.starts({})[0]
+    short = replace(control, max_iter=min(control.max_iter, 30), trace=0)
     for barrier in 0.2 ** np.arange(1, 9):
         x = maximise(likelihood.objective(source, barrier), x, *bounds, short, pilot.stride).x
     inside = maximise(objective, x, *bounds, short, pilot.stride)

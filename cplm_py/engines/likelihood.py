@@ -86,7 +86,8 @@ class Likelihood:
 
     def bounds(self) -> tuple[Array, Array]:
         """The least and greatest theta. They are equal for a fixed parameter."""
-        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        lower = np.full(self.size, -np.inf)
+        upper = np.full(self.size, np.inf)
         for p in self.family.predictors:
             if p.name not in self.bases:
                 lower[self.spans[p.name]] = self.fixed.get(p.name, p.lower)
@@ -118,7 +119,8 @@ class Likelihood:
         matrix = np.zeros((rows[-1].stop, self.size))
         for block, row, span in zip(blocks, rows, self.spans.values(), strict=True):
             matrix[row, span] = block
-        full, aliased = matrix @ covariance @ matrix.T, ~matrix.any(axis=1)
+        full = matrix @ covariance @ matrix.T
+        aliased = ~matrix.any(axis=1)
         full = (full + full.T) / 2
         full[aliased], full[:, aliased] = np.nan, np.nan
         return np.asarray(full)

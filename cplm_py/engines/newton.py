@@ -54,7 +54,8 @@ def newton_step(
 
     free = (lower < upper) & ~blocked(at.gradient)
     while True:
-        step, convex = np.zeros(len(x)), np.zeros(len(x))
+        step = np.zeros(len(x))
+        convex = np.zeros(len(x))
         step[free], direction = _ascent(-at.hessian[np.ix_(free, free)], at.gradient[free])
         if not blocked(step).any():
             break
@@ -71,8 +72,12 @@ class _Search:
     def __init__(
         self, objective: Objective, lower: Array, upper: Array, stride: Callable[[Array], float]
     ) -> None:
-        self.objective, self.lower, self.upper, self.stride = objective, lower, upper, stride
-        self.radius, self.evaluations = 1.0, 1
+        self.objective = objective
+        self.lower = lower
+        self.upper = upper
+        self.stride = stride
+        self.radius = 1.0
+        self.evaluations = 1
 
     def _evaluate(self, x: Array, order: int) -> Evaluation:
         self.evaluations += 1
@@ -125,10 +130,14 @@ def newton(
     if not at.finite:
         failure = "the likelihood is not finite at the starting values"
         return Maximum(x, -math.inf, at.hessian, np.zeros(len(x)), lower < upper, 0, failure)
-    search, previous, iteration, failure = _Search(objective, lower, upper, stride), math.inf, 0, ""
+    search = _Search(objective, lower, upper, stride)
+    previous = math.inf
+    iteration = 0
+    failure = ""
     while True:
         step, free, convex = newton_step(x, at, lower, upper)
-        gain, size = float(at.gradient @ step), 100 + abs(at.value)
+        gain = float(at.gradient @ step)
+        size = 100 + abs(at.value)
         if control.trace and iteration % control.trace == 0:
             print(f"{iteration:4d}: log-likelihood {at.value:.10g}, expected gain {gain / 2:.3g}")
         # Near a finite maximum the gain shrinks quadratically, and one more step gives every
@@ -157,5 +166,7 @@ def newton(
                 else "no step raised the likelihood"
             )
             break
-        (x, at), previous, iteration = found, gain, iteration + 1
+        (x, at) = found
+        previous = gain
+        iteration = iteration + 1
     return Maximum(x, at.value, at.hessian, step, free, iteration, failure)

@@ -32,7 +32,9 @@ def maximise(
     """
     if control.optimizer == "newton":
         return newton(objective, start, lower, upper, control, stride, enough)
-    x, iterations, left = np.clip(start, lower, upper), 0, control
+    x = np.clip(start, lower, upper)
+    iterations = 0
+    left = control
     at = objective(x, 2)
     if not at.finite:
         return newton(objective, start, lower, upper, control)  # which reports the bad start
@@ -51,7 +53,8 @@ def maximise(
         iterations += run.nit
         if not (reached := objective(point, 2)).finite or reached.value <= at.value:
             break
-        x, at = point, reached
+        x = point
+        at = reached
     failure = f"{control.optimizer} stopped short of the maximum"
     return Maximum(x, at.value, at.hessian, step, free, iterations, failure)
 

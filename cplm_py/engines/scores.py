@@ -35,12 +35,11 @@ def score_products(estimate: Estimate, block: Block) -> Array:
 def cluster_scores(estimate: Estimate, block: Block, codes: IntArray, n_clusters: int) -> Array:
     """The sum of a block's scores in each cluster, as (clusters, theta)."""
     matrices, rows = _row_gradients(estimate, block)
-    sums, spans = (
-        np.zeros((n_clusters, estimate.likelihood.size)),
-        list(estimate.likelihood.spans.values()),
-    )
+    sums = np.zeros((n_clusters, estimate.likelihood.size))
+    spans = list(estimate.likelihood.spans.values())
     for i, part in rows.gradient.items():
-        weighted, x = part * block.counts, matrices[i]
+        weighted = part * block.frequencies
+        x = matrices[i]
         if x is None:
             sums[:, spans[i].start] = np.bincount(codes, weighted, n_clusters)
             continue

@@ -58,8 +58,10 @@ class Binomial(Family):
         return log_q * y + log_rest * (1 - y)
 
     def loglik(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
-        orders, mixed = np.zeros(len(rows)), (rows.y > 0) & (rows.y < 1)
-        y, trials = rows.y[mixed], trials_of(rows)[mixed]
+        orders = np.zeros(len(rows))
+        mixed = (rows.y > 0) & (rows.y < 1)
+        y = rows.y[mixed]
+        trials = trials_of(rows)[mixed]
         log_beta = special.betaln(trials * y + 1, trials * (1 - y) + 1)
         orders[mixed] = -(np.log1p(trials) + log_beta) / trials
         return (self._per_trial(rows.y, eta[0]) + orders) * rows.prior
@@ -94,13 +96,15 @@ class Binomial(Family):
         return np.asarray(np.maximum(-2 * self.kernel(rows, eta).value, 0.0))
 
     def tails(self, rows: Rows, eta: Sequence[Jet]) -> tuple[Array, Array, Array]:
-        (q, rest), trials = self._shares(rows, eta), _whole_trials(rows)
+        (q, rest) = self._shares(rows, eta)
+        trials = _whole_trials(rows)
         k = np.rint(rows.y * trials)
         at = np.exp(Binomial.loglik(self, Rows(k / np.maximum(trials, 1), trials), eta).value)
         return _at_least(trials - k + 1, trials, rest), at, _at_least(k + 1, trials, q)
 
     def quantile(self, level: Numbers, rows: Rows, eta: Sequence[Jet]) -> Array:
-        rest, trials = self._shares(rows, eta)[1], _whole_trials(rows)
+        rest = self._shares(rows, eta)[1]
+        trials = _whole_trials(rows)
         levels = np.broadcast_to(level, len(rows)) * (1 - 1e-14)
 
         def reached(k: Array, chosen: IntArray) -> Numbers:
@@ -109,7 +113,8 @@ class Binomial(Family):
         return np.asarray(least_count(reached, rest * 0) / trials)
 
     def sample(self, rng: np.random.Generator, rows: Rows, eta: Sequence[Jet]) -> Array:
-        (q, rest), trials = self._shares(rows, eta), _whole_trials(rows)
+        (q, rest) = self._shares(rows, eta)
+        trials = _whole_trials(rows)
         valid = ~np.isnan(q + rest)
         successes = rng.binomial(trials.astype(np.int64), np.where(valid, q, 0.0))
         return np.where(valid, successes / trials, np.nan)

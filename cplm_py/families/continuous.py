@@ -53,7 +53,8 @@ class SizeFamily(Family):
 
 def gamma_kernel(y: Numbers, log_mu: Jet, log_phi: Jet) -> Jet:
     """Minus half the gamma's scaled deviance."""
-    t, shape = np.log(y) - log_mu.value, np.exp(-log_phi.value)
+    t = np.log(y) - log_mu.value
+    shape = np.exp(-log_phi.value)
     score = shape * np.expm1(t)
     value = shape * t - score
     second = {(0, 0): -shape * np.exp(t), (0, 1): -score, (1, 1): value}
@@ -74,7 +75,8 @@ def log_gamma(y: Numbers, log_mu: Jet, log_phi: Jet) -> Jet:
 
 def log_gamma_survival(y: Numbers, log_mu: Jet, log_phi: Jet) -> Jet:
     """log P(Y > y) for the gamma, y > 0. Derivatives in phi have no closed form: see `_STEP`."""
-    ratio, shape = np.exp(np.log(y) - log_mu.value), np.exp(-log_phi.value)
+    ratio = np.exp(np.log(y) - log_mu.value)
+    shape = np.exp(-log_phi.value)
 
     def moved(steps: int) -> Array:
         other = shape * np.exp(-steps * _STEP)
@@ -85,7 +87,8 @@ def log_gamma_survival(y: Numbers, log_mu: Jet, log_phi: Jet) -> Jet:
         return Jet(value)
     density = log_gamma(y, Jet(log_mu.value), Jet.variable(log_phi.value, 0, 1))
     hazard = y * np.exp(density.value - value)  # of log Y
-    d_s, second = None, {(0, 0): hazard * (shape * (ratio - 1) - hazard)}
+    d_s = None
+    second = {(0, 0): hazard * (shape * (ratio - 1) - hazard)}
     if log_phi.order:
         far_down, down, up, far_up = map(moved, (-2, -1, 1, 2))
         d_s = (8 * (up - down) - (far_up - far_down)) / (12 * _STEP)
@@ -140,10 +143,14 @@ class Gamma(SizeFamily):
         return special.gammainc(shape, x), np.zeros(len(rows)), special.gammaincc(shape, x)
 
     def log_tail_moment(self, power: int, rows: Rows, eta: Sequence[Jet]) -> Jet:
-        log_mu, log_phi, log_moment = self.link.log_mean(eta[0]), _log_phi(rows, eta), Jet(0.0)
+        log_mu = self.link.log_mean(eta[0])
+        log_phi = _log_phi(rows, eta)
+        log_moment = Jet(0.0)
         for _ in range(power):  # y f(y) / mu is the gamma density of the next shape
             growth = jet.log1p(jet.exp(log_phi))
-            log_moment, log_mu, log_phi = log_moment + log_mu, log_mu + growth, log_phi - growth
+            log_moment = log_moment + log_mu
+            log_mu = log_mu + growth
+            log_phi = log_phi - growth
         return log_moment + jet.where(rows.y > 0, log_gamma_survival(rows.y, log_mu, log_phi), 0.0)
 
     def upper_quantile(self, log_tail: Numbers, rows: Rows, eta: Sequence[Jet]) -> Array:
@@ -193,7 +200,8 @@ class Gaussian(Family):
         return gaussian_kernel(rows.y, self.mean(rows, eta), _log_phi(rows, eta))
 
     def starts(self, rows: Rows, offsets: Sequence[Numbers], weights: Array) -> list[list[Numbers]]:
-        y, total = rows.y, weights * rows.prior
+        y = rows.y
+        total = weights * rows.prior
         if self.link.power == 1:
             mean = offsets[0] + np.average(y - offsets[0], weights=total)
         else:
@@ -208,7 +216,8 @@ class Gaussian(Family):
         return self.link.mean(eta[0])
 
     def information(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
-        precision, power = jet.exp(-_log_phi(rows, eta)), self.link.power
+        precision = jet.exp(-_log_phi(rows, eta))
+        power = self.link.power
         if power == 1:
             return precision * np.ones(np.shape(eta[0].value))
         slope = self.mean(rows, eta) / (eta[0] * power if power else 1.0)

@@ -49,7 +49,8 @@ def dependence_predictor(copula: Copula, name: str = "dependence", late: bool = 
 def log_exprel(x: Jet) -> Jet:
     """log((exp(x) - 1) / x), which is smooth through zero."""
     small = np.abs(x.value) < 0.1
-    size, square = np.where(small, 1.0, np.abs(x.value)), x.value**2
+    size = np.where(small, 1.0, np.abs(x.value))
+    square = x.value**2
     rest = -np.expm1(-size)
     # Apart from x / 2 it is even, with Bernoulli's numbers in its series.
     series = np.array([-1 / 9676800, 1 / 181440, -1 / 2880, 1 / 24])

@@ -37,8 +37,11 @@ class Cell(NamedTuple):
 
 def first_to_reach(probability: Callable[[IntArray, Array], Array], level: Array) -> Array:
     """For each row, the least count whose cumulative ``probability(rows, k)`` reaches `level`."""
-    found, total = np.full(len(level), np.nan), np.zeros(len(level))
-    waiting, start, width = np.arange(len(level)), 0, 4
+    found = np.full(len(level), np.nan)
+    total = np.zeros(len(level))
+    waiting = np.arange(len(level))
+    start = 0
+    width = 4
     while waiting.size:
         if start > LONGEST_SUM:
             raise DataError(
@@ -113,7 +116,8 @@ class Law(ABC):
         if not upper:
             return Cell(below, at, Jet(np.nan))
         through = jet.logaddexp(below, at)
-        above, far = jet.log1mexp(through), through.value > -_SMALL_TAIL
+        above = jet.log1mexp(through)
+        far = through.value > -_SMALL_TAIL
         if far.any():
             lengths = self._tail_lengths(y, np.flatnonzero(far))
             tail = log_row_sums(lambda rows, k: self.take(rows).log_pmf(y[rows] + 1 + k), lengths)
@@ -123,13 +127,15 @@ class Law(ABC):
 
     def _tail_lengths(self, y: Array, rows: IntArray) -> Array:
         """How many terms above y hold all of the tail's digits; 0 if that is too many."""
-        lengths, length = np.zeros(len(y)), 8
+        lengths = np.zeros(len(y))
+        length = 8
         while rows.size and length <= LONGEST_SUM:
             law = self.take(rows)
             first, last = (law.log_pmf(y[rows] + step).value for step in (1, length))
             done = ~(last > first - 36)
             lengths[rows[done]] = length
-            rows, length = rows[~done], 2 * length
+            rows = rows[~done]
+            length = 2 * length
         return lengths
 
 
@@ -186,7 +192,8 @@ class GeneralisedPoissonLaw(Law):
 
     def short_supports(self) -> Array:
         """How many counts to sum where the formula's total is not one to rounding; elsewhere 0."""
-        mu, excess = np.exp(self.log_mean.value), self.excess.value
+        mu = np.exp(self.log_mean.value)
+        excess = self.excess.value
         size = np.maximum(np.ceil(mu / -excess), 2)
         narrow = (excess < -0.5) & (mu * (1 + excess) ** 2 < 2) & (mu < LONGEST_SUM)
         short = (excess < 0) & (excess > -1) & ((size < 25) | narrow)

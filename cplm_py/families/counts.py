@@ -42,7 +42,8 @@ def _poisson_peak(y: Array) -> Array:
 def poisson_kernel(y: Numbers, log_mu: Jet) -> Jet:
     """Minus half the Poisson deviance."""
     y, log_mean, mu = np.broadcast_arrays(y, log_mu.value, np.exp(log_mu.value))
-    value, positive = np.array(-mu), y > 0
+    value = np.array(-mu)
+    positive = y > 0
     value[positive] = -poisson_divergence(y[positive], mu[positive], log_mean[positive])
     return jet.chain([log_mu], value, [y - mu], {(0, 0): -mu}) if log_mu.order else Jet(value)
 
@@ -54,10 +55,13 @@ def log_poisson(y: Numbers, log_mu: Jet) -> Jet:
 
 def _remainder(x: Array, ratio: Array, log_ratio: Array) -> tuple[Array, Array]:
     """g = (log(1 + x) - x) / x^2 and its slope, by their series where they would cancel."""
-    small, inverse = np.abs(x) < 2e-3, 1 / x
+    small = np.abs(x) < 2e-3
+    inverse = 1 / x
     g = np.array((log_ratio - x) * inverse * inverse)
-    slope, near = np.array(-(1 / ratio + 2 * g) * inverse), x[small]
-    g[small], slope[small] = np.polyval(_REMAINDER, near), np.polyval(np.polyder(_REMAINDER), near)
+    slope = np.array(-(1 / ratio + 2 * g) * inverse)
+    near = x[small]
+    g[small] = np.polyval(_REMAINDER, near)
+    slope[small] = np.polyval(np.polyder(_REMAINDER), near)
     return g, slope
 
 
@@ -76,22 +80,28 @@ def negbin_kernel(y: Numbers, log_mu: Jet, alpha: Jet) -> Jet:
     if np.ndim(alpha.value) == 0 and alpha.value == 0:
         return _kernel_at_poisson(y, log_mu, alpha)
     y, log_mean, mu, a = np.broadcast_arrays(y, log_mu.value, np.exp(log_mu.value), alpha.value)
-    shrink, lift = 1 / (1 + a * mu), 1 + a * y
-    score, weight, ratio = (y - mu) * shrink, mu * shrink, lift * shrink
+    shrink = 1 / (1 + a * mu)
+    lift = 1 + a * y
+    score = (y - mu) * shrink
+    weight = mu * shrink
+    ratio = lift * shrink
     x = a * score  # ratio - 1
     log_ratio = np.log1p(x)
     if np.any(x < -0.5):
         log_ratio = np.where(x < -0.5, np.log(ratio), log_ratio)
-    value, positive = np.array(score * np.where(x == 0, 1.0, log_ratio / x)), y > 0
+    value = np.array(score * np.where(x == 0, 1.0, log_ratio / x))
+    positive = y > 0
     count = y[positive]
     z = (count / mu[positive] - 1) / lift[positive]
     far = np.log(count) - log_mean[positive] - log_ratio[positive]
     value[positive] -= count * np.where(np.abs(z) < 0.5, np.log1p(z), far)
     if not (log_mu.order or alpha.order):
         return Jet(value)
-    d_a, second = None, {(0, 0): -weight * ratio}
+    d_a = None
+    second = {(0, 0): -weight * ratio}
     if alpha.order:
-        (g, slope), square = _remainder(x, ratio, log_ratio), score * score
+        (g, slope) = _remainder(x, ratio, log_ratio)
+        square = score * score
         d_a = -square * g
         second[0, 1] = -score * weight
         second[1, 1] = square * (2 * weight * g - score * shrink * slope)
@@ -112,7 +122,8 @@ def _negbin_peak(y: Array, alpha: Numbers) -> Array:
     """log P(Y = y) at mu = y > 0, stacked on its two derivatives in alpha."""
     shrink = 1 / (1 + alpha * y)
     weight = y * shrink
-    moved, still = _stirling_of_inverse(alpha * shrink), _stirling_of_inverse(alpha)
+    moved = _stirling_of_inverse(alpha * shrink)
+    still = _stirling_of_inverse(alpha)
     return np.array(
         [
             _poisson_peak(y) - np.log1p(alpha * y) / 2 + moved[0] - still[0],
@@ -179,7 +190,8 @@ class CountFamily(Family):
         return np.asarray(np.maximum(-2 * self.kernel(rows, eta).value, 0.0))
 
     def tails(self, rows: Rows, eta: Sequence[Jet]) -> tuple[Array, Array, Array]:
-        y, parameters = rows.y, self._parameters(rows, eta)
+        y = rows.y
+        parameters = self._parameters(rows, eta)
         possible = (y >= 0) & (y == np.floor(y)) & (y < np.inf)
         log_mass = self.loglik(Rows(np.where(possible, y, 0.0)), [Jet(x.value) for x in eta])
         return (
@@ -264,6 +276,7 @@ class NegativeBinomial(CountFamily):
 
     def starts(self, rows: Rows, offsets: Sequence[Numbers], weights: Array) -> list[list[Numbers]]:
         mean = self._start(rows, offsets[0], weights)
-        mu, weights = self.link.mean(Jet(mean)).value, weights * rows.prior
+        mu = self.link.mean(Jet(mean)).value
+        weights = weights * rows.prior
         alpha = np.sum(weights * ((rows.y - mu) ** 2 - mu)) / np.sum(weights * mu**2)
         return [[mean, -np.log1p(np.clip(np.nan_to_num(alpha), 0.05, 3.0))]]

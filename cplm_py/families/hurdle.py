@@ -66,7 +66,8 @@ class Hurdle(Family):
         return jet.where(valid, crossed, stopped) + size.map(spread)
 
     def starts(self, rows: Rows, offsets: Sequence[Numbers], weights: Array) -> list[list[Numbers]]:
-        positive, split = rows.y > 0, len(self.base.predictors)
+        positive = rows.y > 0
+        split = len(self.base.predictors)
         share = float(np.clip(np.average(positive, weights=weights), 1e-4, 0.999))
         highest = isinstance(self.zero, BinaryLink) and self.zero.name == "log"
         shift = offsets[split] - (np.max if highest else np.mean)(offsets[split])
@@ -90,7 +91,8 @@ class Hurdle(Family):
         return jet.exp(self.log_mean(rows, eta))
 
     def variance(self, rows: Rows, eta: Sequence[Jet]) -> Array:
-        (crossed, stopped), own = self._shares(rows, eta), self.counting(eta)
+        (crossed, stopped) = self._shares(rows, eta)
+        own = self.counting(eta)
         size = self._positive.mean(rows, own).value
         return np.asarray(crossed * (self._positive.variance(rows, own) + stopped * size**2))
 
@@ -100,7 +102,8 @@ class Hurdle(Family):
         return np.where(rows.y > 0, size - 2 * crossed.value, -2 * stopped.value)
 
     def tails(self, rows: Rows, eta: Sequence[Jet]) -> tuple[Array, Array, Array]:
-        (crossed, stopped), y = self._shares(rows, eta), rows.y
+        (crossed, stopped) = self._shares(rows, eta)
+        y = rows.y
         below, at, above = (crossed * x for x in self._positive.tails(rows, self.counting(eta)))
         return below + stopped * (y > 0), at + stopped * (y == 0), above + stopped * (y < 0)
 
@@ -113,7 +116,8 @@ class Hurdle(Family):
 
     def sample(self, rng: np.random.Generator, rows: Rows, eta: Sequence[Jet]) -> Array:
         crossed = np.broadcast_to(self._shares(rows, eta)[0], len(rows))
-        y, chosen = crossed * 0, np.flatnonzero(rng.random(len(rows)) < crossed)
+        y = crossed * 0
+        chosen = np.flatnonzero(rng.random(len(rows)) < crossed)
         y[chosen] = self._positive.sample(
             rng, rows.take(chosen), [x[chosen] for x in self.counting(eta)]
         )

@@ -209,11 +209,13 @@ ndtri_exp = _elementary(
 
 def logaddexp(x: Jet | Numbers, y: Jet | Numbers) -> Jet:
     """log(exp(x) + exp(y))."""
-    x, y = lift(x), lift(y)
+    x = lift(x)
+    y = lift(y)
     value = np.logaddexp(x.value, y.value)
     if not (x.order or y.order):
         return Jet(value)
-    left, right = np.exp(x.value - value), np.exp(y.value - value)
+    left = np.exp(x.value - value)
+    right = np.exp(y.value - value)
     gap = Jet(0.0, x.gradient) - Jet(0.0, y.gradient)
     return chain([x, y, gap], value, [left, right, None], {(2, 2): left * right})
 
@@ -227,7 +229,8 @@ def logsumexp(x: Jet, axis: int) -> Jet:
 
 def where(condition: Numbers, x: Jet | Numbers, y: Jet | Numbers) -> Jet:
     """x where the condition holds and y elsewhere. NaN on the side not taken does no harm."""
-    x, y = lift(x), lift(y)
+    x = lift(x)
+    y = lift(y)
 
     def merge(a: Mapping[Any, Numbers], b: Mapping[Any, Numbers]) -> dict[Any, Numbers]:
         return {key: np.where(condition, a.get(key, 0.0), b.get(key, 0.0)) for key in {*a, *b}}

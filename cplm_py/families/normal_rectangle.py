@@ -29,7 +29,8 @@ _SIGNS = (-1.0, 1.0)
 
 def _log_between(low: Numbers, high: Numbers) -> Array:
     """log(Phi(high) - Phi(low)), from the nearer tail."""
-    near, far = special.log_ndtr(np.minimum(high, -low)), special.log_ndtr(np.minimum(low, -high))
+    near = special.log_ndtr(np.minimum(high, -low))
+    far = special.log_ndtr(np.minimum(low, -high))
     return np.asarray(near + np.log(-np.expm1(far - near)))
 
 
@@ -39,8 +40,10 @@ def _breaks(x: Array, y: Array, rho: float, scale: float) -> Array:
     def depth(at: Array) -> Array:
         return np.asarray(at**2 + ((np.clip(rho * at, *y) - rho * at) / scale) ** 2) / 2
 
-    peak, sides = np.clip(rho * np.clip(0.0, *y), *x), np.array(_SIGNS)[:, None]
-    floor, reach = depth(peak) + _DEPTH, np.full((2, len(peak)), np.sqrt(2 * _DEPTH))
+    peak = np.clip(rho * np.clip(0.0, *y), *x)
+    sides = np.array(_SIGNS)[:, None]
+    floor = depth(peak) + _DEPTH
+    reach = np.full((2, len(peak)), np.sqrt(2 * _DEPTH))
     for shrink in 2.0 ** -(2.0 ** np.arange(4, -3, -1)):
         reach = np.where(depth(peak + sides * reach * shrink) > floor, reach * shrink, reach)
     ends = np.clip(peak + sides * reach, *x)
@@ -56,7 +59,8 @@ def _log_probability(x: Array, y: Array, rho: float, scale: float) -> Array:
     panel, row = np.nonzero(half > 0)
     at = points[panel, row] + half[panel, row] * (1 + _NODES[:, None])
     logs = _log_between(*((end[row] - rho * at) / scale for end in y)) - (at * at + LOG_2PI) / 2
-    top, panels = logs.max(axis=0), np.full(half.shape, -np.inf)
+    top = logs.max(axis=0)
+    panels = np.full(half.shape, -np.inf)
     panels[panel, row] = top + np.log(half[panel, row] * (_WEIGHTS @ np.exp(logs - top)))
     return np.asarray(np.logaddexp.reduce(panels, axis=0))
 
@@ -65,9 +69,11 @@ def _partials(
     sides: Array, rho: float, scale: float, value: Array
 ) -> tuple[list[Array], dict[Pair, Array]]:
     """The derivatives of P, over P, in x0, x1, y0, y1 and rho."""
-    ends, finite = sides.reshape(4, -1), np.isfinite(sides.reshape(4, -1))
+    ends = sides.reshape(4, -1)
+    finite = np.isfinite(sides.reshape(4, -1))
     z = np.where(finite, ends, 0.0)
-    first, second = [], {}
+    first = []
+    second = {}
     for i in range(4):
         across = _log_between(*((sides[1 - i // 2] - rho * z[i]) / scale))
         edge = np.exp(across - (z[i] ** 2 + LOG_2PI) / 2 - value)
@@ -107,8 +113,10 @@ def _side(cell: Cell) -> tuple[Jet, Jet, Jet]:
 
 def gaussian_rectangle(u: Cell, v: Cell, rho: Jet) -> Jet:
     """The log-probability under the Gaussian copula. It needs the upper tails."""
-    (x0, x1, x_share), (y0, y1, y_share) = _side(u), _side(v)
-    inputs, scale = [x0, x1, y0, y1, rho], np.sqrt((1 - rho.value) * (1 + rho.value))
+    (x0, x1, x_share) = _side(u)
+    (y0, y1, y_share) = _side(v)
+    inputs = [x0, x1, y0, y1, rho]
+    scale = np.sqrt((1 - rho.value) * (1 + rho.value))
     ends = np.array(np.broadcast_arrays(*(x.value for x in inputs[:4])))
     sides = ends.reshape(2, 2, -1)
     value = np.empty(sides.shape[2])

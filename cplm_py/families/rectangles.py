@@ -62,7 +62,9 @@ def frank_rectangle(u: Cell, v: Cell, theta: Jet) -> Jet:
         return jet.log(inner + rest * jet.exp(log_exprel(-theta * rest))) + tilt
 
     u0, v0, width_u, width_v = (jet.exp(x) for x in (u.below, v.below, u.at, v.at))
-    u1, v1, positive = u0 + width_u, v0 + width_v, theta.value >= 0
+    u1 = u0 + width_u
+    v1 = v0 + width_v
+    positive = theta.value >= 0
     corners = corner(u0, v0) + corner(u1, v1) if positive else corner(u0, v1) + corner(u1, v0)
     top = log_e(u.at, width_u) + log_e(v.at, width_v) + log_exprel(-theta) - theta * (u0 + v0)
     return _log_scaled_log1p(top - corners, theta if positive else -theta)
@@ -79,7 +81,8 @@ def _archimedean(u: Cell, v: Cell, log_top: Jet, log_a: Jet, log_b: Jet, log_g: 
     A and B are the falls of log C along the two sides, and A + B - G its fall across the diagonal.
     A side that starts at zero has an infinite fall.
     """
-    inner_u, inner_v = u.below.value > -np.inf, v.below.value > -np.inf
+    inner_u = u.below.value > -np.inf
+    inner_v = v.below.value > -np.inf
     sides = jet.where(inner_u, _log_share(log_a), 0.0) + jet.where(inner_v, _log_share(log_b), 0.0)
     excess = _log_expm1(log_g) - jet.exp(log_a) - jet.exp(log_b)
     counted = inner_u & inner_v & (excess.value > -np.inf)
@@ -102,7 +105,8 @@ def clayton_rectangle(u: Cell, v: Cell, theta: Jet) -> Jet:
         theta * (own - depth) + step + log_exprel(theta * jet.exp(step))
         for own, step in zip(depths, map(_log_step, (u, v)), strict=True)
     )
-    log_a, log_b = _log_scaled_log1p(log_x, theta), _log_scaled_log1p(log_y, theta)
+    log_a = _log_scaled_log1p(log_x, theta)
+    log_b = _log_scaled_log1p(log_y, theta)
     log_w = log_x + log_y - theta * joined(jet.exp(log_a), jet.exp(log_b))
     log_g = jet.log(theta) + _log_scaled_log1p(log_w, theta * theta)
     return _archimedean(u, v, -depth, log_a, log_b, log_g)
@@ -110,7 +114,8 @@ def clayton_rectangle(u: Cell, v: Cell, theta: Jet) -> Jet:
 
 def gumbel_rectangle(u: Cell, v: Cell, theta: Jet) -> Jet:
     """For theta > 1. It needs the upper tails."""
-    log_theta, root = jet.log(theta), theta**-1
+    log_theta = jet.log(theta)
+    root = theta**-1
 
     def log_growth(log_x: Jet, log_power: Jet) -> Jet:
         """log((1 + x)^power - 1)."""
@@ -122,11 +127,13 @@ def gumbel_rectangle(u: Cell, v: Cell, theta: Jet) -> Jet:
         theta * own - log_sum + log_growth(step - own, log_theta)
         for own, step in zip(depths, map(_log_step, (u, v)), strict=True)
     )
-    rise_x, rise_y = log_growth(log_x, -log_theta), log_growth(log_y, -log_theta)
+    rise_x = log_growth(log_x, -log_theta)
+    rise_y = log_growth(log_y, -log_theta)
     # G is in proportion to (1 + x)^r + (1 + y)^r - 1 - (1 + x + y)^r with r = 1 / theta. Each of
     # two ways to write that as a difference keeps its digits on one side of max(x, y) = 1.
     high, low = _ordered(log_x, log_y)
-    log_both, log_high = _log1p(jet.logaddexp(high, low)), _log1p(high)
+    log_both = _log1p(jet.logaddexp(high, low))
+    log_high = _log1p(high)
     small = high.value < 0
     larger = jet.where(
         small,

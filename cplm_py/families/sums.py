@@ -54,7 +54,8 @@ def _batches(term: Term, lengths: Array) -> Iterator[tuple[IntArray, IntArray, I
     counts = lengths[present].astype(np.intp)
     cuts = np.flatnonzero(np.diff(np.cumsum(counts) // CELLS)) + 1
     for a, b in itertools.pairwise([0, *cuts, len(present)] if len(present) else []):
-        rows, sizes = present[a:b], counts[a:b]
+        rows = present[a:b]
+        sizes = counts[a:b]
         firsts = np.cumsum(sizes) - sizes
         k = np.arange(float(sizes.sum())) - np.repeat(firsts, sizes)
         yield rows, sizes, firsts, term(np.repeat(rows, sizes), k)

@@ -55,25 +55,29 @@ class ZeroTruncated(Family):
         return jet.where(mu.value < 1e-100, 1.0, mu / -jet.expm1(log_zero(self.base, rows, eta)))
 
     def variance(self, rows: Rows, eta: Sequence[Jet]) -> Array:
-        mu, mean = self.base.mean(rows, eta).value, self.mean(rows, eta).value
+        mu = self.base.mean(rows, eta).value
+        mean = self.mean(rows, eta).value
         spread = mean * (self.base.variance(rows, eta) / mu + mu - mean)
         # Near a certain 1 that cancels, and the only other count is 2.
         return np.where(mean < 1 + 1e-8, np.maximum(mean - 1, 1e-16), spread)
 
     def deviance(self, rows: Rows, eta: Sequence[Jet]) -> Array:
         # A row is fitted best when the truncated mean is y: bisect for that under the log link.
-        rest, high = [Jet(x.value) for x in eta[1:]], np.log(rows.y)
+        rest = [Jet(x.value) for x in eta[1:]]
+        high = np.log(rows.y)
         low = high - 80
         for _ in range(40):
             middle = (low + high) / 2
             above = self.mean(rows, [Jet(middle), *rest]).value >= rows.y
-            low, high = np.where(above, low, middle), np.where(above, middle, high)
+            low = np.where(above, low, middle)
+            high = np.where(above, middle, high)
         best = np.where(rows.y == 1, 0.0, self.loglik(rows, [Jet(high), *rest]).value)
         return np.asarray(np.maximum(2 * (best - self.loglik(rows, eta).value), 0.0))
 
     def tails(self, rows: Rows, eta: Sequence[Jet]) -> tuple[Array, Array, Array]:
         below, at, above = self.base.tails(rows, eta)
-        kept, y = self._kept(rows, eta), rows.y
+        kept = self._kept(rows, eta)
+        y = rows.y
         zero = np.exp(log_zero(self.base, rows, eta).value)
         # Subtract from whichever side has the digits.
         below = np.where(zero < 0.5, below - zero, kept - at - above) / kept

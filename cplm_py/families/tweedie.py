@@ -41,7 +41,8 @@ class Tweedie(Family):
     def _log_density(self, rows: Rows, eta: Sequence[Jet], with_series: bool) -> Jet:
         inputs = [self.link.log_mean(eta[0]), eta[1] - np.log(rows.prior), eta[2]]
         log_mu, log_phi = (np.broadcast_to(x.value, len(rows)) for x in inputs[:2])
-        p, order = eta[2].value, max(x.order for x in inputs)
+        p = eta[2].value
+        order = max(x.order for x in inputs)
         positive = np.flatnonzero(rows.y > 0)
         log_y = np.log(rows.y[positive])
         log_k = (2 - p) * log_y - log_phi[positive]
@@ -57,7 +58,9 @@ class Tweedie(Family):
         d_s = d_ss = d_sp = None
         second = {(0, 0): d_mm}
         if eta[1].order:
-            d_s, d_ss, second[0, 1] = -value, value.copy(), -d_m
+            d_s = -value
+            d_ss = value.copy()
+            second[0, 1] = -d_m
             second[1, 1] = d_ss
         if eta[2].order:
             d_sp = second[1, 2] = -d_p
@@ -100,7 +103,8 @@ class Tweedie(Family):
 
     def _parameters(self, rows: Rows, eta: Sequence[Jet]) -> tuple[Array, Array, float]:
         """mu, phi and p for each row, with mu kept off zero and infinity."""
-        mu, phi = self.link.mean(eta[0]).value, np.exp(eta[1].value) / rows.prior
+        mu = self.link.mean(eta[0]).value
+        phi = np.exp(eta[1].value) / rows.prior
         mu, phi = (np.broadcast_to(np.clip(x, _TINY, 1 / _TINY), len(rows)) for x in (mu, phi))
         return mu, phi, eta[2].value
 
@@ -145,13 +149,18 @@ def _positive_parts(log_y: Array, log_k: Array, log_mu: Array, p: float) -> Numb
 
     Half the scaled deviance is k (G(2-p) - G(1-p)), with G(c) = ((mu / y)^c - 1) / c.
     """
-    a, b, x, minus_k = 2 - p, 1 - p, log_mu - log_y, -np.exp(log_k)
-    rise, fall = np.expm1(a * x), np.expm1(b * x)
+    a = 2 - p
+    b = 1 - p
+    x = log_mu - log_y
+    minus_k = -np.exp(log_k)
+    rise = np.expm1(a * x)
+    fall = np.expm1(b * x)
     h = rise / a - fall / b
     yield minus_k * h
     yield minus_k * (rise - fall)
     yield minus_k * (1 + a * rise - b * fall)
-    slope_a, slope_b = (x * (1 + rise) - rise / a) / a, (x * (1 + fall) - fall / b) / b
+    slope_a = (x * (1 + rise) - rise / a) / a
+    slope_b = (x * (1 + fall) - fall / b) / b
     h_p = slope_b - slope_a
     yield minus_k * (h_p - log_y * h)
     h_pp = (x * x * (1 + rise) - 2 * slope_a) / a - (x * x * (1 + fall) - 2 * slope_b) / b

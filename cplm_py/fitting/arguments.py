@@ -41,7 +41,8 @@ def count_family(
         raise ArgumentError("theta goes with dist='negbin'.")
     if dist == "poisson":
         return Poisson(part=part), {}
-    family, theta = NegativeBinomial(part=part), 1.0 if dist == "geometric" else theta
+    family = NegativeBinomial(part=part)
+    theta = 1.0 if dist == "geometric" else theta
     return family, {} if theta is None else {family.shape_name: shape_of("theta", theta)}
 
 
@@ -103,7 +104,8 @@ def theta_and_error(fit: Regression, name: str = SHAPE) -> tuple[float, float]:
     """Theta, and the standard error of its log: NaN unless theta was estimated and is finite."""
     if name not in fit._values:
         return math.inf, math.nan
-    theta, i = NegativeBinomial.theta_of(fit._values[name][0]), fit._spans[name].start
+    theta = NegativeBinomial.theta_of(fit._values[name][0])
+    i = fit._spans[name].start
     variance = fit._covariance[i, i]
     return theta, (1 + theta) * math.sqrt(variance) if variance > 0 else math.nan
 
@@ -113,7 +115,7 @@ def with_counts(
 ) -> dict[str, Any]:
     """`predict`'s `type` and `at`, for a model with these other types and default counts."""
     if type is not None:
-        choice("type", type, [*types, *["prob"] * bool(counts)])
+        choice("type", type, [*types, *(["prob"] if counts else [])])
     if type == "prob" and counts:
         return {"type": type, "at": wanted_counts(at, range(counts[0], counts[1] + 1))}
     if at is not None:

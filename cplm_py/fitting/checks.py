@@ -22,7 +22,8 @@ from cplm_py.rows.training import Training
 
 def check_response_varies(training: Training, constant_is_fine: bool = False) -> None:
     """Refuse a response that is all zeros or, if the model has a dispersion, constant."""
-    census, name = training.census, " and ".join(training.blueprint.specification.responses)
+    census = training.census
+    name = " and ".join(training.blueprint.specification.responses)
     if census.constant and census.zeros:
         raise DataError(
             f"The response {name} is zero in all {census.n_rows:,} rows, so there is no mean to "
@@ -76,7 +77,7 @@ def check_trials(training: Training, whole: bool) -> Training:
         trials = trials_of(block.rows)
         successes = trials * block.rows.y
         fractional = np.abs(successes - np.rint(successes)) > 1e-3
-        return np.array([block.counts @ (trials == 0), fractional.sum()])
+        return np.array([block.frequencies @ (trials == 0), fractional.sum()])
 
     empty, fractional = training.source.total(totals).tolist()
     if empty == training.census.nobs:

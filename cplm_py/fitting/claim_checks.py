@@ -60,7 +60,8 @@ def screen_claims(
     no claim are dropped too, and their cost may be missing, as an average of no claims is.
     """
     action = choice("inconsistent", request.arguments["inconsistent"], ("fail", "drop"))
-    table, labels = request.data, (count_label, cost_label)
+    table = request.data
+    labels = (count_label, cost_label)
     assert isinstance(table, Table)
     if not len(table):
         raise DataError("The data have no rows.")

@@ -45,7 +45,7 @@ def split_call(family: Any, link: Any) -> tuple[Any, Any]:
 
 
 @dataclass(frozen=True)
-class Choice:
+class ChosenFamily:
     """The arguments `family` and `link`, checked."""
 
     name: str
@@ -54,7 +54,7 @@ class Choice:
     reader: ResponseReader
 
     @classmethod
-    def read(cls, family: Any, link: Any) -> Choice:
+    def read(cls, family: Any, link: Any) -> ChosenFamily:
         """`family` is a name, or R's call as text: ``"Gamma(link = 'log')"``."""
         family, link = split_call(family, link)
         if isinstance(family, str):

@@ -137,7 +137,8 @@ class Regression(Fit):
         source: Source | None = None,
     ) -> Estimate:
         """Refit on the same rows, with only some parts' `columns` or more numbers `fixed`."""
-        old, source = self._estimate.likelihood, source or self._rows("A refit").source
+        old = self._estimate.likelihood
+        source = source or self._rows("A refit").source
         bases = old.bases if columns is None else find_bases(source, columns)
         likelihood = Likelihood(old.family, bases, {**old.fixed, **(fixed or {})})
         control = Control(max_iter=max(self._control.max_iter, Control.max_iter))
@@ -163,7 +164,8 @@ class Regression(Fit):
             def drop(x: float) -> float:
                 return self._estimate.maximum.value - self._refit(fixed={name: x}).maximum.value
 
-            variance, bounds = self._estimate.inverse()[i, i], likelihood.bounds()
+            variance = self._estimate.inverse()[i, i]
+            bounds = likelihood.bounds()
             error = min(math.sqrt(variance), 1.0) if variance > 0 else 0.05
             ends = profile_interval(
                 slot, drop, self._values[name][0], error, z, (bounds[0][i], bounds[1][i])
@@ -178,7 +180,8 @@ class Regression(Fit):
         places = self._places(None)
         place = places.iloc[position]
         part, span = next((name, s) for name, s in self._spans.items() if s.start <= place < s.stop)
-        j, kept = place - span.start, self._bases[part].kept
+        j = place - span.start
+        kept = self._bases[part].kept
 
         def drop(x: float) -> float:
             beta = np.where(np.arange(span.stop - span.start) == j, x, 0.0)
@@ -190,7 +193,8 @@ class Regression(Fit):
                 - self._refit({part: kept[kept != j]}, self._held(), source).maximum.value
             ) / scale
 
-        centre, error = self._values[part][j], math.sqrt(self._covariance[place, place])
+        centre = self._values[part][j]
+        error = math.sqrt(self._covariance[place, place])
         running = self._estimate.drift[part][j]
 
         def interval(z: float) -> tuple[float, float]:

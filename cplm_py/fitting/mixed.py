@@ -59,7 +59,8 @@ def start_mixed(
     per_row: bool = False,
 ) -> tuple[Laplace, Pilot]:
     """Check the model, and give Laplace's approximation at its starting values."""
-    (designs, blocks), nobs = random_terms(training), training.census.nobs
+    (designs, blocks) = random_terms(training)
+    nobs = training.census.nobs
     for design, block in zip(designs, blocks, strict=True):
         mixed_checks.check_term(design, block, nobs, per_row)
     mixed_checks.check_names(designs)
@@ -92,9 +93,9 @@ def fit_mixed(
     start, pilot = start_mixed(family, training, fixed or {}, inits or {}, how, per_row)
     if how.restricted:
         mixed_checks.check_restricted(random_terms(training)[0], start.marginal, "REML=False")
-    summit = maximise_marginal(start, pilot, how, control)
-    shift = 0.0 if how.restricted else quadrature_shift(summit)
-    return replace(conclude(summit, pilot, how), quadrature_shift=shift)
+    peak = maximise_marginal(start, pilot, how, control)
+    shift = 0.0 if how.restricted else quadrature_shift(peak)
+    return replace(conclude(peak, pilot, how), quadrature_shift=shift)
 
 
 def variance_notes(found: MixedEstimate, training: Training, normal: bool = False) -> list[str]:
@@ -107,7 +108,8 @@ def variance_notes(found: MixedEstimate, training: Training, normal: bool = Fals
 
 def estimate_fields(found: MixedEstimate) -> dict[str, Any]:
     """The fields of a `MixedFit` that follow from the estimates alone."""
-    maximum, likelihood = found.estimate.maximum, found.estimate.likelihood
+    maximum = found.estimate.maximum
+    likelihood = found.estimate.likelihood
     return {
         "loglik": float(maximum.value),
         "n_params": found.n_params,

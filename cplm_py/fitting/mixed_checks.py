@@ -38,7 +38,8 @@ def _label(design: RandomDesign) -> str:
 
 def check_term(design: RandomDesign, block: RandomBlock, nobs: float, per_row: bool) -> None:
     """Refuse a term whose variance the data cannot show. `per_row` allows a level for each row."""
-    width, label = len(design.effects), _label(design)
+    width = len(design.effects)
+    label = _label(design)
     if design.structure != "scalar":
         if block.n_levels < 2:
             raise DataError(
@@ -125,7 +126,8 @@ def _absorbed(block: RandomBlock, x: DesignMatrix) -> bool:
     """
     if block.n_levels > x.width:
         return False
-    rng, z = np.random.default_rng(0), block.values
+    rng = np.random.default_rng(0)
+    z = block.values
     if block.structure == "scalar":
         probes = (z * rng.normal(size=(block.n_levels, z.shape[1]))[block.codes]).sum(axis=1)[
             :, None
@@ -134,8 +136,10 @@ def _absorbed(block: RandomBlock, x: DesignMatrix) -> bool:
         probes = z * rng.normal(size=block.n_levels)[block.codes, None]
     full = block.structure == "full"
     probes = np.linalg.qr(probes)[0] if full else probes / np.linalg.norm(probes, axis=0)
-    ones, sizes = np.ones(len(x)), x.column_sizes()[:, None]
-    gram, cross = x.cross(ones) / (sizes * sizes.T), x.cross(ones, DesignMatrix.from_array(probes))
+    ones = np.ones(len(x))
+    sizes = x.column_sizes()[:, None]
+    gram = x.cross(ones) / (sizes * sizes.T)
+    cross = x.cross(ones, DesignMatrix.from_array(probes))
     slopes = np.linalg.lstsq(gram, cross / sizes, rcond=None)[0] / sizes
     left = probes - np.column_stack([x.times(slope) for slope in slopes.T])
     norms = np.linalg.svd(left, compute_uv=False) if full else np.linalg.norm(left, axis=0)
@@ -146,7 +150,7 @@ def check_restricted(designs: Sequence[RandomDesign], marginal: Marginal, remedy
     """Refuse a variance on which a likelihood with the coefficients integrated out is flat."""
     x = marginal.matrices[0]
     assert x is not None
-    for design, block in zip(designs, marginal.blocks, strict=True):
+    for design, block in zip(designs, marginal.random, strict=True):
         if _absorbed(block, x):
             raise DataError(
                 f"The fixed terms already fit an effect of {_label(design)} in full, so any "
@@ -180,10 +184,8 @@ def starting_covariances(given: Any, designs: Sequence[RandomDesign]) -> dict[in
     found: dict[int, Array] = {}
     for blocks, matrix in wanted:
         sizes = [1 if designs[i].structure == "scalar" else len(designs[i].effects) for i in blocks]
-        checked, edges = (
-            _covariance(matrix, sum(sizes), designs[blocks[0]].name),
-            np.cumsum([0, *sizes]),
-        )
+        checked = _covariance(matrix, sum(sizes), designs[blocks[0]].name)
+        edges = np.cumsum([0, *sizes])
         found |= {i: checked[a:b, a:b] for i, a, b in zip(blocks, edges, edges[1:], strict=False)}
     return found
 
@@ -253,7 +255,8 @@ def unidentified_notes(
             groups.setdefault(_partition(block), []).append(i)
     notes = []
     for members in groups.values():
-        columns, pairs = list[Array](), list[tuple[int, int]]()
+        columns = list[Array]()
+        pairs = list[tuple[int, int]]()
         for block in (blocks[i] for i in members):
             own = range(len(columns), len(columns) + block.values.shape[1])
             full = block.structure == "full"
@@ -265,7 +268,9 @@ def unidentified_notes(
             columns += list((np.linalg.qr(block.values)[0] if full else block.values).T)
         if len(pairs) == 1:
             continue
-        first, z, places = blocks[members[0]], np.array(columns), np.array(pairs)
+        first = blocks[members[0]]
+        z = np.array(columns)
+        places = np.array(pairs)
         labels = listing(dict.fromkeys(_label(designs[i]) for i in members))
         if _dependent(first, z, places, residual=False):
             reason = "An effect is repeated, or does not vary within the levels."
@@ -274,7 +279,8 @@ def unidentified_notes(
             and np.bincount(first.codes).max() <= len(z)
             and _dependent(first, z * np.sqrt(precisions), places, residual=True)
         ):
-            labels, reason = f"{labels} and the residual", "No level has more rows than effects."
+            labels = f"{labels} and the residual"
+            reason = "No level has more rows than effects."
         else:
             continue
         notes.append(
@@ -287,11 +293,15 @@ def unidentified_notes(
 
 
 def _dependent(block: RandomBlock, columns: Array, pairs: Any, residual: bool) -> bool:
-    width, rows = len(columns), np.arange(len(block.codes))
+    width = len(columns)
+    rows = np.arange(len(block.codes))
     levels = sparse.csr_array((np.ones(len(rows)), (block.codes, rows)))
     cross = np.hstack([levels @ (columns * column).T for column in columns])
     moments = (cross.T @ cross).reshape((width,) * 4)
-    a, b, c, d = pairs[:, :1], pairs[:, 1:], pairs[:, 0], pairs[:, 1]
+    a = pairs[:, :1]
+    b = pairs[:, 1:]
+    c = pairs[:, 0]
+    d = pairs[:, 1]
     gram = moments[a, c, b, d] + moments[a, d, b, c]
     if residual:
         traces = (columns @ columns.T)[c, d]

@@ -40,7 +40,7 @@ def empty_level_notes(training: Training, part: str, which: int = 0) -> list[str
         for levels, n in found
     )
     responses = training.blueprint.specification.responses
-    own = f" {responses[which]}" * (len(responses) > 1)
+    own = f" {responses[which]}" if len(responses) > 1 else ""
     message = (
         f"No response{own} is positive for {listing(places, 10)}. The fitted mean there runs to "
         "zero, so the coefficients involved and their standard errors mean nothing. Merge or "
@@ -136,7 +136,8 @@ def mean_notes(found: Estimate, training: Training, explained: tuple[str, ...] =
 
 def sample_predictor(found: Estimate, training: Training, name: str) -> Array:
     """One fitted predictor, on the sample of the training rows."""
-    sample, likelihood = training.source.sample(), found.likelihood
+    sample = training.source.sample()
+    likelihood = found.likelihood
     eta = likelihood.predictors(sample, likelihood.matrices(sample), found.maximum.x)
     return np.asarray(eta[list(likelihood.spans).index(name)].value)
 

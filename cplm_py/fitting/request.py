@@ -39,10 +39,12 @@ class Request:
     """
 
     def __init__(self, function: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
-        self.name, self.parameters = function.__name__, inspect.signature(function).parameters
+        self.name = function.__name__
+        self.parameters = inspect.signature(function).parameters
         self.arguments = {name: arguments[name] for name in self.parameters}
         self.formulas: dict[str, Formula] = {}
-        data, context = self.arguments["data"], self.arguments.get("context")
+        data = self.arguments["data"]
+        context = self.arguments.get("context")
         if context is not None and not isinstance(context, Mapping):
             raise ArgumentError(f"context must be a dict of names, not {type(context).__name__}.")
         self.context = caller_scope() if context is None else context
@@ -190,10 +192,13 @@ class Request:
     def call(self) -> Call:
         """The record of this call. Ask for it after the formulas are parsed."""
         names = list(self.parameters)
-        leading, rest = names[: names.index("data")], names[names.index("data") + 1 :]
-        options, objects = {}, {}
+        leading = names[: names.index("data")]
+        rest = names[names.index("data") + 1 :]
+        options = {}
+        objects = {}
         for name in rest:
-            value, default = self.arguments[name], self.parameters[name].default
+            value = self.arguments[name]
+            default = self.parameters[name].default
             if isinstance(value, np.generic):
                 value = value.item()
             if value is default or (name == "context" and isinstance(value, Inherited)):

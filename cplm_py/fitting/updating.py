@@ -37,7 +37,9 @@ def quietly() -> Iterator[None]:
 
 def update(fit: Fit, formula: str | None, changes: Mapping[str, Any]) -> Any:
     """Refit. `formula` revises the first formula; any other is revised through `changes`."""
-    call, training, changes = fit._call, fit._training, dict(changes)
+    call = fit._call
+    training = fit._training
+    changes = dict(changes)
     fitter = getattr(cplm_py, call.function)
     if formula is not None:
         changes[next(iter(fit._formulas))] = formula
@@ -87,7 +89,8 @@ def _fit_to_formulas(kept: dict[str, Any], formulas: list[str]) -> None:
 
 def _check_same_order(fit: Fit, changes: Mapping[str, Any]) -> None:
     """An array that went with the old rows cannot be assumed to go with other ones."""
-    training, data = fit._training, changes["data"]
+    training = fit._training
+    data = changes["data"]
     if training is None or training.table is None:
         return
     arrays = {**training.objects, **({} if "context" in changes else training.context)}
@@ -105,7 +108,8 @@ def _check_same_order(fit: Fit, changes: Mapping[str, Any]) -> None:
 
 def _context(fit: Fit, written: set[str], data_name: str | None) -> Inherited:
     """The names that the old formulas used keep their values, unless they are `written` afresh."""
-    memory, training = fit._blueprint.memory, fit._training
+    memory = fit._blueprint.memory
+    training = fit._training
     scope = {} if "context" in fit._call.objects or training is None else caller_scope()
     old = {**memory.constants, **memory.functions, **(training.context if training else {})}
     context = Inherited(

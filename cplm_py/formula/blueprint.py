@@ -164,7 +164,8 @@ class Blueprint:
         n_rows: int | None = None,
     ) -> Frame:
         """Code the selected rows as the parts' matrices."""
-        spec, index = self.specification, selection.index
+        spec = self.specification
+        index = selection.index
         raw = selection.values
         values = {
             label: on_levels(x, self.levels[label], label, index) if label in self.levels else x
@@ -229,7 +230,8 @@ class Blueprint:
         for i, block in enumerate(self.random.get(part, ())):
             if block.smooth is not None and i not in blocks:
                 smooth = self.smooths[block.smooth]
-                by, varying = smooth.call.by, smooth.call.varying
+                by = smooth.call.by
+                varying = smooth.call.varying
                 fixed, penalised = smooth.columns(
                     smooth_covariates(smooth.call, raw),
                     on_levels(raw[by], smooth.levels, by, index).codes if by else None,

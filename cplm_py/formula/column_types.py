@@ -29,7 +29,8 @@ class SeenColumn:
     @classmethod
     def of(cls, value: Value, place: Callable[[int], str]) -> SeenColumn:
         """From one chunk, with a function that says where a row is."""
-        found, present = ColumnType.of(value), ~is_missing(value)
+        found = ColumnType.of(value)
+        present = ~is_missing(value)
         where = ""
         if present.any():
             row = int(present.argmax())

@@ -71,7 +71,8 @@ def _base_position(choice: Choice, levels: tuple[str, ...], default: int) -> int
 
 
 def _chosen(choice: Choice, levels: tuple[str, ...]) -> Coding:
-    n, name = len(levels), f"contr.{choice.kind}"
+    n = len(levels)
+    name = f"contr.{choice.kind}"
     if choice.kind in ("treatment", "SAS"):
         base = _base_position(choice, levels, 0 if choice.kind == "treatment" else n - 1)
         labels = _numbers(n) if choice.numbered else levels
@@ -113,7 +114,8 @@ def _foreign(spec: Any, levels: tuple[str, ...]) -> Columns:
     try:
         if hasattr(coding, "get_coding_matrix"):
             frame = coding.get_coding_matrix(shown)
-            matrix, names = np.asarray(frame, dtype=float), list(map(label_of, frame.columns))
+            matrix = np.asarray(frame, dtype=float)
+            names = list(map(label_of, frame.columns))
         else:
             coded = coding.code_without_intercept(shown)
             matrix = np.asarray(coded.matrix, dtype=float)

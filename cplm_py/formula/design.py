@@ -60,11 +60,13 @@ class Design:
         first factor.
         """
         sets = [frozenset(term) for term in self.terms.terms]
-        flags, lacking = [], not self.terms.intercept
+        flags = []
+        lacking = not self.terms.intercept
         for i, term in enumerate(self.terms.terms):
             row = []
             for label in term:
-                rest, factor = sets[i] - {label}, self.variables[label].coding is not None
+                rest = sets[i] - {label}
+                factor = self.variables[label].coding is not None
                 row.append(
                     factor and (lacking or not (not rest or any(rest <= s for s in sets[:i])))
                 )
@@ -152,7 +154,8 @@ class Design:
         )
         table = sparse.csr_array((cells, len(self.names)))
         for i in terms:
-            term, product = self.terms.terms[i][::-1], sparse.csr_array(np.ones((1, 1)))
+            term = self.terms.terms[i][::-1]
+            product = sparse.csr_array(np.ones((1, 1)))
             for label, full in zip(term, self.indicators[i][::-1], strict=True):
                 product = sparse.kron(product, self._table(label, full), format="csr")
             piece = product[np.ravel_multi_index([grid[x] for x in term], self.sizes(term))].tocoo()
@@ -202,7 +205,8 @@ class Design:
                 f"({listing(self.names[j] for j in columns)}) on {n_rows:,} rows; the limit is "
                 f"{MAX_DENSE_CELLS:,} cells. Fit it in pieces with chunksize=."
             )
-        numeric, filled = np.empty((len(columns), n_rows)), int(self.terms.intercept)
+        numeric = np.empty((len(columns), n_rows))
+        filled = int(self.terms.intercept)
         numeric[:filled] = 1.0
         for i in sorted(set(range(len(self.spans))) - set(coded)):
             piece = self._dense_term(i, values)

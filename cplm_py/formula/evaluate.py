@@ -132,7 +132,10 @@ class Evaluator:
         context: Mapping[str, Any] | None = None,
         replay: bool = False,
     ) -> None:
-        self.table, self.memory, self.context, self.replay = table, memory, context or {}, replay
+        self.table = table
+        self.memory = memory
+        self.context = context or {}
+        self.replay = replay
         self.columns: dict[str, Value] = {}
 
     def variable(self, text: str) -> Value:
@@ -189,7 +192,8 @@ class Evaluator:
             return self.columns[name]
         if name in self.memory.constants:
             return self.memory.constants[name]
-        known, found = self.memory.columns.get(name), self.context.get(name)
+        known = self.memory.columns.get(name)
+        found = self.context.get(name)
         if name in self.table.columns:
             value = self.table.value(name)
         elif name in CONSTANTS and known is None:
@@ -269,7 +273,9 @@ class Evaluator:
         values = [self.evaluate(x, text) for x in node.arguments]
         if not values or any(x is None for x in values):
             raise Unusable("cbind() needs columns.")
-        n, names, parts = common_length(*values), list[str](), []
+        n = common_length(*values)
+        names = list[str]()
+        parts = []
         for keyword, argument, value in zip(node.keywords, node.arguments, values, strict=True):
             if isinstance(value, Columns):
                 names += value.names

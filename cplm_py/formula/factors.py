@@ -38,12 +38,14 @@ def _factor(
         wanted = as_labels(levels)
         if len(set(wanted)) < len(wanted):
             raise Unusable("levels has duplicates.")
-        factor, known = factor.recoded(wanted), len(wanted)
+        factor = factor.recoded(wanted)
+        known = len(wanted)
     else:
         factor = factor.without_unused()
         seen = state.setdefault("levels", list(factor.levels))
         # A new level is kept, to be refused by name if the model needs its coefficient.
-        factor, known = factor.recoded(seen, extend=True), len(seen)
+        factor = factor.recoded(seen, extend=True)
+        known = len(seen)
     names = list(factor.levels)
     if labels is not None:
         given = as_labels(labels)
@@ -80,7 +82,8 @@ def _interaction(
 
 
 def _equal_breaks(x: Array, count: int) -> list[float]:
-    low, high = x.min(), x.max()
+    low = x.min()
+    high = x.max()
     margin = ((high - low) or abs(low) or 1.0) / 1000
     if high == low:
         return list(np.linspace(low - margin, high + margin, count + 1).tolist())
@@ -117,7 +120,8 @@ def _cut(
     dig_lab: Any = 3,
     ordered_result: Any = False,
 ) -> Value:
-    numbers, edges = as_numbers(x), np.sort(as_numbers(breaks))
+    numbers = as_numbers(x)
+    edges = np.sort(as_numbers(breaks))
     if len(edges) == 1:
         if not state:
             state["breaks"] = _equal_breaks(
@@ -126,10 +130,8 @@ def _cut(
         edges = np.array(state["breaks"])
     if len(edges) < 2 or not (np.diff(edges) > 0).all():
         raise Unusable("The breaks must be distinct numbers.")
-    closed_right, lowest = (
-        bool(as_scalar(right, "right")),
-        bool(as_scalar(include_lowest, "include.lowest")),
-    )
+    closed_right = bool(as_scalar(right, "right"))
+    lowest = bool(as_scalar(include_lowest, "include.lowest"))
     codes = np.searchsorted(edges, numbers, side="left" if closed_right else "right") - 1
     if lowest:
         codes[numbers == edges[0 if closed_right else -1]] = 0 if closed_right else len(edges) - 2

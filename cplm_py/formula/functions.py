@@ -69,7 +69,8 @@ def _compare(test: Function) -> Function:
         if isinstance(a, Factor) or isinstance(b, Factor):
             x, y = _ranks(a, b, test in (operator.eq, operator.ne))
         else:
-            x, y = as_numbers(a), as_numbers(b)
+            x = as_numbers(a)
+            y = as_numbers(b)
         return Logical(np.where(np.isnan(x) | np.isnan(y), np.nan, test(x, y)))
 
     return apply
@@ -77,7 +78,8 @@ def _compare(test: Function) -> Function:
 
 def _ranks(a: Value, b: Value, equality: bool) -> tuple[Array, Array]:
     """Numbers that compare as these categories do."""
-    x, y = as_factor(a), as_factor(b)
+    x = as_factor(a)
+    y = as_factor(b)
     if equality:
         return x.spread(np.arange(len(x.levels))), y.spread(match_levels(y.levels, x.levels))
     if x.ordered or y.ordered:
@@ -103,7 +105,8 @@ def _ranks(a: Value, b: Value, equality: bool) -> tuple[Array, Array]:
 def _logic(decisive: bool) -> Function:
     def apply(a: Value, b: Value) -> Logical:
         common_length(a, b)
-        x, y = np.abs(np.sign(as_numbers(a))), np.abs(np.sign(as_numbers(b)))
+        x = np.abs(np.sign(as_numbers(a)))
+        y = np.abs(np.sign(as_numbers(b)))
         return Logical(np.where((x == decisive) | (y == decisive), float(decisive), (x + y) / 2))
 
     return apply
@@ -121,7 +124,8 @@ def _among(x: Value, table: Value) -> Logical:
 def _seq(
     start: Value, to: Value, by: Value | None = None, length_out: Value | None = None
 ) -> Array:
-    first, last = as_scalar(start, "from"), as_scalar(to, "to")
+    first = as_scalar(start, "from")
+    last = as_scalar(to, "to")
     if length_out is not None:
         return np.linspace(first, last, as_whole(length_out, "length.out", 1, MAX_SEQUENCE))
     step = (1.0 if last >= first else -1.0) if by is None else as_scalar(by, "by")
@@ -155,7 +159,8 @@ def _ifelse(test: Value, yes: Value, no: Value) -> Value:
             np.isnan(condition), np.nan, np.where(condition, as_numbers(yes), as_numbers(no))
         )
         return Logical(chosen) if isinstance(yes, Logical) and isinstance(no, Logical) else chosen
-    a, b = as_factor(yes), as_factor(no)
+    a = as_factor(yes)
+    b = as_factor(no)
     codes = np.where(condition, a.codes, b.spread(len(a.levels) + np.arange(len(b.levels)), -1))
     return labelled(
         np.where(np.isnan(condition), -1, codes), a.levels + b.levels, sort=True, text=True
@@ -237,18 +242,22 @@ def _log(x: Value, base: Value | None = None) -> Value:
 
 def _round(x: Value, digits: Any = 0) -> Array:
     """As R documents it: the nearer of the two candidates as doubles, and the even one in a tie."""
-    numbers, places = as_numbers(x), as_whole(digits, "digits", -300, 300)
+    numbers = as_numbers(x)
+    places = as_whole(digits, "digits", -300, 300)
     if places <= 0:
         return np.round(numbers, places)
-    size, unit = np.abs(numbers), 10.0**places
+    size = np.abs(numbers)
+    unit = 10.0**places
     steps = np.floor(size * unit)
-    down, up = steps / unit, np.ceil(size * unit) / unit
+    down = steps / unit
+    up = np.ceil(size * unit) / unit
     lower = (size - down < up - size) | ((size - down == up - size) & (steps % 2 == 0))
     return np.where(size * unit < 2**52, np.sign(numbers) * np.where(lower, down, up), numbers)
 
 
 def _find_interval(x: Value, vec: Value) -> Array:
-    numbers, edges = as_numbers(x), as_numbers(vec)
+    numbers = as_numbers(x)
+    edges = as_numbers(vec)
     if not (np.diff(edges) >= 0).all() or np.isnan(edges).any():
         raise Unusable("vec must be sorted.")
     return np.where(np.isnan(numbers), np.nan, np.searchsorted(edges, numbers, side="right"))

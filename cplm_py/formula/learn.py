@@ -43,7 +43,8 @@ def build_frame(
     `arrays` holds the extras, groups and subset that were not given as expressions. A fit in
     chunks passes the `memory` and `levels` that it learnt from all the rows.
     """
-    spec, arrays = specification, dict(arrays or {})
+    spec = specification
+    arrays = dict(arrays or {})
     evaluator = Evaluator(table, memory or Memory(), context)
     if not len(table):
         raise DataError("The data have no rows.")
@@ -113,7 +114,9 @@ class _Learner:
     ) -> None:
         if contrasts is not None and not isinstance(contrasts, Mapping):
             raise ArgumentError("contrasts must be a dict from a factor's name to its coding.")
-        self.selection, self.generators, self.levels = selection, generators, levels
+        self.selection = selection
+        self.generators = generators
+        self.levels = levels
         self.contrasts = {
             name if name in selection.values else quoted(str(name)): spec
             for name, spec in (contrasts or {}).items()
@@ -156,7 +159,8 @@ class _Learner:
         return Variable(tuple(label + x for x in coding.suffixes), levels, coding)
 
     def _smooth(self, label: str) -> Smooth:
-        call, values = SmoothCall.read(label), self.selection.values
+        call = SmoothCall.read(label)
+        values = self.selection.values
         for name in call.covariates:
             check_finite(values[name], name, self.selection.index)
         levels = as_factor(values[call.by]).without_unused().levels if call.by else ()
@@ -173,10 +177,8 @@ class _Learner:
                 raise ArgumentError(
                     f"A smooth cannot be a random slope, as in {term}. Use by= with allPen=TRUE."
                 )
-            design, grouping = (
-                self.design(term.effects),
-                Grouping.learn(term.group, self.selection.values),
-            )
+            design = self.design(term.effects)
+            grouping = Grouping.learn(term.group, self.selection.values)
             name = ":".join(term.group)
             blocks.append(
                 RandomDesign(

@@ -36,12 +36,14 @@ def apply(
         if len(matches) != 1:
             raise Unusable(f"{name}() has no argument {keyword!r}.{suggestion(keyword, valid)}")
         given[matches[0]] = value
-    left, ordered = list(positional), [] if state is None else [state]
+    left = list(positional)
+    ordered = [] if state is None else [state]
     for key, p in parameters.items():
         if p.kind is p.VAR_POSITIONAL:
             if any(x is None for x in left):
                 raise Unusable(f"{name}() cannot take NULL.")
-            ordered, left = ordered + left, []
+            ordered = ordered + left
+            left = []
         elif p.kind is p.POSITIONAL_OR_KEYWORD:
             value = given.pop(key) if key in given else left.pop(0) if left else p.default
             if value is p.empty or (value is None and p.default is p.empty and name != "np.clip"):

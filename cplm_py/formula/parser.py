@@ -66,7 +66,10 @@ class _Parser:
     """Precedence climbing over R's operators."""
 
     def __init__(self, text: str) -> None:
-        self.text, self.tokens, self.at, self.depth = text, list[_Token](), 0, 0
+        self.text = text
+        self.tokens = list[_Token]()
+        self.at = 0
+        self.depth = 0
         position = 0
         while position < len(text):
             if (match := _TOKEN.match(text, position)) is None:
@@ -112,7 +115,8 @@ class _Parser:
         while (binding := _BINDING.get(self.tokens[self.at].text, 0)) > floor:
             token = self.take()
             if binding == _BINDING["+"]:
-                operands, signs = [left, self.expression(binding)], ["+", token.text]
+                operands = [left, self.expression(binding)]
+                signs = ["+", token.text]
                 while self.tokens[self.at].text in ("+", "-"):
                     signs.append(self.take().text)
                     operands.append(self.expression(binding))
@@ -165,7 +169,9 @@ class _Parser:
         raise self.unexpected(token)
 
     def call(self, function: str, position: int) -> Call:
-        opening, arguments, keywords = self.take(), list[Node](), list[str]()
+        opening = self.take()
+        arguments = list[Node]()
+        keywords = list[str]()
         while self.tokens[self.at].text not in (")", "]", "") and (
             not arguments or self.accept(",")
         ):
@@ -174,7 +180,8 @@ class _Parser:
                 self.tokens[self.at].kind in ("name", "backtick", "string")
                 and self.tokens[self.at + 1].text == "="
             ):
-                token, _ = self.take(), self.take()
+                token = self.take()
+                _ = self.take()
                 keyword = token.text if token.kind == "name" else _unquoted(token.text)
             keywords.append(keyword)
             arguments.append(self.expression())

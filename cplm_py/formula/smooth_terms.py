@@ -69,7 +69,11 @@ class SmoothCall:
 
 def _check_size(call: SmoothCall, rows: int, width: int, curves: int) -> None:
     if width * curves > MAX_COLUMNS or width * curves * rows > MAX_CELLS:
-        pool = f" {call.by} has {curves:,} levels: allPen=TRUE shares the columns." * (curves > 1)
+        pool = (
+            f" {call.by} has {curves:,} levels: allPen=TRUE shares the columns."
+            if curves > 1
+            else ""
+        )
         raise DataError(
             f"{call.label} has {width * curves:,} columns on {rows:,} rows; the limits are "
             f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Use a smaller k.{pool}"
@@ -178,7 +182,8 @@ class Smooth:
         ):  # the model's own intercept cannot be this curve's constant
             fixed = np.column_stack([fixed, np.ones(len(x))])
         if varying is not None:
-            fixed, random = fixed * varying[:, None], random * varying[:, None]
+            fixed = fixed * varying[:, None]
+            random = random * varying[:, None]
         one = np.zeros(len(x), dtype=np.intp)
         if by is None:
             return fixed, [RandomBlock(one, random, 1, "scalar")]

@@ -54,7 +54,8 @@ class TruncatedPowers:
     def learn(
         cls, x: Array, degree: Any = 1, k: Any = 15, knots: Value | None = None
     ) -> TruncatedPowers:
-        order, values = as_whole(degree, "degree", 1, 10), x[:, 0]
+        order = as_whole(degree, "degree", 1, 10)
+        values = x[:, 0]
         if knots is None:
             count = as_whole(k, "k", order + 1, MAX_BASIS) - order
             places = np.unique(np.quantile(values, np.arange(1, count + 1) / (count + 1)))
@@ -87,11 +88,10 @@ class PenalisedBSplines:
         diff_ord: Any = 2,
         knots: Value | None = None,
     ) -> PenalisedBSplines:
-        degree, order = (
-            as_whole(spline_degree, "spline.degree", 1, 10),
-            as_whole(diff_ord, "diff.ord", 1, 5),
-        )
-        low, high = x.min(), x.max()
+        degree = as_whole(spline_degree, "spline.degree", 1, 10)
+        order = as_whole(diff_ord, "diff.ord", 1, 5)
+        low = x.min()
+        high = x.max()
         if knots is None:
             steps = as_whole(k, "k", max(degree, order) + 1, MAX_BASIS) - degree
             margin = (high - low) / 100

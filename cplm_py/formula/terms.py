@@ -66,7 +66,9 @@ class _Algebra:
     """Expands a tree to a list of terms, each a set of variables numbered as they appear."""
 
     def __init__(self, text: str, dot: Sequence[str] | None) -> None:
-        self.text, self.dot, self.intercept = text, dot, True
+        self.text = text
+        self.dot = dot
+        self.intercept = True
         self.labels: dict[str, int] = {}
         self.random: dict[str, RandomTerm] = {}
 
@@ -118,7 +120,8 @@ class _Algebra:
             case Operation("^", (base, exponent)):
                 return self.power(self.expand(base, adding), exponent)
             case Operation("*" | ":" | "/" | "%in%" as operator, (a, b)):
-                left, right = self.expand(a, adding), self.expand(b, adding)
+                left = self.expand(a, adding)
+                right = self.expand(b, adding)
                 if operator == "/":
                     return left + self.cross([frozenset().union(*left)], right, node)
                 if operator == "%in%":

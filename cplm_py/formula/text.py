@@ -89,12 +89,14 @@ def _rewritten(x: Value, change: Callable[[str], str]) -> Factor:
 
 
 def _substr(x: Value, start: Value, stop: Value) -> Factor:
-    first, last = as_whole(start, "start", 1, 10**6), as_whole(stop, "stop", 0, 10**6)
+    first = as_whole(start, "start", 1, 10**6)
+    last = as_whole(stop, "stop", 0, 10**6)
     return _rewritten(x, lambda level: level[first - 1 : last])
 
 
 def _grepl(pattern: Value, x: Value, ignore_case: Any = False, fixed: Any = False) -> Logical:
-    wanted, factor = as_labels(pattern), as_factor(x)
+    wanted = as_labels(pattern)
+    factor = as_factor(x)
     if len(wanted) != 1 or "[:" in wanted[0]:
         raise Unusable("grepl() takes one pattern, in the syntax of Python's re.")
     source = re.escape(wanted[0]) if as_scalar(fixed, "fixed") else wanted[0]

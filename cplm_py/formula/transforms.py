@@ -28,11 +28,9 @@ MAX_BASIS = 500
 def _scale(state: State, x: Value, center: Any = True, scale: Any = True) -> Array:
     numbers = as_numbers(x)
     if not state:
-        seen, middle, spread = (
-            observed(numbers),
-            as_scalar(center, "center"),
-            as_scalar(scale, "scale"),
-        )
+        seen = observed(numbers)
+        middle = as_scalar(center, "center")
+        spread = as_scalar(scale, "scale")
         if isinstance(center, bool | Logical):
             middle = float(seen.mean()) if middle else 0.0
         if isinstance(scale, bool | Logical):
@@ -55,7 +53,8 @@ def _standardize(state: State, x: Value) -> Array:
 def _poly(state: State, x: Value, *more: Value, degree: Any = None, raw: Any = False) -> Columns:
     """R's ``poly(x, 2)``, and ``poly(x, y, degree = 2)`` for products of total degree up to 2."""
     if degree is None and len(more) == 1:
-        degree, more = more[0], ()
+        degree = more[0]
+        more = ()
     order = as_whole(1 if degree is None else degree, "degree", 1, 25)
     if not more:
         return _powers(state, x, order, raw)
@@ -86,7 +85,8 @@ def _powers(state: State, x: Value, order: int, raw: Any) -> Columns:
             raise Unusable("degree must be less than the number of distinct values.")
         state.update(recurrence(seen, order))
     # Forsythe's three-term recurrence, on polynomials of unit length.
-    shifts, lengths = state["shifts"], state["lengths"]
+    shifts = state["shifts"]
+    lengths = state["lengths"]
     columns = [np.zeros(len(numbers)), np.full(len(numbers), 1 / lengths[0])]
     for k in range(order):
         columns.append(
@@ -98,13 +98,16 @@ def _powers(state: State, x: Value, order: int, raw: Any) -> Columns:
 def recurrence(x: Array, order: int, weights: Array | None = None) -> State:
     """The state of ``poly``: the recurrence of the polynomials that are orthonormal over x."""
     root = np.ones(len(x)) if weights is None else np.sqrt(weights)
-    shifts, lengths = [], [float(np.linalg.norm(root))]
-    before, current = np.zeros(len(x)), root / lengths[0]
+    shifts = []
+    lengths = [float(np.linalg.norm(root))]
+    before = np.zeros(len(x))
+    current = root / lengths[0]
     for _ in range(order):
         shifts.append(float(x @ current**2))
         following = (x - shifts[-1]) * current - lengths[-1] * before
         lengths.append(float(np.linalg.norm(following)))
-        before, current = current, following / lengths[-1]
+        before = current
+        current = following / lengths[-1]
     return {"shifts": shifts, "lengths": lengths}
 
 
@@ -116,7 +119,8 @@ def b_splines(x: Array, knots: Array, degree: int, linear_beyond: bool) -> Array
     if not linear_beyond or not degree:
         return np.asarray(splines(x))
     inside = np.clip(x, knots[degree], knots[-degree - 1])
-    basis, beyond = splines(inside), np.flatnonzero(x != inside)
+    basis = splines(inside)
+    beyond = np.flatnonzero(x != inside)
     basis[beyond] += (x - inside)[beyond, None] * splines(inside[beyond], 1)
     return np.asarray(basis)
 
@@ -159,7 +163,8 @@ def _bs(
     intercept: Any = False,
     Boundary_knots: Value | None = None,
 ) -> Columns:
-    numbers, order = as_numbers(x), as_whole(degree, "degree", 1, 10)
+    numbers = as_numbers(x)
+    order = as_whole(degree, "degree", 1, 10)
     constant = int(bool(as_scalar(intercept, "intercept")))
     count = 0 if df is None else as_whole(df, "df", order + constant, MAX_BASIS) - order - constant
     sequence = _spline_knots(state, numbers, count, knots, Boundary_knots, order)
@@ -178,7 +183,8 @@ def _ns(
 ) -> Columns:
     from scipy.interpolate import BSpline
 
-    numbers, constant = as_numbers(x), int(bool(as_scalar(intercept, "intercept")))
+    numbers = as_numbers(x)
+    constant = int(bool(as_scalar(intercept, "intercept")))
     count = 0 if df is None else as_whole(df, "df", 1 + constant, MAX_BASIS) - 1 - constant
     sequence = _spline_knots(state, numbers, count, knots, Boundary_knots, 3)
     # Keep the combinations of cubic B-splines that have no curvature at either boundary.

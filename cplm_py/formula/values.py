@@ -233,9 +233,11 @@ def cross_factors(factors: Sequence[Factor], separator: str, first_slowest: bool
     if math.prod(len(factor.levels) for factor in factors) > MAX_SEQUENCE:
         raise Unusable(f"The interaction has more than {MAX_SEQUENCE:,} levels.")
     direction = 1 if first_slowest else -1
-    codes, missing = np.zeros(1, dtype=np.intp), np.zeros(1, dtype=bool)
+    codes = np.zeros(1, dtype=np.intp)
+    missing = np.zeros(1, dtype=bool)
     for factor in factors[::direction]:
-        codes, missing = codes * len(factor.levels) + factor.codes, missing | (factor.codes < 0)
+        codes = codes * len(factor.levels) + factor.codes
+        missing = missing | (factor.codes < 0)
     cells = itertools.product(*(factor.levels for factor in factors[::direction]))
     return labelled(
         np.where(missing, -1, codes), (separator.join(cell[::direction]) for cell in cells)

@@ -73,17 +73,23 @@ def describe(fit: Fit) -> str:
 def compare_nested(fits: Sequence[Fit]) -> pd.DataFrame:
     """Test each fit against the next smaller."""
     check_same_rows(fits)
-    names, given, fits = names_of(fits), fits, [fit._by_ml() for fit in fits]
-    refitted = "Refitted by maximum likelihood.\n" * any(
-        a is not b for a, b in zip(given, fits, strict=True)
+    names = names_of(fits)
+    given = fits
+    fits = [fit._by_ml() for fit in fits]
+    refitted = (
+        "Refitted by maximum likelihood.\n"
+        if (any(a is not b for a, b in zip(given, fits, strict=True)))
+        else ""
     )
     for reason in dict.fromkeys(filter(None, (fit._not_maximum for fit in fits))):
         warn(f"A likelihood-ratio test needs maximised likelihoods. {reason}")
     ranked = sorted(
         zip(counted_parameters(fits), names, fits, strict=True), key=lambda item: item[0]
     )
-    df, loglik = np.array([k for k, _, _ in ranked]), np.array([fit.loglik for _, _, fit in ranked])
-    gain, extra = 2 * np.diff(loglik, prepend=np.nan), np.diff(df.astype(float), prepend=np.nan)
+    df = np.array([k for k, _, _ in ranked])
+    loglik = np.array([fit.loglik for _, _, fit in ranked])
+    gain = 2 * np.diff(loglik, prepend=np.nan)
+    extra = np.diff(df.astype(float), prepend=np.nan)
     for (_, _, smaller), (_, name, larger) in itertools.pairwise(ranked):
         for held in ("p", "theta", "phi"):
             if larger._call.options.get(held) not in (None, smaller._call.options.get(held)):

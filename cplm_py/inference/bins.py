@@ -53,7 +53,8 @@ class Bins:
 
     def table(self, observed: Array, predicted: Mapping[str, Array]) -> pd.DataFrame:
         """Each bin's size, its observed mean with a standard error, and its predicted means."""
-        mean, n = self.mean(observed), self.total(self.counts)
+        mean = self.mean(observed)
+        n = self.total(self.counts)
         squares = self.total((self.weights * (observed - mean[self.codes])) ** 2 / self.counts)
         error = np.sqrt(squares * n / np.where(n > 1, n - 1, np.nan)) / self.total(self.weights)
         columns = {"n": n, "exposure": self.total(self.weights), "observed": mean, "se": error}
@@ -81,7 +82,8 @@ def zero_probability(fit: Fit, data: Any = None) -> Array:
         raise DataError("The model's response has no zeros, so there are none to check.")
     else:
         frame = prediction.frame_for(fit, data, None, prediction.row_arguments(fit), {})
-        rows, eta = prediction.rows_of(fit, frame).at(0.0), fit._predictors(frame)
+        rows = prediction.rows_of(fit, frame).at(0.0)
+        eta = fit._predictors(frame)
         one = rows.y.ndim == 1
         at = fit._family.tails(rows, eta)[1] if one else np.exp(fit._family.loglik(rows, eta).value)
         found = prediction.on_rows(fit, frame, np.broadcast_to(at, len(frame)))

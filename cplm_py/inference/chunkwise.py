@@ -32,7 +32,8 @@ _PER_ROW_OPTIONS = ("offset", "weights", "deductible", "id")
 def _results(
     chunks: Chunks, task: Task, columns: Sequence[str], expected: Signature | None, notices: Notices
 ) -> Iterator[Any]:
-    signature, empty = Signature(), None
+    signature = Signature()
+    empty = None
     none_yet = True
     for outcome in chunks.map(task, columns):
         if outcome.error:
@@ -127,5 +128,6 @@ def on_training_rows(fit: Fit, source: ChunkSource, method: str, options: Mappin
         _on_training_chunk, replace(fit, _training=None), source.encoder, method, options, means
     )
     checked = functools.partial(attempt_on, task, source.checked)
-    plan, notices = source.plan, source.passes.notices
+    plan = source.plan
+    notices = source.passes.notices
     return _streamed(source.chunks, checked, plan.columns, plan.signature, notices)

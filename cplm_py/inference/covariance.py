@@ -44,7 +44,8 @@ def cluster_ways(cluster: Any, columns: Sequence[str]) -> list[Any]:
 
 def cluster_codes(fit: Fit, cluster: Any) -> list[IntArray]:
     """For each way of clustering, the cluster of each training row."""
-    frame, table = fit._frame("cluster"), fit._rows("cluster").table
+    frame = fit._frame("cluster")
+    table = fit._rows("cluster").table
     assert table is not None
     found = []
     for way in cluster_ways(cluster, table.names):

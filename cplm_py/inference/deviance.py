@@ -88,7 +88,8 @@ def drop_each(fit: GLM, scope: Any, k: float) -> pd.DataFrame:
     steps = [reduced_deviance(fit, c.columns_without([c.term])) for c in terms]
     df, deviance = np.array([(fit.df_residual, fit.deviance), *steps]).T
     scaled = fit.nobs * np.log(deviance) if fit.family == "gaussian" else deviance / fit.dispersion
-    df, rise = df - df[0], np.maximum(scaled - scaled[0], 0.0)
+    df = df - df[0]
+    rise = np.maximum(scaled - scaled[0], 0.0)
     aic = k * (fit._counted - df) - 2 * fit.loglik + rise
     df[0] = rise[0] = np.nan
     columns = {
@@ -114,7 +115,8 @@ def compare_deviances(fits: Sequence[Any], test: str) -> pd.DataFrame:
         )
     ranked = sorted(zip(fits, names_of(fits), strict=True), key=lambda pair: pair[0].rank)
     df, deviance = np.array([(fit.df_residual, fit.deviance) for fit, _ in ranked]).T
-    change, largest = -np.diff(deviance, prepend=np.nan), ranked[-1][0]
+    change = -np.diff(deviance, prepend=np.nan)
+    largest = ranked[-1][0]
     columns = {
         "Resid. Df": df,
         "Resid. Dev": deviance,
@@ -130,7 +132,8 @@ def compare_deviances(fits: Sequence[Any], test: str) -> pd.DataFrame:
 def term_effects(fit: GLM, newdata: Any) -> pd.DataFrame:
     """R's ``type="terms"``: each term's share of the link, centred if there is an intercept."""
     name, design = next(iter(fit._blueprint.designs.items()))
-    frame, beta = frame_for(fit, newdata, None, (), {}), np.nan_to_num(fit._values[name])
+    frame = frame_for(fit, newdata, None, (), {})
+    beta = np.nan_to_num(fit._values[name])
     training = fit._frame('type="terms"')
     sums = training.matrices[name].transposed_times(np.ones(len(training)))
     centres = sums / len(training) * design.terms.intercept

@@ -24,16 +24,19 @@ def _indicator_columns(block: RandomBlock) -> Array:
 
 def _absorb(columns: Array, width: int, groups: RandomBlock) -> tuple[Array, int]:
     """The other columns less their fit, level by level, on the first `width`; and that rank."""
-    codes, rank = groups.codes, 0
+    codes = groups.codes
+    rank = 0
     levels = sparse.csr_array(
         (np.ones(len(codes)), (codes, np.arange(len(codes)))), (groups.n_levels, len(codes))
     )
     for whole in (levels @ columns[:, :width] ** 2).T:  # Gram-Schmidt in all levels at once
-        first, columns = columns[:, :1], columns[:, 1:]
+        first = columns[:, :1]
+        columns = columns[:, 1:]
         squares = levels @ first[:, 0] ** 2
         kept = squares > _DEPENDENT**2 * whole
         slopes = levels @ (first * columns) / np.where(kept, squares, np.inf)[:, None]
-        columns, rank = columns - first * slopes[codes], rank + int(kept.sum())
+        columns = columns - first * slopes[codes]
+        rank = rank + int(kept.sum())
     return columns, rank
 
 
@@ -59,5 +62,6 @@ def residual_squares(
     if width:
         q, r, _ = linalg.qr(columns[:, :-1], mode="economic", pivoting=True)
         q = q[:, np.abs(np.diag(r)) > _DEPENDENT]
-        left, rank = left - q @ (left @ q), rank + q.shape[1]
+        left = left - q @ (left @ q)
+        rank = rank + q.shape[1]
     return float(left @ left), rank

@@ -22,7 +22,8 @@ Interval = Callable[[float], tuple[float, float]]
 
 def wald_table(fit: Fit, part: str | None = None, **covariance: Any) -> pd.DataFrame:
     """Each coefficient with its standard error and its t or z test, by ``vcov(**covariance)``."""
-    estimate, df = fit.coef(part), fit._test_df
+    estimate = fit.coef(part)
+    df = fit._test_df
     error = np.sqrt(np.diag(fit.vcov(part, **covariance)))
     statistic = estimate / error
     letter = "z" if math.isinf(df) else "t"
@@ -71,10 +72,12 @@ def confint(
 ) -> pd.DataFrame:
     """Intervals for the coefficients, Wald's unless `profile` gives them, and then for `others`."""
     level = number("level", level, 0, 1)
-    z, table = float(special.ndtri((1 + level) / 2)), wald_table(fit, None, **covariance)
+    z = float(special.ndtri((1 + level) / 2))
+    table = wald_table(fit, None, **covariance)
     # A covariate may itself be called p or phi.
     extra = {f"({name})" if name in table.index else name: f for name, f in (others or {}).items()}
-    names, ends = [*table.index, *extra], []
+    names = [*table.index, *extra]
+    ends = []
     places = select(parm, names)
     for i in places:
         if i >= len(table):
@@ -126,14 +129,16 @@ def profile_end(
             known[x] = math.sqrt(2 * max(fall, 0.0)) - z if math.isfinite(fall) else 1e3
         return known[x]
 
-    inner, reach = centre, 1.1 * z * error
+    inner = centre
+    reach = 1.1 * z * error
     for _ in range(12):
         outer = bound if reach >= abs(bound - centre) else centre + side * reach
         if excess(outer) > 0:
             return float(brentq(excess, inner, outer, xtol=1e-6 * error))
         if outer == bound:
             break
-        inner, reach = outer, 2 * reach
+        inner = outer
+        reach = 2 * reach
     warn(
         f"The profile likelihood does not limit {name} from {'below' if side < 0 else 'above'}.",
         BoundaryWarning,

@@ -36,7 +36,8 @@ def ranking(x: Array) -> tuple[IntArray, BoolArray]:
     values = x[order[near]]
     if (values[1:] < values[:-1]).any():
         exact = np.argsort(values, kind="stable")
-        order[near], values = order[near[exact]], values[exact]
+        order[near] = order[near[exact]]
+        values = values[exact]
     tied[near[:-1]] &= np.diff(values) <= _TIED * np.abs(values[1:])
     return order, tied
 
@@ -70,7 +71,8 @@ class Curve:
     def of(cls, ratio: Array, amounts: Amounts, pool: bool) -> Curve:
         """A constant ratio orders nothing, so it is pooled whatever `pool` says."""
         order, tied = ranking(ratio)
-        steps, points = amounts.take(order), np.zeros(len(order) + 1, dtype=complex)
+        steps = amounts.take(order)
+        points = np.zeros(len(order) + 1, dtype=complex)
         np.cumsum(steps, out=points[1:])
         corners = np.flatnonzero(np.append(True, ~tied)) if tied.any() else None
         return cls(
@@ -93,7 +95,8 @@ class Curve:
         """The share of the loss at some shares of the premium."""
         knots = self._knots(self.pooled)
         right = np.clip(np.searchsorted(knots, premium_shares + 0j), 1, len(knots) - 1)
-        start, run = knots[right - 1], knots[right] - knots[right - 1]
+        start = knots[right - 1]
+        run = knots[right] - knots[right - 1]
         along = np.clip(np.nan_to_num((premium_shares - start.real) / run.real), 0, 1)
         return np.where(premium_shares == 1, 1.0, start.imag + along * run.imag)
 
@@ -102,7 +105,8 @@ class Curve:
 
         Pooled rows stand at the middle of their run, which is the trapezoid's own derivative.
         """
-        reached, m = self.points[1:], (1 - index) / 2
+        reached = self.points[1:]
+        m = (1 - index) / 2
         if self.pooled and self.corners is not None:
             ends = self.points[self.corners]
             reached = np.repeat((ends[1:] + ends[:-1]) / 2, np.diff(self.corners))

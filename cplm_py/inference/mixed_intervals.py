@@ -42,7 +42,9 @@ class Spread:
 
     def value(self, variances: tuple[Array, ...]) -> float:
         """Its value; NaN for the correlation of an effect that does not vary."""
-        matrix, j, k = variances[self.block], self.effect, self.other
+        matrix = variances[self.block]
+        j = self.effect
+        k = self.other
         if k is None:
             return math.sqrt(matrix[j, j])
         return float(np.clip(matrix[j, k] / np.sqrt(matrix[j, j] * matrix[k, k]), -1, 1))
@@ -106,21 +108,23 @@ class _Profiler:
         return low, high
 
     def coefficient(self, position: int, z: float) -> tuple[float, float]:
-        fit, block, places = self.fit, self.marginal.block, self.fit._places(None)
+        fit = self.fit
+        block = self.marginal.block
+        places = self.fit._places(None)
         place = places.iloc[position]
         part, span = next((name, s) for name, s in fit._spans.items() if s.start <= place < s.stop)
-        j, training = place - span.start, fit._rows("A profile")
+        j = place - span.start
+        training = fit._rows("A profile")
         kept = {
             name: basis.kept[(basis.kept != j) | (name != part)]
             for name, basis in fit._bases.items()
         }
         likelihood = replace(self.marginal.likelihood, bases=find_bases(training.source, kept))
         column = block.matrices[part].times(1.0 * (np.arange(span.stop - span.start) == j))
-        pilot, own = (
-            Pilot(likelihood, training.source.sample()),
-            self.start[self.marginal.likelihood.size :],
-        )
-        centre, variance = fit._values[part][j], fit._covariance[place, place]
+        pilot = Pilot(likelihood, training.source.sample())
+        own = self.start[self.marginal.likelihood.size :]
+        centre = fit._values[part][j]
+        variance = fit._covariance[place, place]
         drifting = fit._mixed.estimate.drift[part][j]
 
         def drop(value: float) -> float:
@@ -139,7 +143,8 @@ class _Profiler:
         return intervals.profile_interval(places.index[position], drop, centre, error, z)
 
     def _spread_drop(self, spread: Spread, value: float) -> float:
-        term, span = self.marginal.terms[spread.block], self.marginal.spans[spread.block]
+        term = self.marginal.terms[spread.block]
+        span = self.marginal.spans[spread.block]
         units = np.linalg.norm(term.scale, axis=1)
         if term.structure != "full":
             return self._holding(span.start + spread.effect, value / units[spread.effect])
@@ -147,13 +152,13 @@ class _Profiler:
         leading = [spread.effect, *([] if spread.other is None else [spread.other])]
         order = [*leading, *(j for j in range(len(units)) if j not in leading)]
         root = lower_root((term.scale @ term.factor(self.start[span]) / units[:, None])[order])
-        basis, own = term.basis.copy(), root[np.tril_indices(len(root))]
+        basis = term.basis.copy()
+        own = root[np.tril_indices(len(root))]
         if spread.other is not None:
-            basis[1], own[1] = (
-                value * basis[1] + math.sqrt(1 - value**2) * basis[2],
-                math.hypot(*own[1:3]),
-            )
-            basis, own = np.delete(basis, 2, axis=0), np.delete(own, 2)
+            basis[1] = value * basis[1] + math.sqrt(1 - value**2) * basis[2]
+            own[1] = math.hypot(*own[1:3])
+            basis = np.delete(basis, 2, axis=0)
+            own = np.delete(own, 2)
         terms = list(self.marginal.terms)
         restore = np.linalg.solve(term.scale, np.diag(units)[:, order])
         terms[spread.block] = replace(term, basis=restore @ basis)
@@ -167,7 +172,8 @@ class _Profiler:
         return self._drop(marginal, x, (lower, upper))
 
     def spread(self, name: str, spread: Spread, z: float) -> tuple[float, float]:
-        centre, term = spread.value(self.fit._variances), self.marginal.terms[spread.block]
+        centre = spread.value(self.fit._variances)
+        term = self.marginal.terms[spread.block]
         if math.isnan(centre):
             return -1.0, 1.0
         levels, width = self.fit._effects[spread.block].shape
@@ -225,7 +231,8 @@ def _measured(statistic: Callable[[Any], Any], fit: MixedFit) -> pd.Series:
 
 
 def _refits(fit: MixedFit, count: int, seed: Seed, re_form: Any) -> Iterator[MixedFit | None]:
-    rng, view = generator(seed), fit._conditioning(re_form)
+    rng = generator(seed)
+    view = fit._conditioning(re_form)
     marginal = fit._marginal("bootstrap()")[0]
     for _ in range(count):
         y = draw_again(view, rng)
@@ -242,10 +249,8 @@ def bootstrap(
     progress: bool | None,
 ) -> pd.DataFrame:
     """`MixedFit.bootstrap`."""
-    count, statistic = (
-        whole("nsim", nsim, 1, 1_000_000),
-        parameters if statistic is None else statistic,
-    )
+    count = whole("nsim", nsim, 1, 1_000_000)
+    statistic = parameters if statistic is None else statistic
     if not callable(statistic):
         raise ArgumentError("statistic must be a function of a fitted model.")
     frequency = fit._rows("bootstrap()").block.frequency
@@ -255,7 +260,8 @@ def bootstrap(
             "rows in the data instead."
         )
     names = _measured(statistic, fit).index
-    draws, failures = np.full((count, len(names)), np.nan), 0
+    draws = np.full((count, len(names)), np.nan)
+    failures = 0
     refits = _refits(fit, count, seed, re_form)
     for i, refit in enumerate(bootstrap_bar(refits, count, progress)):
         if refit is None or not refit.converged:

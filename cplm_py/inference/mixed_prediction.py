@@ -82,12 +82,15 @@ def kept_blocks(designs: Sequence[RandomDesign], re_form: Any) -> list[int]:
 
 def joint_delta_variance(fit: EffectsFit, frame: Frame, quantity: Jet) -> Array:
     """The delta method, over the parameters and the random effects that the fit conditions on."""
-    names, spans = list(fit._values), list(fit._spans.values())
-    variance, blocks = np.zeros(len(frame)), fit._conditioned(frame)
+    names = list(fit._values)
+    spans = list(fit._spans.values())
+    variance = np.zeros(len(frame))
+    blocks = fit._conditioned(frame)
     slopes = {i: np.broadcast_to(x, len(frame)) for i, x in quantity.gradient.items()}
     width = spans[-1].stop + sum(block.values.shape[1] for block in blocks.values())
     for rows in row_slices(len(frame), width):
-        fixed, random = np.zeros((len(variance[rows]), spans[-1].stop)), {}
+        fixed = np.zeros((len(variance[rows]), spans[-1].stop))
+        random = {}
         for i, slope in slopes.items():
             if names[i] in frame.matrices:
                 fixed[:, spans[i]] = (
@@ -104,7 +107,8 @@ def joint_delta_variance(fit: EffectsFit, frame: Frame, quantity: Jet) -> Array:
 
 def _unexplained_spread(fit: EffectsFit, frame: Frame) -> Array:
     """Each row's standard deviation from the effects that are not conditioned on, or are new."""
-    variance, given = np.zeros(len(frame)), fit._conditioned(frame)
+    variance = np.zeros(len(frame))
+    given = fit._conditioned(frame)
     for i, block in frame.random.get(fit._mean_part, {}).items():
         if fit._designs[i].term:
             own = np.einsum("ij,ij->i", block.values @ fit._variances[i], block.values)
@@ -114,9 +118,11 @@ def _unexplained_spread(fit: EffectsFit, frame: Frame) -> Array:
 
 def _average(fit: EffectsFit, quantity: Quantity, frame: Frame, eta: Sequence[Jet]) -> Jet:
     """The quantity's mean over the effects that the fit does not condition on."""
-    rows, spread = rows_of(fit, frame), _unexplained_spread(fit, frame)
+    rows = rows_of(fit, frame)
+    spread = _unexplained_spread(fit, frame)
     nodes, weights = special.roots_hermitenorm(_NODES)
-    total, mass = Jet(np.zeros(len(rows))), np.zeros(len(rows))
+    total = Jet(np.zeros(len(rows)))
+    mass = np.zeros(len(rows))
     for node, weight in zip(nodes, weights / weights.sum(), strict=True):
         moved = eta[0] + fit._from_normal(node * spread)
         at = quantity.back(quantity.scaled(rows, [moved, *eta[1:]]))
@@ -141,7 +147,8 @@ def _ends(quantity: Quantity, centre: Array, margin: Array) -> tuple[Array, Arra
     if limits.min() < 0:
         return centre - margin, centre + margin
     if limits.max() <= 1 and not np.isnan(limits).any():
-        logit, half = special.logit(centre), np.nan_to_num(margin / (centre * (1 - centre)))
+        logit = special.logit(centre)
+        half = np.nan_to_num(margin / (centre * (1 - centre)))
         return special.expit(logit - half), special.expit(logit + half)
     ratio = np.exp(np.nan_to_num(margin / centre))
     return centre / ratio, centre * ratio
@@ -155,14 +162,16 @@ def predict_marginal(
     new: bool,
 ) -> Any:
     """`predict`, averaged over the groups' effects. Standard errors take the variances as known."""
-    quantities, interval = fit._quantities(), options["interval"] or "none"
+    quantities = fit._quantities()
+    interval = options["interval"] or "none"
     name = choice("type", options["type"] or next(iter(quantities)), quantities)
     if choice("interval", interval, ("none", "confidence", "prediction")) == "prediction":
         raise ArgumentError(
             "marginal=True gives no prediction interval. Take quantiles of simulate() for new "
             "groups."
         )
-    quantity, level = quantities[name], number("level", options["level"], 0, 1)
+    quantity = quantities[name]
+    level = number("level", options["level"], 0, 1)
     uncertain = flag("se_fit", options["se_fit"]) or interval != "none"
     frame = frame_for(
         without_groups(fit),
@@ -189,7 +198,8 @@ def predict_marginal(
 
 def draw_effects(fit: EffectsFit, frame: Frame, rng: np.random.Generator) -> Array:
     """For each row, the sum of fresh effects for the groups that are new or not conditioned on."""
-    added, given = np.zeros(len(frame)), fit._conditioned(frame)
+    added = np.zeros(len(frame))
+    given = fit._conditioned(frame)
     for i, block in frame.random.get(fit._mean_part, {}).items():
         fresh = np.flatnonzero((block.codes < 0) | (i not in given))
         if fresh.size:
@@ -205,7 +215,8 @@ def draw_effects(fit: EffectsFit, frame: Frame, rng: np.random.Generator) -> Arr
 
 def draw_response(fit: EffectsFit, frame: Frame, rng: np.random.Generator) -> Array:
     """One response for each row; NaN where the fresh effects leave the link's range."""
-    rows, eta = rows_of(fit, frame), fit._predictors(frame)
+    rows = rows_of(fit, frame)
+    eta = fit._predictors(frame)
     eta[0] = eta[0] + draw_effects(fit, frame, rng)
     valid = np.isfinite(np.broadcast_to(fit._family.mean(rows, eta).value, len(frame)))
     y = np.full(len(frame), np.nan)
@@ -223,7 +234,8 @@ def simulate(
     fit: EffectsFit, nsim: int, seed: Seed, newdata: Any, supplied: Mapping[str, Any], new: bool
 ) -> pd.DataFrame:
     """`EffectsFit.simulate`."""
-    rng, names = generator(seed), [f"sim_{i + 1}" for i in range(whole("nsim", nsim, 1))]
+    rng = generator(seed)
+    names = [f"sim_{i + 1}" for i in range(whole("nsim", nsim, 1))]
     frame = frame_for(fit, newdata, None, row_arguments(fit), supplied, allow_new_levels=new)
     draws = np.column_stack([draw_response(fit, frame, rng) for _ in names])
     if (invalid := np.isnan(draws.sum(axis=1))).any():

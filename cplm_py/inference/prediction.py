@@ -46,7 +46,8 @@ def delta_variance(
     With nearly dependent columns that product cancels. `inner` then gives the engine's
     coordinates and the covariance in them.
     """
-    names, spans = list(fit._values), list((inner[0].spans if inner else fit._spans).values())
+    names = list(fit._values)
+    spans = list((inner[0].spans if inner else fit._spans).values())
     used = [
         i
         for i in quantity.gradient
@@ -104,7 +105,8 @@ def frame_for(
         if supplied:
             raise ArgumentError(f"{next(iter(supplied))} goes with newdata.")
         return fit._frame("A prediction with no newdata")
-    spec, table = fit._blueprint.specification, as_table(newdata, fit._blueprint.memory.labels)
+    spec = fit._blueprint.specification
+    table = as_table(newdata, fit._blueprint.memory.labels)
     built = [part for part in spec.parts if parts is None or part in parts]
     needed = [name for name in arguments if name != "weights" or fit.weight_type == "dispersion"]
     for name in supplied:
@@ -188,13 +190,15 @@ def predict(
     name = choice("type", default if type is None else type, quantities)
     if interval == "prediction" and name != "response":
         raise ArgumentError('A prediction interval is for type="response".')
-    quantity, tail = quantities[name], (1 - number("level", level, 0, 1)) / 2
+    quantity = quantities[name]
+    tail = (1 - number("level", level, 0, 1)) / 2
     if interval == "prediction":
         frame = frame_for(fit, newdata, None, row_arguments(fit), supplied, **replay)
     else:
         frame = frame_for(fit, newdata, quantity.parts, quantity.arguments, supplied, **replay)
     uncertain = flag("se_fit", se_fit) or interval != "none"
-    rows, eta = rows_of(fit, frame), fit._predictors(frame, int(uncertain))
+    rows = rows_of(fit, frame)
+    eta = fit._predictors(frame, int(uncertain))
     scaled = quantity.scaled(rows, eta)
     centre = np.broadcast_to(scaled.value, len(frame))
     result = quantity.back(Jet.variable(centre, 0, int(uncertain)))
@@ -249,9 +253,11 @@ def simulate(
     fit: Fit, nsim: int, seed: Seed, newdata: Any, supplied: Mapping[str, Any]
 ) -> pd.DataFrame:
     """`Fit.simulate`. With several responses, each column is a (draw, response) pair."""
-    rng, names = generator(seed), [f"sim_{i + 1}" for i in range(whole("nsim", nsim, 1))]
+    rng = generator(seed)
+    names = [f"sim_{i + 1}" for i in range(whole("nsim", nsim, 1))]
     frame = frame_for(fit, newdata, None, row_arguments(fit), supplied)
-    rows, eta = rows_of(fit, frame), fit._predictors(frame)
+    rows = rows_of(fit, frame)
+    eta = fit._predictors(frame)
     draws = np.column_stack([fit._family.sample(rng, rows, eta) for _ in names])
     if (invalid := np.asarray(np.isnan(draws).any(axis=1))).any():
         warn(

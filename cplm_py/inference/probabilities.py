@@ -53,10 +53,8 @@ def count_probabilities(
             f"A table of {len(counts):,} counts for {len(frame):,} rows is too large. Choose "
             "fewer counts, as in at=range(10), or give chunksize."
         )
-    eta, table = (
-        fit._predictors(frame, len(names) > 1),
-        np.empty((len(names), len(counts), len(frame))),
-    )
+    eta = fit._predictors(frame, len(names) > 1)
+    table = np.empty((len(names), len(counts), len(frame)))
     for j, count in enumerate(counts):
         log_p = fit._family.loglik(Rows(np.full(len(frame), float(count))), eta)
         table[0, j] = p = np.exp(log_p.value)

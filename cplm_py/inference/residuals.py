@@ -48,16 +48,18 @@ def row_residuals(
 def residuals(fit: Fit, type: str, seed: Seed) -> Any:
     """`Fit.residuals`. As in R, frequency weights scale Pearson and deviance residuals."""
     frame = fit._frame("residuals()")
-    block, eta = fit._rows("residuals()").block, fit._predictors(frame)
+    block = fit._rows("residuals()").block
+    eta = fit._predictors(frame)
     if type == "quantile":
         return on_training_rows(
             fit, quantile_residuals(*fit._family.tails(block.rows, eta), generator(seed))
         )
     if type != "partial":
-        scale = fit._residual_scale * block.counts
+        scale = fit._residual_scale * block.frequencies
         return on_training_rows(fit, row_residuals(fit._family, block.rows, eta, type, scale))
     name, values = next(iter(fit._values.items()))
-    design, x = fit._blueprint.designs[name], frame.matrices[name]
+    design = fit._blueprint.designs[name]
+    x = frame.matrices[name]
     terms = np.empty((len(frame), len(design.spans)))
     for i in range(len(design.spans)):
         terms[:, i] = x.times(np.where(design.assign == i + 1, np.nan_to_num(values), 0.0))

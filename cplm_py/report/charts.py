@@ -55,7 +55,8 @@ def leave_room(ax: Any, share: float) -> None:
 def _binned(table: pd.DataFrame, ax: Any, title: str, across: str, up: str, share: bool) -> None:
     levels = table.index.dtype.kind not in "iuf"
     x = np.arange(len(table)) if levels else table.index.to_numpy()
-    mean, margin = table["observed"].to_numpy(), _Z * np.nan_to_num(table["se"].to_numpy())
+    mean = table["observed"].to_numpy()
+    margin = _Z * np.nan_to_num(table["se"].to_numpy())
     low = np.maximum(mean - margin, 0.0) if (mean >= 0).all() else mean - margin
     high = np.minimum(mean + margin, 1.0) if share else mean + margin
     bars = {"fmt": "o", "color": "black", "ecolor": "0.55", "markersize": 4, "capsize": 2}

@@ -115,7 +115,8 @@ class Summary:
     def _converted(self, layout: str, line_break: str) -> str:
         from tabulate import tabulate
 
-        escape, pieces = _markdown if layout == "pipe" else _latex, []
+        escape = _markdown if layout == "pipe" else _latex
+        pieces = []
         for section in self._sections:
             if section.text:
                 pieces.append(
@@ -125,7 +126,8 @@ class Summary:
                 )
             if section.table is not None:
                 header, *body = ([escape(cell) for cell in row] for row in section.rows())
-                align = ["left"] * section.index + ["right"] * section.table.shape[1]
+                align = ["left"] if section.index else []
+                align += ["right"] * section.table.shape[1]
                 pieces.append(
                     tabulate(
                         body,

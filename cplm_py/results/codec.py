@@ -150,7 +150,8 @@ class Reader:
     """Decodes what a `Writer` encoded. Each record may refer only to those before it."""
 
     def __init__(self, records: list[dict[str, Any]], arrays: list[Any]) -> None:
-        self.arrays, self.records = arrays, list[Any]()
+        self.arrays = arrays
+        self.records = list[Any]()
         for record in records:
             self.records.append(self._record(record["type"], record["fields"]))
 

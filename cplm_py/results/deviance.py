@@ -30,7 +30,7 @@ def _residuals(found: Estimate, block: Block, type: str) -> Array:
     likelihood = found.likelihood
     with np.errstate(all="ignore"):
         eta = likelihood.predictors(block, likelihood.matrices(block), found.maximum.x)
-        return row_residuals(likelihood.family, block.rows, eta, type, block.counts)
+        return row_residuals(likelihood.family, block.rows, eta, type, block.frequencies)
 
 
 def residual_quartiles(
@@ -72,13 +72,14 @@ def deviance_fields(
             squares = row_residuals(likelihood.family, block.rows, eta, "pearson") ** 2
             lost = likelihood.family.deviance(block.rows, eta)
         return (
-            matrices[0].cross(information.value * block.counts),
-            block.counts @ squares,
-            block.counts @ lost,
+            matrices[0].cross(information.value * block.frequencies),
+            block.frequencies @ squares,
+            block.frequencies @ lost,
         )
 
     information, squares, lost = training.source.total(sums)
-    rank, expected = len(information), np.zeros((likelihood.size, likelihood.size))
+    rank = len(information)
+    expected = np.zeros((likelihood.size, likelihood.size))
     expected[:rank, :rank] = information
     bread = found.inverse(expected, held=tuple(likelihood.spans)[1:])
     df = training.census.nobs - rank
@@ -131,9 +132,10 @@ class DevianceFit(Regression):
     @property
     def weights(self) -> pd.Series:
         """The working weights of the last iteration of Fisher scoring."""
-        frame, block = self._frame("weights"), self._rows("weights").block
+        frame = self._frame("weights")
+        block = self._rows("weights").block
         information = self._family.information(block.rows, self._predictors(frame)) or Jet(np.nan)
-        return on_training_rows(self, information.value * self._scale * block.counts)
+        return on_training_rows(self, information.value * self._scale * block.frequencies)
 
     @property
     def _test_df(self) -> float:

@@ -41,7 +41,7 @@ class _Evidence:
 
     @cached_property
     def counts(self) -> Array:
-        return self.fit._rows("plot()").block.counts
+        return self.fit._rows("plot()").block.frequencies
 
     @cached_property
     def fitted(self) -> Array:
@@ -81,7 +81,8 @@ def _quantiles(x: Array, weights: Array, levels: Any) -> Array:
 
 def _scatter(ax: Any, x: Array, y: Array) -> None:
     """Points against fitted values: all, or a sample with the most extreme."""
-    shown, name = np.arange(len(x)), "Rows"
+    shown = np.arange(len(x))
+    name = "Rows"
     if len(x) > _POINTS:
         ranked = np.argpartition(y, [_EXTREMES, len(y) - _EXTREMES])
         sample = np.random.default_rng(0).choice(len(x), _POINTS, replace=False)
@@ -103,9 +104,11 @@ def _scatter(ax: Any, x: Array, y: Array) -> None:
 
 
 def _against_fitted(evidence: _Evidence, ax: Any, j: int) -> None:
-    (kind, residuals), mean = evidence.residuals, evidence.fitted[:, j]
+    (kind, residuals) = evidence.residuals
+    mean = evidence.fitted[:, j]
     _scatter(ax, mean, residuals[:, j])
-    bins, levels = evidence.bins(mean, 15), [0.25, 0.5, 0.75]
+    bins = evidence.bins(mean, 15)
+    levels = [0.25, 0.5, 0.75]
     members = (bins.codes == code for code in range(bins.codes.max() + 1))
     lines = np.array(
         [_quantiles(residuals[rows, j], bins.counts[rows], levels) for rows in members]
@@ -125,8 +128,10 @@ def _against_fitted(evidence: _Evidence, ax: Any, j: int) -> None:
 
 
 def _scale(evidence: _Evidence, ax: Any, j: int) -> None:
-    (kind, residuals), mean = evidence.residuals, evidence.fitted[:, j]
-    size, bins = np.abs(residuals[:, j]), evidence.bins(mean, 15)
+    (kind, residuals) = evidence.residuals
+    mean = evidence.fitted[:, j]
+    size = np.abs(residuals[:, j])
+    bins = evidence.bins(mean, 15)
     _scatter(ax, mean, size)
     spread = np.sqrt(bins.mean(size**2))
     ax.plot(
@@ -138,13 +143,15 @@ def _scale(evidence: _Evidence, ax: Any, j: int) -> None:
         label="Root mean square",
     )
     ax.axhline(1, **GUIDE | {"color": "black"}, label="Expected")
-    title, up = evidence.title("Spread against fitted", j), f"Absolute {kind[0].lower()}{kind[1:]}"
+    title = evidence.title("Spread against fitted", j)
+    up = f"Absolute {kind[0].lower()}{kind[1:]}"
     label(ax, title, f"Fitted {evidence.name(j)}", up, loc="upper center", ncols=3, columnspacing=1)
 
 
 def _normal(evidence: _Evidence, ax: Any, j: int) -> None:
     kind, residuals = evidence.residuals
-    n, ranks = len(residuals), np.arange(len(residuals))
+    n = len(residuals)
+    ranks = np.arange(len(residuals))
     if n > _POINTS:  # evenly along the normal scores, which keeps every point of the far tails
         edge = special.ndtri(0.5 / n)
         ranks = np.unique((n * special.ndtr(np.linspace(edge, -edge, _POINTS // 4))).astype(int))
@@ -164,14 +171,16 @@ def _normal(evidence: _Evidence, ax: Any, j: int) -> None:
 
 
 def _lift(evidence: _Evidence, ax: Any, j: int) -> None:
-    rows, mean = evidence.fit._rows("plot()").block.rows, evidence.fitted[:, j]
+    rows = evidence.fit._rows("plot()").block.rows
+    mean = evidence.fitted[:, j]
     bins = evidence.bins(mean, 10, evidence.counts * rows.prior)
     lift_chart(bins, rows.y.reshape(len(mean), -1)[:, j], mean, evidence.name(j)).plot(ax)
     ax.set_title(literal(evidence.title("Lift", j)))
 
 
 def _zeros(evidence: _Evidence, ax: Any, _: int) -> None:
-    y, chance = evidence.fit._rows("plot()").block.rows.y, zero_probability(evidence.fit)
+    y = evidence.fit._rows("plot()").block.rows.y
+    chance = zero_probability(evidence.fit)
     bins = evidence.bins(chance, 10)
     across = pd.Index(bins.mean(chance), name="Fitted probability of zero")
     zero_chart(bins, is_zero(y).astype(float), {"predicted": chance}, across).plot(ax)

@@ -21,7 +21,9 @@ _NAMED, _DRAWN = 40, 400
 def _caterpillar(ax: Any, effects: pd.Series, margins: Array, group: str, level: float) -> None:
     ranks = np.unique(np.linspace(0, len(effects) - 1, _DRAWN).round().astype(int))
     order = np.argsort(effects.to_numpy(), kind="stable")[ranks]
-    centres, margins, named = effects.to_numpy()[order], margins[order], len(effects) <= _NAMED
+    centres = effects.to_numpy()[order]
+    margins = margins[order]
+    named = len(effects) <= _NAMED
     ax.axvline(0, **GUIDE)
     style = {"color": COLOURS[5], "linewidth": 1.5 if named else 0.6}
     ax.hlines(

@@ -109,12 +109,15 @@ class EffectsFit(Fit):
         return mixed_prediction.joint_delta_variance(self, frame, quantity)
 
     def _effects_table(self, block: int, with_variances: bool) -> pd.DataFrame:
-        design, values = self._designs[block], self._effects[block]
-        names, index = list(design.effects), pd.Index(design.levels, name=design.name)
+        design = self._designs[block]
+        values = self._effects[block]
+        names = list(design.effects)
+        index = pd.Index(design.levels, name=design.name)
         spread = self._conditional_variances(block) if with_variances else None
         if design.structure == "scalar" and len(index) == 1:  # one curve: a row for each column
             names, index = self._variance_names(block), pd.Index(names, name=design.name)
-            values, spread = values.T, None if spread is None else np.diag(spread[0])[:, None, None]
+            values = values.T
+            spread = None if spread is None else np.diag(spread[0])[:, None, None]
         columns = list(values.T)
         if spread is not None:
             pairs = [(j, j) for j in range(len(names))]
@@ -155,7 +158,8 @@ class EffectsFit(Fit):
 
     def group_coef(self) -> dict[str, pd.DataFrame]:
         """Each level's own coefficients, fixed plus random, as lme4's ``coef`` gives them."""
-        fixed, tables = self.coef(self._part_name), {}
+        fixed = self.coef(self._part_name)
+        tables = {}
         for name, effects in self.ranef().items():
             if self._designs[self._groups[name][0]].term:
                 names = [*dict.fromkeys(x for x in effects if x not in fixed.index), *fixed.index]
@@ -211,10 +215,8 @@ class EffectsFit(Fit):
         )
 
     def _predict_rows(self, newdata: Any, supplied: Mapping[str, Any], **options: Any) -> Any:
-        re_form, new = (
-            options.pop("re_form"),
-            flag("allow_new_levels", options.pop("allow_new_levels")),
-        )
+        re_form = options.pop("re_form")
+        new = flag("allow_new_levels", options.pop("allow_new_levels"))
         if flag("marginal", options.pop("marginal")):
             view = self._conditioning("~ 0" if re_form is None else re_form)
             return mixed_prediction.predict_marginal(view, newdata, options, supplied, new)
@@ -240,9 +242,7 @@ class EffectsFit(Fit):
         all) keep their estimated effects, and smooths always do. New levels, if they are allowed,
         get fresh effects. The other arguments are those of `predict`.
         """
-        supplied, new = (
-            {"offset": offset, "weights": weights},
-            flag("allow_new_levels", allow_new_levels),
-        )
+        supplied = {"offset": offset, "weights": weights}
+        new = flag("allow_new_levels", allow_new_levels)
         view = self._conditioning(re_form)
         return mixed_prediction.simulate(view, nsim, seed, newdata, supplied, new)

@@ -143,7 +143,9 @@ class Fit(Trained):
 
     def _places(self, part: str | None) -> pd.Series:
         """The positions in `_covariance` of a part's coefficients, or of all, by name."""
-        parts, names, places = self._chosen(part), list[str](), list[int]()
+        parts = self._chosen(part)
+        names = list[str]()
+        places = list[int]()
         for p in parts:
             names += [
                 p.prefix * (len(parts) > 1) + x for x in self._blueprint.designs[p.predictor].names

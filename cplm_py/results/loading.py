@@ -106,7 +106,8 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = _MAX_BYTES) -> Any:
     ...     cp.load(f"{folder}/paid.cplm").p == fit.p
     True
     """
-    source, limit = as_path(path), whole("max_bytes", max_bytes, 1)
+    source = as_path(path)
+    limit = whole("max_bytes", max_bytes, 1)
     try:
         file = source.open("rb")
     except OSError as error:

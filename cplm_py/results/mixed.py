@@ -36,7 +36,7 @@ from cplm_py.report.summary import Section, Summary
 from cplm_py.results.effects import EffectsFit
 from cplm_py.results.mixed_sections import fixed_section, heading_section, random_section
 from cplm_py.results.sections import closing_section
-from cplm_py.rows.training import Census
+from cplm_py.rows.training import RowTotals
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -79,9 +79,13 @@ class MixedFit(EffectsFit):
 
     @property
     def _quadrature_remark(self) -> str:
-        return (self._mixed.quadrature_shift > 1) * (
-            "Laplace's approximation is poor for these data: quadrature would move the estimates "
-            "by more than a standard error. Use nAGQ=15."
+        return (
+            (
+                "Laplace's approximation is poor for these data: quadrature would move the "
+                "estimates by more than a standard error. Use nAGQ=15."
+            )
+            if self._mixed.quadrature_shift > 1
+            else ""
         )
 
     def _by_ml(self) -> Self:
@@ -109,12 +113,11 @@ class MixedFit(EffectsFit):
 
     def _marginal(self, what: str) -> tuple[Marginal, Pilot]:
         """The likelihood that was maximised, which `what` needs."""
-        training, found = self._rows(what), self._mixed
-        blocks, likelihood, how = (
-            random_terms(training)[1],
-            found.estimate.likelihood,
-            found.approximation,
-        )
+        training = self._rows(what)
+        found = self._mixed
+        blocks = random_terms(training)[1]
+        likelihood = found.estimate.likelihood
+        how = found.approximation
         marginal = Marginal(
             likelihood, training.block, blocks, found.terms, Layout(blocks), how.observed, how.nodes
         )
@@ -130,12 +133,14 @@ class MixedFit(EffectsFit):
 
     def _refitted(self, marginal: Marginal, y: Array) -> MixedFit | None:
         """The same model for another response, or None if that has no likelihood here."""
-        training, how = self._rows("A refit"), replace(self._mixed.approximation, quasi_start=False)
+        training = self._rows("A refit")
+        how = replace(self._mixed.approximation, quasi_start=False)
         source = MemorySource(replace(training.block, rows=training.block.rows.at(y)))
         marginal = replace(marginal, block=source.block, nodes=1)
         if (start := marginal.at(off_boundary(marginal, self._mixed.x))) is None:
             return None
-        pilot, census = Pilot(marginal.likelihood, source.sample()), Census.of(source)
+        pilot = Pilot(marginal.likelihood, source.sample())
+        census = RowTotals.of(source)
         found = conclude(maximise_marginal(start, pilot, how, Control(tol=1e-10)), pilot, how)
         # Without its table, it cannot be updated with the old response by mistake.
         rows = replace(training, source=source, census=census, table=None)
@@ -147,11 +152,13 @@ class MixedFit(EffectsFit):
                 f"A mixed model's rows are not independent, so it has no type={type!r}. Use "
                 'type="observed", or bootstrap().'
             )
-        found, point = self._mixed.estimate, self._at_maximum('vcov(type="observed")')[0]
+        found = self._mixed.estimate
+        point = self._at_maximum('vcov(type="observed")')[0]
         return found.likelihood.expand(observed_inverse(point, found.maximum.free))
 
     def _reduced(self, columns: Mapping[str, IntArray]) -> tuple[float, int]:
-        training, how = self._rows("A refit"), self._mixed.approximation
+        training = self._rows("A refit")
+        how = self._mixed.approximation
         likelihood = replace(
             self._mixed.estimate.likelihood, bases=find_bases(training.source, columns)
         )

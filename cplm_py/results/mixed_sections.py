@@ -30,7 +30,7 @@ def heading_section(fit: EffectsFit, title: str) -> list[Section]:
         title,
         *formulas,
         f"   Data: {fit._call.data}",
-        *[f" Subset: {subset}"] * isinstance(subset, str),
+        *([f" Subset: {subset}"] if isinstance(subset, str) else []),
     ]
     criteria = {"AIC": fit.aic, "BIC": fit.bic, "logLik": fit.loglik, "deviance": fit.deviance}
     shown = {name: [f" {x:.1f}" if abs(x) >= 100 else f" {x:.4g}"] for name, x in criteria.items()}

@@ -51,7 +51,9 @@ class MixedObjective:
     ) -> None:
         # `labels` holds each part's prefix, and each other predictor's name.
         marginal = replace(start.marginal, nodes=nodes)
-        likelihood, names, maps = marginal.likelihood, list[str](), []
+        likelihood = marginal.likelihood
+        names = list[str]()
+        maps = []
         for name in likelihood.spans:
             if basis := likelihood.bases.get(name):
                 names += [labels[name] + blueprint.designs[name].names[j] for j in basis.kept]
@@ -64,8 +66,11 @@ class MixedObjective:
             names += own
             maps.append((term.scale @ term.basis)[:, rows, columns].T)
         lower, upper = marginal.bounds()
-        free, natural = lower < upper, linalg.block_diag(*maps)
-        self._marginal, self._last, self._held = marginal, start, np.where(free, 0.0, start.x)
+        free = lower < upper
+        natural = linalg.block_diag(*maps)
+        self._marginal = marginal
+        self._last = start
+        self._held = np.where(free, 0.0, start.x)
         self._to_engine = linalg.block_diag(*map(np.linalg.inv, maps))[:, free]
         self.start = pd.Series(natural @ start.x, names)[free]
         self.bounds = list(zip(lower[free].tolist(), upper[free].tolist(), strict=True))
@@ -84,7 +89,8 @@ class MixedObjective:
             values = np.empty(0)
         if values.shape != names.shape:
             raise ArgumentError(f"The objective takes {len(names)} numbers: {listing(names, 20)}.")
-        x, (lower, upper) = self._held + self._to_engine @ values, self._marginal.bounds()
+        x = self._held + self._to_engine @ values
+        (lower, upper) = self._marginal.bounds()
         if not (np.isfinite(x) & (lower <= x) & (x <= upper)).all():
             return None
         if self._last.marginal is self._marginal and np.array_equal(x, self._last.x):

@@ -104,7 +104,7 @@ RECORDS = {
     "models.lmer.LMER": "models.mixed.lmer:LMER",
     "models.merged.MergedSource": "rows.merged:MergedSource",
     "models.sevreg.SevReg": "models.glm.sevreg:SevReg",
-    "models.training.Census": "rows.training:Census",
+    "models.training.Census": "rows.training:RowTotals",
     "models.training.Encoder": "rows.training:Encoder",
     "models.training.Training": "rows.training:Training",
     "models.zcpglm.ZCPGLM": "models.tweedie.zcpglm:ZCPGLM",

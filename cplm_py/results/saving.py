@@ -21,7 +21,8 @@ VERSION = 1
 
 def save(result: Result, path: str | os.PathLike[str], include_data: bool) -> None:
     """`Result.save`."""
-    target, training = as_path(path), getattr(result, "_training", None)
+    target = as_path(path)
+    training = getattr(result, "_training", None)
     if flag("include_data", include_data) and getattr(training, "stream", None) is not None:
         raise ArgumentError("A fit in chunks holds no rows, so include_data cannot be True.")
     writer = Writer(frozenset() if include_data else frozenset(["_training"]))

@@ -15,7 +15,7 @@ from cplm_py.formula.formula import Formula
 from cplm_py.formula.frame import Frame
 from cplm_py.formula.matrix import variables_table
 from cplm_py.results.result import Result
-from cplm_py.rows.training import Census, Training
+from cplm_py.rows.training import RowTotals, Training
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -24,7 +24,7 @@ class Trained(Result):
 
     _formulas: Mapping[str, Formula]  # by the fitter's argument
     _blueprint: Blueprint
-    _census: Census
+    _census: RowTotals
     #: The only field with a value for each row. None if the model was saved without them.
     _training: Training | None = None
 
@@ -58,7 +58,8 @@ class Trained(Result):
     @property
     def y(self) -> Any:
         """The response on the rows that were used."""
-        frame, y = self._frame("y"), self._rows("y").block.rows.y.copy()
+        frame = self._frame("y")
+        y = self._rows("y").block.rows.y.copy()
         names = self._blueprint.specification.responses
         return (
             pd.Series(y, frame.index, name=names[0])

@@ -17,14 +17,17 @@ T = TypeVar("T")
 
 def distinct_rows(columns: Iterable[Numbers], size: int) -> tuple[IntArray, IntArray]:
     """The position of one row of each kind, and each row's kind."""
-    codes, kinds = np.zeros(size, dtype=np.int64), 1
+    codes = np.zeros(size, dtype=np.int64)
+    kinds = 1
     for column in columns:
         own, values = pd.factorize(column, use_na_sentinel=False)
         if len(values) == size:
             return np.arange(size), np.arange(size)
         if kinds * len(values) >= 1 << 62:
-            codes, kinds = pd.factorize(codes)[0], size
-        codes, kinds = codes * len(values) + own, kinds * len(values)
+            codes = pd.factorize(codes)[0]
+            kinds = size
+        codes = codes * len(values) + own
+        kinds = kinds * len(values)
     codes, found = pd.factorize(codes)
     positions = np.empty(len(found), dtype=np.intp)
     positions[codes] = np.arange(size)
@@ -44,7 +47,7 @@ class MergedSource(MemorySource):
         for x in block.matrices.values():
             columns += [*x.dense, *(group.codes for group in x.coded)]
         positions, codes = distinct_rows(columns, len(block))
-        frequency = np.bincount(codes, block.counts).astype(float)
+        frequency = np.bincount(codes, block.frequencies).astype(float)
         return cls(block, replace(block.take(positions), frequency=frequency))
 
     @property

@@ -42,7 +42,8 @@ def _refuse(frame: Frame, label: str, bad: BoolArray, fault: str, advice: str) -
 
 def counts_of(frame: Frame, labels: Sequence[str], which: int = 0) -> Array:
     """One response, which must be whole numbers from zero."""
-    y, label = numeric_response(frame, labels, which), labels[which]
+    y = numeric_response(frame, labels, which)
+    label = labels[which]
     _refuse(frame, label, y < 0, "negative", "Counts are zero or more, as are cpglm()'s amounts.")
     advice = (
         "For amounts with exact zeros use cpglm(). For rates, model the count with "
@@ -83,7 +84,8 @@ def positive_response(frame: Frame, labels: Sequence[str]) -> Rows:
 
 def binomial_response(frame: Frame, labels: Sequence[str]) -> Rows:
     """A proportion, from numbers, truth values, a factor or ``cbind(successes, failures)``."""
-    value, label = frame.responses[0], labels[0]
+    value = frame.responses[0]
+    label = labels[0]
     if isinstance(value, Factor):  # as in R, the first level is failure and all others success
         return Rows((value.codes > 0).astype(float))
     advice = "Give 0 and 1, a proportion with the trials as weights, or cbind(successes, failures)."

@@ -37,7 +37,8 @@ class Encoder:
 
     def block(self, frame: Frame, specification: Specification) -> Block:
         """The frame's rows, with their responses checked."""
-        rows, extras = self.read_response(frame, specification.responses), dict(frame.extras)
+        rows = self.read_response(frame, specification.responses)
+        extras = dict(frame.extras)
         weights = extras.pop("weights", None)
         prior = (
             rows.prior
@@ -54,8 +55,9 @@ class Encoder:
 
 
 def response_totals(block: Block, first: Array) -> Array:
-    """One block's share of a `Census`, given any one response to compare the others with."""
-    y, counts = block.rows.y, block.counts
+    """One block's share of a `RowTotals`, given any one response to compare the others with."""
+    y = block.rows.y
+    counts = block.frequencies
     mixed = np.zeros(len(y), dtype=np.uint64)
     for column in (y + 0.0).reshape(len(y), math.prod(y.shape[1:])).T:
         mixed = (mixed ^ np.ascontiguousarray(column).view(np.uint64)) * np.uint64(
@@ -68,7 +70,7 @@ def response_totals(block: Block, first: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Census:
+class RowTotals:
     """Totals over the training rows. All but the counts of rows are weighted by frequency."""
 
     n_rows: int
@@ -80,20 +82,20 @@ class Census:
     n_incomplete: int = 0
 
     @classmethod
-    def of(cls, source: Source, n_incomplete: int = 0) -> Census:
+    def of(cls, source: Source, n_incomplete: int = 0) -> RowTotals:
         """Take the totals in one pass."""
         first = source.sample().rows.y[:1]
         totals = source.total(lambda block: response_totals(block, first))
         return cls.from_totals(totals, source.n_rows, n_incomplete)
 
     @classmethod
-    def from_totals(cls, totals: Array, n_rows: int, n_incomplete: int) -> Census:
+    def from_totals(cls, totals: Array, n_rows: int, n_incomplete: int) -> RowTotals:
         """From the sum of `response_totals` over all blocks."""
         nobs, zeros, differing, fingerprint = totals.tolist()
         whole = int(nobs) if nobs.is_integer() else nobs
         return cls(n_rows, whole, zeros, not differing, fingerprint, n_incomplete)
 
-    def matches(self, other: Census) -> bool:
+    def matches(self, other: RowTotals) -> bool:
         """Whether two fits had the same responses."""
         pairs = (self.nobs, other.nobs), (self.fingerprint, other.fingerprint)
         return all(math.isclose(a, b, rel_tol=1e-11) for a, b in pairs)
@@ -128,7 +130,7 @@ class Training:
 
     blueprint: Blueprint
     source: Source
-    census: Census
+    census: RowTotals
     encoder: Encoder
     #: In memory, the frame and the table that it came from; otherwise, the stream.
     frame: Frame | None = None
@@ -146,7 +148,7 @@ class Training:
         """The training set of one frame."""
         source = MemorySource(encoder.block(frame, blueprint.specification))
         return cls(
-            blueprint, source, Census.of(source, len(frame.incomplete)), encoder, frame, table
+            blueprint, source, RowTotals.of(source, len(frame.incomplete)), encoder, frame, table
         )
 
     @property
@@ -172,7 +174,8 @@ class LevelCounts:
 
     def __call__(self, block: Block) -> list[IntArray]:
         y = block.rows.y
-        positive, tables = (y if y.ndim == 1 else y[:, self.which]) > 0, []
+        positive = (y if y.ndim == 1 else y[:, self.which]) > 0
+        tables = []
         for term, sizes in zip(self.terms, self.sizes, strict=True):
             cells = np.ravel_multi_index([block.factors[x] for x in term], sizes)
             counts = (np.bincount(x, minlength=math.prod(sizes)) for x in (cells, cells[positive]))

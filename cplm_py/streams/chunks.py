@@ -116,7 +116,8 @@ class CallableChunks(Chunks):
                 if not isinstance(data, pd.DataFrame):  # it has no labels of its own
                     table = replace(table, index=pd.RangeIndex(position, position + len(table)))
                 yield table
-                count, position = count + 1, position + len(table)
+                count = count + 1
+                position = position + len(table)
         except CplmError:
             raise
         except Exception as error:

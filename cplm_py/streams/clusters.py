@@ -87,14 +87,19 @@ def _merged(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 def scores_by_cluster(source: ChunkSource, estimate: Estimate, given: Sequence[Any]) -> Array:
     """The scores summed in each combination of these expressions, as (clusters, theta)."""
-    ways, names, plan = list(map(_bare, given)), source.chunks.names, source.plan
-    scanner, memory = Scanner(source.chunks, source.passes), remember_context(ways, names, {})
+    ways = list(map(_bare, given))
+    names = source.chunks.names
+    plan = source.plan
+    scanner = Scanner(source.chunks, source.passes)
+    memory = remember_context(ways, names, {})
     learn_states(scanner, ways, memory, {})
     own = [name for way in ways for name in names_in(parse(way)) if name in names]
     task = functools.partial(
         _chunk_scores, plan, source.encoder, estimate, ways, memory, source.checked
     )
-    tables, pending, signature = list[pd.DataFrame](), 0, Signature()
+    tables = list[pd.DataFrame]()
+    pending = 0
+    signature = Signature()
     for part, table in scanner.scan(task, list(dict.fromkeys([*plan.columns, *own]))):
         signature += part
         if table is not None:

@@ -20,7 +20,7 @@ from cplm_py.formula.syntax import names_in
 from cplm_py.formula.values import Factor
 from cplm_py.streams.chunk import Chunk, Signature
 from cplm_py.streams.passes import Scanner
-from cplm_py.streams.representatives import Fact, Testimony, Witnesses, level_rows
+from cplm_py.streams.representatives import ChunkRepresentatives, Fact, Representatives, level_rows
 from cplm_py.streams.states import is_per_row, learn_states, remember_context, remember_types
 
 
@@ -38,8 +38,8 @@ class Plan:
 
 def _select(
     spec: Specification, memory: Memory, chunk: Chunk
-) -> tuple[tuple[int, ...], Counter[str], Testimony]:
-    """Count a chunk's rows, and find among those that are kept a witness of each level."""
+) -> tuple[tuple[int, ...], Counter[str], ChunkRepresentatives]:
+    """Count a chunk's rows, and find among those that are kept one with each level."""
     selection = Selection.of(
         Evaluator(chunk.table, memory.copy(), replay=True),
         spec.training_labels(),
@@ -53,7 +53,11 @@ def _select(
         if isinstance(value := selection.values[label], Factor):
             facts |= level_rows(label, value)
     counts = Counter(kept=len(kept), incomplete=len(selection.incomplete))
-    return chunk.key, counts, Testimony.of(chunk, {fact: kept[i] for fact, i in facts.items()})
+    return (
+        chunk.key,
+        counts,
+        ChunkRepresentatives.of(chunk, {fact: kept[i] for fact, i in facts.items()}),
+    )
 
 
 def _check_are_columns(texts: list[str], columns: list[str], memory: Memory) -> None:
@@ -71,30 +75,34 @@ def learn_plan(
 ) -> Plan:
     """As in R, transforms learn from all rows, and levels come from the rows that are kept."""
     given = [*spec.training_labels(), *spec.extras.values(), *spec.groups.values(), spec.subset]
-    texts, names = [text for text in given if text], scanner.chunks.names
+    texts = [text for text in given if text]
+    names = scanner.chunks.names
     memory = remember_context(texts, names, context)
     _check_are_columns(texts, names, memory)
     learn_states(scanner, texts, memory, context)
 
     columns = [name for name in spec.column_names() if name in names]
-    witnesses, total, starts = Witnesses(), Counter[str](), {}
-    for key, counts, testimony in scanner.scan(functools.partial(_select, spec, memory), columns):
+    representatives = Representatives()
+    total = Counter[str]()
+    starts = {}
+    for key, counts, offered in scanner.scan(functools.partial(_select, spec, memory), columns):
         starts[key] = total["kept"]
         total.update(counts)
-        witnesses.hear(testimony)
+        representatives.add(offered)
     if not (rows := scanner.signature.rows):
         raise DataError("The data have no rows.")
     if not total["kept"]:
         empty = [name for name in columns if not scanner.seen[name].place]
         cause = (
-            f"{total['incomplete']:,} have missing values" + f" ({', '.join(empty)})" * bool(empty)
+            f"{total['incomplete']:,} have missing values"
+            + (f" ({', '.join(empty)})" if empty else "")
             if total["incomplete"]
             else "subset or zero weights exclude them all"
         )
         raise DataError(f"No rows are left of the {rows:,}: {cause}.")
     remember_types(scanner, memory)
     with collected_warnings() as found:
-        table = witnesses.table(scanner.seen)
+        table = representatives.table(scanner.seen)
         blueprint = build_frame(spec, table, None, contrasts, context, memory=memory)[0]
     scanner.passes.notices.give(("", *warning) for warning in found)
     return Plan(blueprint, columns, scanner.signature, total["kept"], total["incomplete"], starts)

@@ -38,7 +38,8 @@ class Moments:
         return cls(size, nodes + centre, total * vectors[0] ** 2)
 
     def __add__(self, other: Moments) -> Moments:
-        nodes, weights = np.append(self.nodes, other.nodes), np.append(self.weights, other.weights)
+        nodes = np.append(self.nodes, other.nodes)
+        weights = np.append(self.weights, other.weights)
         return Moments.of(self.size, nodes, weights)
 
     @property

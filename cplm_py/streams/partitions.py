@@ -66,7 +66,8 @@ def _visit(function: _Sealed, prepared: _Prepared) -> Outcome:
 
 
 def _rowwise(frame: pd.DataFrame, task: _Sealed, partition_info: Any = None) -> Any:
-    number, table = max(0, (partition_info or {}).get("number", 0)), as_table(frame)
+    number = max(0, (partition_info or {}).get("number", 0))
+    table = as_table(frame)
     outcome = task.function(chunk_of(table, table.names, (number, 0), _origin(number)))
     if outcome.error:
         raise outcome.error
@@ -140,7 +141,8 @@ class DaskChunks(Chunks):
 
     def _prepared(self, task: Task, columns: Sequence[str]) -> list[Any]:
         with _explained(self.frame):
-            parts, shipped = self._only(columns).to_delayed(), _shipped(task)
+            parts = self._only(columns).to_delayed()
+            shipped = _shipped(task)
         return [dask.delayed(_prepare)(shipped, x, self.size, i) for i, x in enumerate(parts)]
 
     def map(self, task: Task, columns: Sequence[str]) -> Iterator[Outcome]:
@@ -149,13 +151,15 @@ class DaskChunks(Chunks):
 
     def hold(self, prepare: Task, columns: Sequence[str]) -> Held:
         lazy = self._prepared(prepare, columns)
-        holder, parts = None, lazy
+        holder = None
+        parts = lazy
 
         def visit(function: Callable[[Outcome], Outcome]) -> Iterator[Outcome]:
             nonlocal holder, parts
             # With no client nothing could spill to disk, so nothing is kept.
             if (client := _client()) is not holder:
-                holder, parts = client, lazy if client is None else client.persist(lazy)
+                holder = client
+                parts = lazy if client is None else client.persist(lazy)
             shipped = _shipped(function)
             sums = [dask.delayed(_visit)(shipped, part) for part in parts]
             runs = (sums[i : i + _FAN_IN] for i in range(0, len(sums), _FAN_IN))
@@ -164,6 +168,7 @@ class DaskChunks(Chunks):
         return visit
 
     def collection(self, task: Task, columns: Sequence[str]) -> Any:
-        frame, sealed = self._only(columns), _Sealed(task)
+        frame = self._only(columns)
+        sealed = _Sealed(task)
         meta = _rowwise(frame._meta, sealed)
         return frame.map_partitions(_rowwise, sealed, meta=meta, enforce_metadata=False)

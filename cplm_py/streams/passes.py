@@ -43,14 +43,17 @@ class Passes:
     """Counts the passes of one fit, and shows the progress of each."""
 
     def __init__(self) -> None:
-        self.count, self.notices = 0, Notices()
+        self.count = 0
+        self.notices = Notices()
         self.rows: int | None = None
         self.busy = 0.0  # seconds
 
     def watched(self, outcomes: Iterable[Outcome]) -> Iterator[Outcome]:
         """The outcomes of one pass. A terminal or a notebook gets a bar, if the work is long."""
         self.count += 1
-        wanted, start, rows = os.environ.get("CPLM_PROGRESS"), time.monotonic(), 0
+        wanted = os.environ.get("CPLM_PROGRESS")
+        start = time.monotonic()
+        rows = 0
         watching = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         bar = None
         if wanted == "1" or (wanted != "0" and watching):
@@ -98,7 +101,8 @@ class Scanner:
     """Makes the passes that learn from raw chunks, and learns the columns' types on the way."""
 
     def __init__(self, chunks: Chunks, passes: Passes) -> None:
-        self.chunks, self.passes = chunks, passes
+        self.chunks = chunks
+        self.passes = passes
         self.seen: dict[str, SeenColumn] = {}
         #: Of the last pass.
         self.signature = Signature()
@@ -107,7 +111,9 @@ class Scanner:
         """One pass: the task's value on each chunk that has rows."""
         checked = columns if self.chunks.needs_checksum else ()
         typed = functools.partial(attempt_on, functools.partial(_with_types, task), checked)
-        rows, signature, notes = self.passes.rows, Signature(), list[Note]()
+        rows = self.passes.rows
+        signature = Signature()
+        notes = list[Note]()
         for outcome in self.passes.watched(self.chunks.map(typed, columns)):
             if outcome.error:
                 raise outcome.error

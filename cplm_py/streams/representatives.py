@@ -44,7 +44,8 @@ def level_rows(label: str, factor: Factor) -> dict[Fact, int]:
 
 def extreme_rows(label: str, x: Array) -> dict[Fact, int]:
     """Rows for the least and greatest finite values, and for each kind that is not finite."""
-    finite, rows = np.isfinite(x), dict[Fact, int]()
+    finite = np.isfinite(x)
+    rows = dict[Fact, int]()
     for kind, found in ((None, np.isnan(x)), (np.inf, x == np.inf), (-np.inf, x == -np.inf)):
         if found.any():
             rows[label, kind] = int(found.argmax())
@@ -59,15 +60,15 @@ def _some(value: Value, rows: Any) -> Value:
 
 
 @dataclass(frozen=True, eq=False)
-class Testimony:
-    """One chunk's witnesses: their raw columns and places, and which of them shows each fact."""
+class ChunkRepresentatives:
+    """One chunk's representatives: their raw columns and places, and which shows each fact."""
 
     columns: Mapping[str, Value]
     places: Sequence[str]
     facts: Mapping[Fact, int]
 
     @classmethod
-    def of(cls, chunk: Chunk, facts: Mapping[Fact, int]) -> Testimony:
+    def of(cls, chunk: Chunk, facts: Mapping[Fact, int]) -> ChunkRepresentatives:
         """From a converted chunk, and the position in it of a row for each fact."""
         rows, among = np.unique(np.array(list(facts.values()), dtype=np.intp), return_inverse=True)
         return cls(
@@ -77,7 +78,7 @@ class Testimony:
         )
 
 
-class Witnesses:
+class Representatives:
     """Gathers, from chunk after chunk, the rows that show something new."""
 
     def __init__(self) -> None:
@@ -86,9 +87,9 @@ class Witnesses:
         self._levels: Counter[str] = Counter()
         self._parts: dict[str, list[Value]] = {}
 
-    def hear(self, testimony: Testimony) -> None:
+    def add(self, offered: ChunkRepresentatives) -> None:
         """Keep the rows of the facts that are new."""
-        new = {fact: row for fact, row in testimony.facts.items() if fact not in self.facts}
+        new = {fact: row for fact, row in offered.facts.items() if fact not in self.facts}
         if not new:
             return
         self.facts.update(new)
@@ -96,8 +97,8 @@ class Witnesses:
         for label, count in self._levels.most_common(1):
             _check_count(label, count, (level for x, level in new if x == label))
         rows = sorted(set(new.values()))
-        self.places += [testimony.places[row] for row in rows]
-        for name, value in testimony.columns.items():
+        self.places += [offered.places[row] for row in rows]
+        for name, value in offered.columns.items():
             self._parts.setdefault(name, []).append(_some(value, rows))
 
     def table(self, seen: Mapping[str, SeenColumn]) -> Table:
@@ -109,7 +110,8 @@ class Witnesses:
 def _joined(parts: Sequence[Any], seen: SeenColumn) -> Value:
     """Parts of a column, end to end. One that is all missing may be of any type."""
     if seen.kind in ("text", "factor"):
-        codes, labels = [], list[str]()
+        codes = []
+        labels = list[str]()
         for factor in map(as_factor, parts):
             codes.append(factor.spread(len(labels) + np.arange(len(factor.levels)), -1))
             labels += factor.levels

@@ -15,7 +15,7 @@ from cplm_py._types import IntArray
 from cplm_py.engines.basis import cross_products
 from cplm_py.engines.blocks import Block, MemorySource, sample_positions
 from cplm_py.families.base import Rows
-from cplm_py.rows.training import Census, Encoder, LevelCounts, response_totals
+from cplm_py.rows.training import Encoder, LevelCounts, RowTotals, response_totals
 from cplm_py.streams.chunk import Chunk, Outcome, Signature, attempt, attempt_on
 from cplm_py.streams.chunks import Chunks, Held
 from cplm_py.streams.learning import Plan
@@ -109,7 +109,10 @@ class ChunkSource:
     """Training rows in chunks. Its sample is the one that the same rows would have in memory."""
 
     def __init__(self, chunks: Chunks, plan: Plan, encoder: Encoder, passes: Passes) -> None:
-        self.chunks, self.plan, self.encoder, self.passes = chunks, plan, encoder, passes
+        self.chunks = chunks
+        self.plan = plan
+        self.encoder = encoder
+        self.passes = passes
         self.checked = plan.columns if chunks.needs_checksum else []
         self._held: Held | None = None
         self._sample: Block | None = None
@@ -150,15 +153,16 @@ class ChunkSource:
     def _drawer(self) -> Callable[[PlacedBlock], _Pile]:
         return functools.partial(_draw, self.n_rows, sample_positions(self.n_rows))
 
-    def open(self) -> Census:
+    def open(self) -> RowTotals:
         """In one pass: check the rows, draw the sample, and take the sums that every fit wants."""
         mean = next(iter(self.plan.blueprint.designs.values()))
         sums: list[Callable[[Block], Any]] = [cross_products, LevelCounts.of(mean)]
         sample, firsts, totals, found = self._pass(
             functools.partial(_opening, self._drawer(), sums)
         )
-        self._sample, self._known = _stacked(sample.items), dict(zip(sums, found, strict=True))
-        census = Census.from_totals(totals, self.n_rows, self.plan.n_incomplete)
+        self._sample = _stacked(sample.items)
+        self._known = dict(zip(sums, found, strict=True))
+        census = RowTotals.from_totals(totals, self.n_rows, self.plan.n_incomplete)
         alike = all(np.array_equal(y, firsts.items[0]) for y in firsts.items)
         return replace(census, constant=census.constant and alike)
 
@@ -172,11 +176,13 @@ class ChunkSource:
     def sample(self) -> Block:
         """The sample, which a pickled result must draw again."""
         if self._sample is None:
-            draw, end = self._drawer(), 0
+            draw = self._drawer()
+            end = 0
 
             def draw_next(placed: PlacedBlock) -> _Pile:  # files are read in order, in this process
                 nonlocal end
-                start, end = end, end + len(placed.block)
+                start = end
+                end = end + len(placed.block)
                 return draw(PlacedBlock(placed.block, start))
 
             self._sample = _stacked(self._pass(draw_next).items)

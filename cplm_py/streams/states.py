@@ -39,7 +39,13 @@ from cplm_py.formula.values import (
 from cplm_py.streams.chunk import Chunk
 from cplm_py.streams.moments import Moments
 from cplm_py.streams.passes import Scanner
-from cplm_py.streams.representatives import Fact, Testimony, Witnesses, extreme_rows, level_rows
+from cplm_py.streams.representatives import (
+    ChunkRepresentatives,
+    Fact,
+    Representatives,
+    extreme_rows,
+    level_rows,
+)
 
 #: Transforms whose state follows from the levels of their input; and those that need its range.
 _BY_LEVELS = {"factor", "as.factor", "droplevels", "ordered", "as.ordered", "relevel", "C"}
@@ -157,7 +163,8 @@ def remember_context(
 
 def _arguments(transform: Transform, evaluator: Evaluator) -> dict[str, Any]:
     """The call's arguments by name, as R matches them. Those for each row stay unevaluated."""
-    node, function = transform.node, FUNCTIONS[transform.node.function]
+    node = transform.node
+    function = FUNCTIONS[transform.node.function]
     values = [
         x if x in transform.inputs else evaluator.evaluate(x, transform.text)
         for x in node.arguments
@@ -186,7 +193,9 @@ def _nodes_needed(transform: Transform, evaluator: Evaluator) -> int:
         given |= {"state": trial, "x": np.linspace(0, 1, 3), "Boundary_knots": None}
         FUNCTIONS[name](**given)
         if count := len(trial["knots"]):
-            listed = ", ".join(f"k{i + 1}" for i in range(min(count, 3))) + ", ..." * (count > 3)
+            listed = ", ".join(f"k{i + 1}" for i in range(min(count, 3))) + (
+                ", ..." if count > 3 else ""
+            )
             raise transform.refusal(
                 f"With df, its knots are quantiles of all the rows. Give the {count} inner "
                 f"knot(s) yourself, as in {name}({deparse(transform.inputs[0])}, knots = "
@@ -206,7 +215,8 @@ def _nodes_needed(transform: Transform, evaluator: Evaluator) -> int:
 
 def _facts(transform: Transform, node: Node, evaluator: Evaluator) -> dict[Fact, int]:
     """The rows of a chunk that a transform needs to see of one input."""
-    label, value = deparse(node), evaluator.evaluate(node, transform.text)
+    label = deparse(node)
+    value = evaluator.evaluate(node, transform.text)
     if isinstance(value, Columns) and len(value.names) > 1:
         return {}
     if transform.name not in _BY_LEVELS and not isinstance(value, Factor):
@@ -227,7 +237,7 @@ def _facts(transform: Transform, node: Node, evaluator: Evaluator) -> dict[Fact,
 
 def _study(
     transforms: Sequence[Transform], memory: Memory, chunk: Chunk
-) -> tuple[Testimony, list[list[Moments]]]:
+) -> tuple[ChunkRepresentatives, list[list[Moments]]]:
     evaluator = Evaluator(chunk.table, memory.copy(), replay=True)
     facts: dict[Fact, int] = {("", None): 0} if len(chunk.table) else {}
     moments: list[list[Moments]] = []
@@ -239,7 +249,7 @@ def _study(
                 with _pointing(transform):
                     x = as_numbers(evaluator.evaluate(node, transform.text))
                 moments[-1].append(Moments.of(transform.nodes, x[np.isfinite(x)]))
-    return Testimony.of(chunk, facts), moments
+    return ChunkRepresentatives.of(chunk, facts), moments
 
 
 @contextlib.contextmanager
@@ -251,8 +261,10 @@ def _pointing(transform: Transform) -> Iterator[None]:
 
 
 def _settle(transform: Transform, moments: Sequence[Moments], evaluator: Evaluator) -> None:
-    """Fill the state from the witnesses, which also checks the call, and then from the moments."""
-    name, states, key = transform.name, evaluator.memory.states, deparse(transform.node)
+    """Fill the state from the representatives, which checks the call, then from the moments."""
+    name = transform.name
+    states = evaluator.memory.states
+    key = deparse(transform.node)
     if _is_foreign(transform.node):
         return _check_rowwise(transform, evaluator)
     if name == "poly":
@@ -264,10 +276,11 @@ def _settle(transform: Transform, moments: Sequence[Moments], evaluator: Evaluat
     evaluator.evaluate(transform.node, transform.text)
     if name in _STATISTICS:
         inputs = as_numbers(evaluator.evaluate(transform.inputs[0], transform.text))
-        if not np.isinf(inputs).any():  # otherwise the witnesses have the answer
+        if not np.isinf(inputs).any():  # otherwise the representatives have the answer
             states[key]["value"] = [_STATISTICS[name](moments[0])]
     elif name in _SCALINGS:
-        given, x = _arguments(transform, evaluator), moments[0]
+        given = _arguments(transform, evaluator)
+        x = moments[0]
         if _is_true(given.get("center", True)):
             states[key]["center"] = x.mean
         if _is_true(given.get("scale", name != "center")):
@@ -281,7 +294,9 @@ def _is_true(given: Any) -> bool:
 
 def _check_rowwise(transform: Transform, evaluator: Evaluator) -> None:
     """Refuse a user's function whose value for a row depends on which others it is given."""
-    table, node, text = evaluator.table, transform.node, transform.text
+    table = evaluator.table
+    node = transform.node
+    text = transform.text
     together = evaluator.evaluate(node, text)
     for row in np.unique(np.linspace(0, len(table) - 1, _TRIALS).astype(int)):
         twice = np.array([row, row])
@@ -301,7 +316,8 @@ def _check_rowwise(transform: Transform, evaluator: Evaluator) -> None:
 def _same(a: Any, b: Any) -> bool:
     if isinstance(a, Factor) or isinstance(b, Factor):
         return as_labels(a) == as_labels(b)
-    x, y = getattr(a, "values", a), getattr(b, "values", b)
+    x = getattr(a, "values", a)
+    y = getattr(b, "values", b)
     return bool(x.shape == y.shape and np.allclose(x, y, rtol=1e-12, atol=0, equal_nan=True))
 
 
@@ -318,17 +334,18 @@ def learn_states(
                 nodes = _nodes_needed(x, Evaluator(_no_rows(names), memory.copy(), context))
             transforms.append(Transform(x.node, x.text, x.inputs, depth, nodes))
         read = {name for x in transforms for name in names_in(x.node)}
-        witnesses, moments = Witnesses(), None
-        for testimony, found in scanner.scan(
+        representatives = Representatives()
+        moments = None
+        for offered, found in scanner.scan(
             functools.partial(_study, transforms, memory), [x for x in names if x in read]
         ):
-            witnesses.hear(testimony)
+            representatives.add(offered)
             moments = found if moments is None else add(moments, found)
         if moments is None:
             return
         remember_types(scanner, memory)
-        evaluator = Evaluator(witnesses.table(scanner.seen), memory, context)
-        with collected_warnings():  # they would count witnesses, not rows
+        evaluator = Evaluator(representatives.table(scanner.seen), memory, context)
+        with collected_warnings():  # they would count representatives, not rows
             for transform, own in zip(transforms, moments, strict=True):
                 _settle(transform, own, evaluator)
 

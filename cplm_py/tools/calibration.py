@@ -15,30 +15,30 @@ from cplm_py.formula.values import Factor, Logical, as_factor
 from cplm_py.inference.bins import Bins, equal_bins, lift_chart, zero_chart, zero_probability
 from cplm_py.report.charts import Chart, binned_chart
 from cplm_py.results.fit import Fit
-from cplm_py.tools.scores import Sheet, check_fit, described, name_of, named
+from cplm_py.tools.scores import ScoreTable, check_fit, described, name_of, named
 
 MAX_BINS = 1_000
 
 
-def _response(fit: Fit, sheet: Sheet, name: str | None) -> tuple[str, Any]:
-    """A model's response as an argument of a `Sheet`, with its name."""
+def _response(fit: Fit, scored: ScoreTable, name: str | None) -> tuple[str, Any]:
+    """A model's response as an argument of a `ScoreTable`, with its name."""
     names = fit._blueprint.specification.responses
     if len(names) > 1 and name not in names:
         raise ArgumentError(f"The model has two responses. Give loss={names[0]!r} or {names[1]!r}.")
     name = name if name in names else names[0]
-    if sheet.positions is None:
+    if scored.positions is None:
         return name, name
     return name, np.asarray(fit.y[name] if len(names) > 1 else fit.y)
 
 
-def _own_weights(fit: Fit, sheet: Sheet) -> Any:
-    """The weights with which a model was fitted, as an argument of a `Sheet`; None if none."""
-    if sheet.positions is not None:
+def _own_weights(fit: Fit, scored: ScoreTable) -> Any:
+    """The weights with which a model was fitted, as an argument of a `ScoreTable`; None if none."""
+    if scored.positions is not None:
         block = fit._rows("This").block
-        return block.counts * block.rows.prior
+        return block.frequencies * block.rows.prior
     extras = fit._blueprint.specification.extras
     if "weights" in extras and extras["weights"] is None:
-        if (own := sheet.spread(fit, fit.prior_weights)) is None:
+        if (own := scored.spread(fit, fit.prior_weights)) is None:
             raise ArgumentError(
                 "The model was fitted with an array as weights, so other rows need weights= too."
             )
@@ -61,24 +61,26 @@ class _Rates:
     def of(
         cls, scores: dict[str, Any], data: Any, loss: Any, weights: Any, exposure: Any, action: Any
     ) -> _Rates:
-        sheet = Sheet.of(data, [x for x in (*scores.values(), loss) if x is not None])
+        scored = ScoreTable.of(data, [x for x in (*scores.values(), loss) if x is not None])
         fit = next((x for x in scores.values() if isinstance(x, Fit)), None)
         if fit is None and loss is None:
             raise ArgumentError("loss= is needed when the scores are not fitted models.")
-        name, repeats = name_of(loss, "loss"), False
+        name = name_of(loss, "loss")
+        repeats = False
         if fit is not None:
             responses = fit._blueprint.specification.responses
             if loss is None or (isinstance(loss, str) and loss in responses):
-                name, loss = _response(fit, sheet, loss)
+                name, loss = _response(fit, scored, loss)
             if weights is None:
-                weights, repeats = _own_weights(fit, sheet), fit.weight_type == "frequency"
+                weights = _own_weights(fit, scored)
+                repeats = fit.weight_type == "frequency"
         optional = {"weights": weights, "exposure": exposure}
         arguments = {
             "The loss": loss,
             **{described("score", label): x for label, x in scores.items()},
             **{label: x for label, x in optional.items() if x is not None},
         }
-        values, index, _ = sheet.numbers(arguments, name, None, action)
+        values, index, _ = scored.numbers(arguments, name, None, action)
         w, span = (values.get(label, np.ones(len(index))) for label in optional)
         if (bad := span <= 0).any():
             raise DataError(f"exposure is not positive in {rows_phrase(index[bad])}.")
@@ -235,26 +237,29 @@ def zero_rates(
     ['n', 'observed', 'se', 'plain']
     """
     models = {name: check_fit(x, "zero_rates") for name, x in named(fits, "model").items()}
-    first, label = next(iter(models.values())), name_of(by, "by")
-    responses, sheet = first._blueprint.specification.responses, Sheet.of(data, [*models.values()])
+    first = next(iter(models.values()))
+    label = name_of(by, "by")
+    responses = first._blueprint.specification.responses
+    scored = ScoreTable.of(data, [*models.values()])
     if any(x._blueprint.specification.responses != responses for x in models.values()) and (
         not all(first._census.matches(x._census) for x in models.values())
     ):
         raise DataError("The models have different responses, so their zeros cannot be compared.")
-    key = sheet.value(label, by)
+    key = scored.value(label, by)
     factor = as_factor(key) if isinstance(key, Factor | Logical) else None
     arguments = {
         label: key if factor is None else factor.spread(np.arange(len(factor.levels))),
-        **{f"The response {name}": _response(first, sheet, name)[1] for name in responses},
+        **{f"The response {name}": _response(first, scored, name)[1] for name in responses},
         **{
-            f"The prediction of {name}": zero_probability(x, None if data is None else sheet.table)
+            f"The prediction of {name}": zero_probability(x, None if data is None else scored.table)
             for name, x in models.items()
         },
     }
-    if first.weight_type == "frequency" and (weights := _own_weights(first, sheet)) is not None:
+    if first.weight_type == "frequency" and (weights := _own_weights(first, scored)) is not None:
         arguments["weights"] = weights
-    values, index, _ = sheet.numbers(arguments, None, None, na_action)
-    x, counts = values[label], values.get("weights", np.ones(len(index)))
+    values, index, _ = scored.numbers(arguments, None, None, na_action)
+    x = values[label]
+    counts = values.get("weights", np.ones(len(index)))
     most = whole("bins", bins, 1, MAX_BINS)
     groups = Bins(equal_bins(x, counts, most if factor is None else len(x)), counts, counts)
     places = groups.mean(x)

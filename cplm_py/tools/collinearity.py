@@ -16,7 +16,8 @@ from cplm_py.tools.scores import check_fit, reported_columns
 
 def _factors(fit: Fit, part: Part) -> Iterator[tuple[str, float, int]]:
     """Each term of a part, with the log of its factor and its degrees of freedom."""
-    design, coefficients = fit._blueprint.designs[part.predictor], fit.coef(part.name)
+    design = fit._blueprint.designs[part.predictor]
+    coefficients = fit.coef(part.name)
     if len(aliased := coefficients.index[coefficients.isna()]):
         raise DataError(
             f"Some columns are aliased, so their inflation is infinite: {listing(aliased, 10)}. "

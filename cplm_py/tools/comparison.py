@@ -108,10 +108,11 @@ def compare(*fits: Fit, **named: Fit) -> pd.DataFrame:
 
 def _row_logliks(fit: Fit, name: str) -> Array:
     check_likelihood(fit, "vuong")
-    frame, block = fit._frame("vuong()"), fit._rows("vuong()").block
+    frame = fit._frame("vuong()")
+    block = fit._rows("vuong()").block
     if not fit._blueprint.random:
         values = fit._family.loglik(block.rows, fit._predictors(frame)).value
-        if math.isclose(block.counts @ values, fit.loglik, rel_tol=1e-8, abs_tol=1e-6):
+        if math.isclose(block.frequencies @ values, fit.loglik, rel_tol=1e-8, abs_tol=1e-6):
             return np.asarray(values)
     raise ArgumentError(
         f"Vuong's test needs independent rows, and the likelihood of {name} is not a sum over its "
@@ -152,11 +153,12 @@ def vuong(m1: Fit, m2: Fit, *, count: str = "coefficients") -> pd.DataFrame:
     _check_comparable(models)
     first, second = (_row_logliks(fit, name) for name, fit in models.items())
     a, b = (fit._rows("vuong()").block for fit in fits)
-    if not (np.array_equal(a.rows.y, b.rows.y) and np.array_equal(a.counts, b.counts)):
+    if not (np.array_equal(a.rows.y, b.rows.y) and np.array_equal(a.frequencies, b.frequencies)):
         raise DataError("Vuong's test pairs the rows, so both models need them in the same order.")
-    gaps, n = first - second, m1.nobs
-    total = float(a.counts @ gaps)
-    spread = math.sqrt(a.counts @ (gaps - total / n) ** 2 / (n - 1))
+    gaps = first - second
+    n = m1.nobs
+    total = float(a.frequencies @ gaps)
+    spread = math.sqrt(a.frequencies @ (gaps - total / n) ** 2 / (n - 1))
     if spread < 1e-6:
         raise DataError(
             "The two models give every row the same likelihood, so the test cannot tell them apart."

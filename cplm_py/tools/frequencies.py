@@ -51,7 +51,7 @@ def check_count_fit(fit: Any, caller: str) -> None:
 
 def _weights(block: Block) -> Array:
     """In a count model, weights of either type multiply the log-likelihood, as repeats do."""
-    return np.asarray(block.counts * block.rows.prior)
+    return np.asarray(block.frequencies * block.rows.prior)
 
 
 def _total(fit: Fit, function: Callable[[Block, Sequence[Jet]], T]) -> T:
@@ -59,7 +59,8 @@ def _total(fit: Fit, function: Callable[[Block, Sequence[Jet]], T]) -> T:
     training = fit._rows("A table of frequencies")
     if not isinstance(fit, Regression):
         return function(training.block, fit._predictors(fit._frame("A table of frequencies")))
-    likelihood, theta = fit._estimate.likelihood, fit._estimate.maximum.x
+    likelihood = fit._estimate.likelihood
+    theta = fit._estimate.maximum.x
 
     def on_block(block: Block) -> T:
         with np.errstate(all="ignore"):
@@ -125,11 +126,15 @@ def _default_breaks(fit: Fit) -> Array:
     least = (
         min(max(_LEAST_IN_CLASS / total, _LEAST_SHARE if len(counts) < 50 else 0.04), 0.25) - 1e-12
     )
-    breaks, held, left = [0.0], 0.0, 1.0
+    breaks = [0.0]
+    held = 0.0
+    left = 1.0
     for count, share in zip(counts, shares, strict=True):
-        held, left = held + share, left - share
+        held = held + share
+        left = left - share
         if min(held, left) >= least:
-            breaks, held = [*breaks, count + 1], 0.0
+            breaks = [*breaks, count + 1]
+            held = 0.0
     return np.array(breaks if len(breaks) > 1 else [0.0, counts[0] + 1])
 
 
@@ -147,8 +152,10 @@ def _read_breaks(given: Any) -> Array:
 
 def _simulated_tables(fit: Fit, breaks: Array, nsim: int, rng: np.random.Generator) -> Array:
     """A frequency table for each of `nsim` data sets drawn from the fit."""
-    frame, block = fit._frame("frequency_check()"), fit._rows("frequency_check()").block
-    weights, tables = _weights(block), list[Array]()
+    frame = fit._frame("frequency_check()")
+    block = fit._rows("frequency_check()").block
+    weights = _weights(block)
+    tables = list[Array]()
     if (weights == 1).all():
         for batch in row_slices(nsim, len(block)):
             draws = fit.simulate(len(range(nsim)[batch]), rng).to_numpy().T
@@ -162,7 +169,8 @@ def _simulated_tables(fit: Fit, breaks: Array, nsim: int, rng: np.random.Generat
     # A row of weight w stands for w independent counts.
     eta = fit._predictors(frame)
     shares = np.column_stack(list(_class_probabilities(fit._family, len(block), eta, breaks)))
-    shares, repeats = shares / shares.sum(axis=1, keepdims=True), weights.astype(np.int64)
+    shares = shares / shares.sum(axis=1, keepdims=True)
+    repeats = weights.astype(np.int64)
     return np.array(
         [rng.multinomial(repeats, shares).sum(axis=0) for _ in range(nsim)], dtype=float
     )
@@ -231,7 +239,8 @@ class FrequencyCheck(Result):
 def plot_check(check: FrequencyCheck, ax: Any) -> Any:
     """`FrequencyCheck.plot`: the table, and figure 6.1 of Schei (2009)."""
     left, right = axes = panels(ax, 2)
-    table, x = check.table, np.arange(len(check.table))
+    table = check.table
+    x = np.arange(len(check.table))
     # In units of the Poisson error, so that common and rare classes share one scale.
     gaps = table.sub(table["expected"], axis=0).div(
         np.sqrt(table["expected"].clip(lower=0.5)), axis=0
@@ -285,7 +294,8 @@ def frequency_check(
     True
     """
     check_count_fit(fit, "frequency_check")
-    nsim, level = whole("nsim", nsim, 2, 100_000), number("level", level, 0, 1)
+    nsim = whole("nsim", nsim, 2, 100_000)
+    level = number("level", level, 0, 1)
     edges = _default_breaks(fit) if breaks is None else _read_breaks(breaks)
     observed = observed_frequencies(fit, edges)
     tables = _simulated_tables(fit, edges, nsim, generator(seed))

@@ -24,7 +24,7 @@ from cplm_py.report.plotting import GUIDE, drawn, line_style, literal, panels
 from cplm_py.report.summary import Section, Summary, notes_section
 from cplm_py.report.tables import TitledTable
 from cplm_py.results.result import Result
-from cplm_py.tools.scores import Sheet, described, name_of, named
+from cplm_py.tools.scores import ScoreTable, described, name_of, named
 
 #: The premium shares at which `Gini.lorenz` holds the curves.
 GRID = np.arange(1001) / 1000
@@ -155,7 +155,8 @@ class Gini(Result):
         """
         if others:
             raise ArgumentError("To compare scores, give them all to one call of gini().")
-        labels, unit = self._labels, np.eye(len(self._pairs))
+        labels = self._labels
+        unit = np.eye(len(self._pairs))
         contrasts = {
             f"{labels[i]} - {labels[j]}": unit[i] - unit[j]
             for (i, first), (j, second) in itertools.combinations(enumerate(self._pairs), 2)
@@ -201,7 +202,8 @@ class Gini(Result):
 
 def draw_lorenz(result: Gini, overlay: bool, ax: Any) -> Any:
     """`Gini.plot`. A score keeps its colour and dashes from panel to panel."""
-    curves, indices = result.lorenz, result.gini
+    curves = result.lorenz
+    indices = result.gini
     scores = list(indices.columns)
     groups = [(base, list(table.columns[1:])) for base, table in curves.items()]
     if not overlay:
@@ -225,7 +227,7 @@ def _check(rows: Portfolio, loss: str, index: pd.Index) -> list[str]:
     """Refuse rows that have no Lorenz curve, and warn of those whose curve may mislead."""
     for name, premium in rows.bases.items():
         if (bad := premium <= 0).any():
-            why = " With no base, each score serves as one in turn." * rows.minimax
+            why = " With no base, each score serves as one in turn." if rows.minimax else ""
             where = rows_phrase(index[bad])
             raise DataError(f"{described('base', name)} is not positive in {where}.{why}")
     if not rows.loss.any():
@@ -251,8 +253,10 @@ def _check(rows: Portfolio, loss: str, index: pd.Index) -> list[str]:
 
 def _measure(rows: Portfolio, pool: bool) -> tuple[dict[str, Any], list[str]]:
     """The fields of a `Gini` that come from its curves, and the warnings about ties."""
-    n, pairs = len(rows.loss), rows.pairs
-    terms, found = np.empty((len(pairs), n)), []
+    n = len(rows.loss)
+    pairs = rows.pairs
+    terms = np.empty((len(pairs), n))
+    found = []
     for curve, out in zip(rows.curves(pool), terms, strict=True):
         index = 0.0 if curve.flat else curve.index()
         curve.influence(index, out)
@@ -263,7 +267,8 @@ def _measure(rows: Portfolio, pool: bool) -> tuple[dict[str, Any], list[str]]:
     covariance = 4e4 * n / (n - 1) * (terms @ terms.T - n * np.outer(means, means))
     np.fill_diagonal(covariance, np.maximum(np.diag(covariance), 0.0))
 
-    notes, labels = [], [f"{score} against {base}" for base, score in pairs]
+    notes = []
+    labels = [f"{score} against {base}" for base, score in pairs]
     if flat.any():
         message = "The ratio of score to base is constant, and so the index is 0, for "
         notes.append(warn(message + listing(itertools.compress(labels, flat)) + "."))
@@ -369,8 +374,8 @@ def gini(
         **{described("base", name): x for name, x in bases.items()},
         **({} if weights is None else {"weights": weights}),
     }
-    sheet = Sheet.of(data, list(arguments.values()))
-    values, index, incomplete = sheet.numbers(arguments, loss_name, subset, na_action)
+    scored = ScoreTable.of(data, list(arguments.values()))
+    values, index, incomplete = scored.numbers(arguments, loss_name, subset, na_action)
     columns = {name: values[described("score", name)] for name in scores}
     premiums = {name: values[described("base", name)] for name in bases}
     rows = Portfolio(
@@ -380,7 +385,7 @@ def gini(
     fields, more = _measure(rows, ties == "pool")
 
     given = {"weights": weights, "subset": subset, "ties": None if ties == "order" else ties}
-    notes = [f"({incomplete:,} observation(s) deleted due to missingness)"] * bool(incomplete)
+    notes = [f"({incomplete:,} observation(s) deleted due to missingness)"] if incomplete else []
     return Gini(
         _call=_call(loss, scores, bases, data, given),
         nobs=len(index),

@@ -50,7 +50,8 @@ class LogMeans(Result):
 
     def summary(self) -> Summary:
         """Each term's table."""
-        sections, flat = [], {}
+        sections = []
+        flat = {}
         for term, table in self.tables.items():
             names = [":".join(x) if isinstance(x, tuple) else x for x in table.index]
             flat[term] = table.set_axis(names)
@@ -66,7 +67,8 @@ class LogMeans(Result):
         return drawn(axes)
 
     def _draw(self, ax: Any, table: pd.DataFrame) -> None:
-        index, interval = table.index, f"{100 * self.level:g}% interval"
+        index = table.index
+        interval = f"{100 * self.level:g}% interval"
         crossed = index.nlevels > 1
         levels = index.levels[0] if crossed else index
         lines = {f"Log mean, with {interval}": table}
@@ -94,7 +96,8 @@ class LogMeans(Result):
 
 def _estimates(y: Array, exposure: Array, codes: IntArray, truncated: bool) -> tuple[Array, Array]:
     """In each class, the log rate at which the responses sum to their means, and its error."""
-    n, total = np.bincount(codes), np.bincount(codes, y)
+    n = np.bincount(codes)
+    total = np.bincount(codes, y)
     log_rate = np.log(total / np.bincount(codes, exposure))
     mean = slope = exposure * np.exp(log_rate)[codes]
     if truncated:
@@ -205,13 +208,16 @@ def log_means(
     ['coins', 'female', 'coins:female']
     """
     request = Request(log_means, locals())
-    parsed, table = request.formula(), request.data
-    terms, response = request.fixed_only(request.one_part(parsed)), str(parsed.response)
+    parsed = request.formula()
+    table = request.data
+    terms = request.fixed_only(request.one_part(parsed))
+    response = str(parsed.response)
     if terms.offsets:
         raise FormulaError("log_means() takes no offset. Give exposure= instead.")
     if not terms.terms or max(map(len, terms.terms)) > 2:
         raise FormulaError("log_means() needs terms of one factor or two, as in 'y ~ a + a:b'.")
-    truncated, level = flag("truncated", truncated), number("level", level, 0, 1)
+    truncated = flag("truncated", truncated)
+    level = number("level", level, 0, 1)
     assert isinstance(table, Table)
     try:
         selection = Selection.of(

@@ -25,7 +25,7 @@ from cplm_py.formula.terms import Term
 from cplm_py.formula.values import Columns, Factor, Value, match_levels
 from cplm_py.inference.prediction import row_arguments
 from cplm_py.results.fit import Fit
-from cplm_py.tools.scores import Sheet, check_fit, reported_columns
+from cplm_py.tools.scores import ScoreTable, check_fit, reported_columns
 
 #: An interaction of m variables is split into 2**m pieces.
 MAX_ORDER = 6
@@ -38,14 +38,16 @@ def _multiplies(fit: Fit, part: Part) -> str | None:
     """
     if part.predictor == "zero" and isinstance(getattr(fit._family, "zero", None), CountFamily):
         return "mean"  # of the count that a hurdle censors
-    moved, designs = np.array([0.2, 0.7, 1.2]), fit._blueprint.designs
+    moved = np.array([0.2, 0.7, 1.2])
+    designs = fit._blueprint.designs
     eta = [
         Jet(moved if name == part.predictor else np.full(3, 0.2) if name in designs else x[0])
         for name, x in fit._values.items()
     ]
     count = len(fit._blueprint.specification.responses)
     extras = {name: np.ones(3) for name in row_arguments(fit)}
-    rows, found = Rows(np.ones((3, count) if count > 1 else 3), 1.0, extras), []
+    rows = Rows(np.ones((3, count) if count > 1 else 3), 1.0, extras)
+    found = []
     for quantity in fit._quantities().values():
         with contextlib.suppress(CplmError):
             found.append(quantity.back(quantity.scaled(rows, eta)).value)
@@ -70,7 +72,8 @@ class _Grid:
     """
 
     def __init__(self, design: Design, bases: Mapping[str, int]) -> None:
-        self.design, self.bases = design, bases
+        self.design = design
+        self.bases = bases
 
     def levels(self, label: str) -> tuple[str, ...]:
         variable = self.design.variables[label]
@@ -120,7 +123,9 @@ def _exposures(fit: Fit, design: Design, given: Any) -> dict[Term, Array]:
     def totals(block: Block, amounts: Any = None) -> dict[Term, Array]:
         if amounts is None:
             amounts = (
-                block.counts * block.rows.prior * np.exp(block.offsets.get(first, 0.0) * logged)
+                block.frequencies
+                * block.rows.prior
+                * np.exp(block.offsets.get(first, 0.0) * logged)
             )
         found: dict[Term, Any] = {}
         for term, shape in sizes.items():
@@ -132,7 +137,9 @@ def _exposures(fit: Fit, design: Design, given: Any) -> dict[Term, Array]:
     if given is None:
         return fit._rows("exposure=").source.total(totals)
     fit._frame("exposure=")
-    amounts = Sheet.of(None, [fit]).numbers({"exposure": given}, None, None, "fail")[0]["exposure"]
+    amounts = ScoreTable.of(None, [fit]).numbers({"exposure": given}, None, None, "fail")[0][
+        "exposure"
+    ]
     if (negative := amounts < 0).any():
         raise DataError(f"exposure is negative in {fit._frame('exposure=').where(negative)}.")
     return totals(fit._rows("exposure=").block, amounts)
@@ -157,7 +164,8 @@ def _base_levels(design: Design, given: Any, exposures: Mapping[Term, Array]) ->
 
 def _lines(fit: Fit, grid: _Grid, exposures: Mapping[Term, Array]) -> Iterator[tuple[Any, ...]]:
     """For the base rate and then each term: its name, cells, rows of the design, and exposures."""
-    design, claimed = grid.design, set[frozenset[str]]()
+    design = grid.design
+    claimed = set[frozenset[str]]()
     yield INTERCEPT, ["base"], grid.rows({}, 1), exposures[()]
     for term, label in zip(design.terms.terms, design.terms.labels, strict=True):
         if label in fit._blueprint.smooths:
@@ -185,7 +193,8 @@ def _implied_base(fit: Fit, part: Part, row: Array, covariance: Array) -> tuple[
         Jet.variable(np.array([x[x != 0] @ values[x != 0]]), i, 1)
         for i, (x, values) in enumerate(zip(rows, fit._values.values(), strict=True))
     ]
-    unknown, forecasts = Rows(np.full((1, 2), np.nan)), fit._quantities()
+    unknown = Rows(np.full((1, 2), np.nan))
+    forecasts = fit._quantities()
     log_rate = forecasts["count"].scaled(unknown, eta)
     if part.predictor != fit._family.predictors[0].name:
         log_rate = log_rate - forecasts["cost"].scaled(unknown, eta)
@@ -238,7 +247,8 @@ def relativities(
     >>> cp.relativities(fit).loc["factor(coins)", "base"].tolist()
     [True, False, False, False, False]
     """
-    parts, first = check_fit(fit, "relativities")._chosen(part), fit._family.predictors[0].name
+    parts = check_fit(fit, "relativities")._chosen(part)
+    first = fit._family.predictors[0].name
     chosen = next((p for p in parts if p.predictor == first), parts[0])
     z = special.ndtri((1 + number("level", level, 0, 1)) / 2)
     if _multiplies(fit, chosen) is None:
@@ -250,14 +260,17 @@ def relativities(
     exposures = _exposures(fit, design, exposure)
     grid = _Grid(design, _base_levels(design, base, exposures))
     coefficients = fit.coef(chosen.name).to_numpy()
-    estimated, reported = ~np.isnan(coefficients), reported_columns(fit, chosen)
-    beta, known = coefficients[estimated], reported[estimated]
+    estimated = ~np.isnan(coefficients)
+    reported = reported_columns(fit, chosen)
+    beta = coefficients[estimated]
+    known = reported[estimated]
     kind = type or fit._INTERVAL_COVARIANCE
     covariance = fit.vcov(chosen.name, type=kind, cluster=cluster).to_numpy()
     covariance = covariance[np.ix_(estimated, estimated)]
     tables = {}
     for label, cells, rows, amounts in _lines(fit, grid, exposures):
-        involved, x = np.abs(rows) > 1e-12, rows[:, known]
+        involved = np.abs(rows) > 1e-12
+        x = rows[:, known]
         fixed = ~involved.any(axis=1)
         centre = np.where(np.delete(involved, known, 1).any(axis=1), np.nan, ~fixed * (x @ beta))
         variance = np.where(fixed, 0.0, np.einsum("ij,ij->i", x @ covariance, x))

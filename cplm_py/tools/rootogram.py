@@ -86,7 +86,7 @@ def rootogram(
     axes.axhline(0, color="black", linewidth=0.8)
     axes.use_sticky_edges = style == "standing"
     axes.locator_params(axis="x", integer=True)
-    unit = f" (in classes of {width:,})" * (width > 1)
+    unit = f" (in classes of {width:,})" if width > 1 else ""
     axes.set_xlabel(literal(fit._blueprint.specification.responses[0]) + unit)
     axes.set_ylabel("Square root of the frequency" if power < 1 else "Frequency")
     axes.legend(frameon=False)

@@ -83,7 +83,7 @@ def described(role: str, name: str) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Sheet:
+class ScoreTable:
     """The rows on which scores are compared: a table's, or those to which models were fitted."""
 
     table: Table
@@ -92,7 +92,7 @@ class Sheet:
     full_length: int = 0
 
     @classmethod
-    def of(cls, data: Any, arguments: Sequence[Any]) -> Sheet:
+    def of(cls, data: Any, arguments: Sequence[Any]) -> ScoreTable:
         """From `data` if given; otherwise from the models among the arguments, or their arrays."""
         if data is not None:
             return cls(as_table(data))
@@ -134,7 +134,8 @@ class Sheet:
 
     def _expected(self, fit: Fit, name: str, response: str | None) -> Array:
         """A model's expected response. Of two, the one that is named, or else their total cost."""
-        responses, kind = fit._blueprint.specification.responses, "response"
+        responses = fit._blueprint.specification.responses
+        kind = "response"
         if len(responses) > 1 and response not in responses:
             # A model of policies with claims has a "loss" for its own rows, given that claim.
             totals = ("premium",) if self.positions is None else ("loss", "premium")
@@ -212,7 +213,8 @@ class Sheet:
                 kept &= ~missing
         index = self.table.index
         if not kept.all():
-            values, index = {name: x[kept] for name, x in values.items()}, index[kept]
+            values = {name: x[kept] for name, x in values.items()}
+            index = index[kept]
         if len(index) < 2:
             raise DataError(f"At least two complete rows are needed, and there are {len(index)}.")
         for name, x in values.items():

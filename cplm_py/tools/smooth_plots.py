@@ -22,7 +22,8 @@ _RUG_MARKS = 2_000
 
 def _observed(fit: EffectsFit, curve: Curve) -> Array:
     """Some of the training rows' covariates; none if the model was saved without them."""
-    call, frame = curve.smooth.call, fit._training and fit._training.frame
+    call = curve.smooth.call
+    frame = fit._training and fit._training.frame
     if not frame:
         return np.empty((0, len(call.covariates)))
     x = smooth_covariates(call, frame.values)
@@ -50,7 +51,9 @@ def _transformed(trans: Any, heights: Array) -> Array:
 
 
 def _draw_curve(ax: Any, curve: Curve, table: pd.DataFrame, rug: Array, level: float) -> None:
-    smooth, x, style = curve.smooth, table.iloc[:, 0], line_style(curve.level)
+    smooth = curve.smooth
+    x = table.iloc[:, 0]
+    style = line_style(curve.level)
     label = f"{smooth.call.by} = {smooth.levels[curve.level]}" if smooth.levels else "Estimate"
     ax.plot(x, table["fhat"], label=literal(label), **style)
     if "lo" in table:
@@ -127,11 +130,13 @@ def plotF(
         grouped.setdefault(call.label if len(call.covariates) == 1 else curve.name, []).append(
             curve
         )
-    tables, marked = getF(fit, which, n, None, interval, addConst, level), flag("rug", rug)
+    tables = getF(fit, which, n, None, interval, addConst, level)
+    marked = flag("rug", rug)
     axes = panels(ax, len(grouped))
     for one, curves in zip(axes, grouped.values(), strict=True):
         for curve in curves:
-            table, count = tables[curve.name], len(curve.smooth.call.covariates)
+            table = tables[curve.name]
+            count = len(curve.smooth.call.covariates)
             if trans is not None:
                 table.iloc[:, count:] = _transformed(trans, table.iloc[:, count:].to_numpy())
             marks = _observed(fit, curve) if marked else np.empty((0, count))

@@ -46,7 +46,8 @@ def chosen_curves(fit: Any, which: Any) -> list[Curve]:
         raise ArgumentError("This needs a fitted model with a smooth, such as tp(x) or bsp(x).")
     if which is None:
         return curves
-    labels, chosen = list(dict.fromkeys(c.smooth.call.label for c in curves)), []
+    labels = list(dict.fromkeys(c.smooth.call.label for c in curves))
+    chosen = []
     for item in [which] if np.ndim(which) == 0 else which:
         numbered = isinstance(item, int | np.integer) and -len(labels) <= item < len(labels)
         word = (labels[item] if numbered else str(item)).replace(" ", "")
@@ -85,7 +86,8 @@ def _grid(smooth: Smooth, n: int) -> Array:
 
 def _add_constant(fit: EffectsFit, curve: Curve, slopes: Array) -> None:
     """Add what else is constant along the curve: the intercept, and its level's main effect."""
-    design, call = fit._blueprint.designs[fit._mean_part], curve.smooth.call
+    design = fit._blueprint.designs[fit._mean_part]
+    call = curve.smooth.call
     terms = design.terms.terms
     if call.varying:
         if (call.varying,) in terms:
@@ -97,7 +99,8 @@ def _add_constant(fit: EffectsFit, curve: Curve, slopes: Array) -> None:
             (call.by,),
             *((f"{f}({call.by})",) for f in ("factor", "as.factor", "C")),
         ]:
-            variable, level = design.variables[term[0]], curve.smooth.levels[curve.level]
+            variable = design.variables[term[0]]
+            level = curve.smooth.levels[curve.level]
             if variable.coding is None:
                 slopes[:, design.spans[i]] = float(level)
             else:
@@ -110,7 +113,8 @@ def _add_constant(fit: EffectsFit, curve: Curve, slopes: Array) -> None:
 
 
 def _combination(fit: EffectsFit, curve: Curve, x: Array, constant: bool) -> Combination:
-    smooth, design = curve.smooth, fit._blueprint.designs[fit._mean_part]
+    smooth = curve.smooth
+    design = fit._blueprint.designs[fit._mean_part]
     fixed, blocks = smooth.columns(x, np.full(len(x), curve.level) if smooth.levels else None, None)
     slopes = np.zeros((len(x), len(fit._covariance)))
     slopes[:, design.spans[design.terms.terms.index((smooth.call.label,))]] = fixed
@@ -190,22 +194,22 @@ def getF(
     >>> list(cp.getF(fit)["f.DevelopmentLag"])
     ['DevelopmentLag', 'fhat', 'lo', 'hi']
     """
-    curves, constant = chosen_curves(fit, which), flag("addConst", addConst)
+    curves = chosen_curves(fit, which)
+    constant = flag("addConst", addConst)
     spelt = {True: "RW", False: "none", None: "none", "NONE": "none"}
     word = spelt.get(interval, interval) if isinstance(interval, str | bool | None) else interval
-    kinds = ("RW", "none", *["MCMC"] * (type(fit)._band is not EffectsFit._band))
+    kinds = ("RW", "none", *(["MCMC"] if type(fit)._band is not EffectsFit._band else []))
     level = number("level", level, 0, 1)
     band = None if choice("interval", word, kinds) == "none" else level
     for smooth in dict.fromkeys(curve.smooth for curve in curves):
         _warn_if_aliased(fit, smooth)
     if newdata is None:
         return {c.name: _table(fit, c, _grid(c.smooth, n), constant, band) for c in curves}
-    table, found = as_table(newdata, fit._blueprint.memory.labels), {}
+    table = as_table(newdata, fit._blueprint.memory.labels)
+    found = {}
     for curve in curves:
-        call, evaluator = (
-            curve.smooth.call,
-            Evaluator(table, fit._blueprint.memory.copy(), replay=True),
-        )
+        call = curve.smooth.call
+        evaluator = Evaluator(table, fit._blueprint.memory.copy(), replay=True)
         chosen = Selection.of(evaluator, call.covariates, {}, training=False)
         for label, value in chosen.values.items():
             check_finite(value, label, chosen.index)

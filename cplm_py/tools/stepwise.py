@@ -70,7 +70,8 @@ class _Range:
 
 def _explicit(fit: Fit) -> dict[str, Formula]:
     """The fit's formulas, with a zero part that was only implied written out."""
-    formulas, designs = dict(fit._formulas), fit._blueprint.designs
+    formulas = dict(fit._formulas)
+    designs = fit._blueprint.designs
     first, formula = next(iter(formulas.items()))
     if "zero" in designs and "zero" not in formulas and formula.zero is None:
         bar = "||" if "tweedie" in designs else "|"
@@ -110,12 +111,13 @@ def _end(given: Any, old: Formula, default: Formula) -> Formula:
 
 
 def _ranges(fit: Fit, formulas: Formulas, scope: Any) -> list[_Range]:
-    limits, ranges = _limits(scope, formulas), []
+    limits = _limits(scope, formulas)
+    ranges = []
     for argument, formula in formulas.items():
         ends = limits.get(argument, {})
         lower = _end(ends.get("lower"), formula, Formula(None, Terms(), Terms()))
         upper = _end(ends.get("upper"), formula, formula)
-        for side in ["mean"] + ["zero"] * (formula.zero is not None):
+        for side in ["mean"] + (["zero"] if formula.zero is not None else []):
             now, least, most = (getattr(x, side) for x in (formula, lower, upper))
             if lacking := [":".join(x) for x in least.terms if not _has(now, x)]:
                 raise ArgumentError(
@@ -157,10 +159,12 @@ class _Search:
         training = self.origin._rows("step()")
         if training.frame is None or training.table is None:
             return False
-        frame, kept = training.frame, np.zeros(len(training.table), dtype=bool)
+        frame = training.frame
+        kept = np.zeros(len(training.table), dtype=bool)
         kept[frame.rows] = True
         evaluator = Evaluator(training.table, Memory(), {**caller_scope(), **training.context})
-        smoothers, gaps = self.origin._blueprint.specification.smoothers, []
+        smoothers = self.origin._blueprint.specification.smoothers
+        gaps = []
         for terms in (r.upper for r in ranges):
             for label in set(terms.variables) - {*frame.values, *terms.smooths(smoothers)}:
                 if (missing := is_missing(evaluator.variable(label)) & kept).any():
@@ -285,19 +289,23 @@ def step(
     >>> cp.step(fit, "~ . + disea", trace=0).formula
     'meddol ~ xage + disea'
     """
-    given, fit = fit, check_fit(fit, "step")._by_ml()
+    given = fit
+    fit = check_fit(fit, "step")._by_ml()
     check_likelihood(fit, "step")
     if direction is None:
         direction = "backward" if scope is None else "both"
     choice("direction", direction, ("both", "backward", "forward"))
     shown = bool(whole("trace", int(trace) if isinstance(trace, bool) else trace))
-    steps, history = whole("steps", steps), flag("history", history)
+    steps = whole("steps", steps)
+    history = flag("history", history)
     formulas: Formulas = _explicit(fit)
-    ranges, search = _ranges(fit, formulas, scope), _Search(fit, number("k", k, 0, closed=True))
+    ranges = _ranges(fit, formulas, scope)
+    search = _Search(fit, number("k", k, 0, closed=True))
     fewer = search.hold_rows([] if direction == "backward" else ranges)
     with quietly():
         current = search.fit(formulas) if fewer else fit
-    path, label = [], ""
+    path = []
+    label = ""
     while True:
         path.append((label, current.n_params, current.loglik, search.criterion(current)))
         if shown:

@@ -21,7 +21,7 @@ from cplm_py.engines.estimate import Pilot, estimate
 from cplm_py.engines.mixed.effects import Layout
 from cplm_py.engines.mixed.estimate import conclude
 from cplm_py.engines.mixed.laplace import Marginal
-from cplm_py.engines.mixed.search import Summit, off_boundary, search
+from cplm_py.engines.mixed.search import MarginalMaximum, off_boundary, search
 from cplm_py.inference.group_squares import residual_squares
 from cplm_py.inference.mixed_prediction import draw_again
 from cplm_py.inference.progress import bootstrap_bar
@@ -112,7 +112,7 @@ def _tested_blocks(fit: MixedFit, term: Any) -> list[int]:
     )
 
 
-def _summit(marginal: Marginal, x: Array) -> tuple[Summit, Pilot] | None:
+def _maximised(marginal: Marginal, x: Array) -> tuple[MarginalMaximum, Pilot] | None:
     pilot = Pilot(marginal.likelihood, MemorySource(marginal.block).sample())
     start = marginal.at(off_boundary(marginal, x))
     return None if start is None else (search(start, pilot, _REFIT), pilot)
@@ -122,28 +122,35 @@ class _Null:
     """The model without some blocks, fitted to the data and then to responses drawn from it."""
 
     def __init__(self, fit: MixedFit, tested: Sequence[int]) -> None:
-        self.full, size = fit._marginal("ranef_test()")[0], fit._mixed.estimate.likelihood.size
+        self.full = fit._marginal("ranef_test()")[0]
+        size = fit._mixed.estimate.likelihood.size
         kept = [i for i in range(len(fit._designs)) if i not in tested]
-        effects, variances = [0 * b for b in fit._effects], [0 * v for v in fit._variances]
+        effects = [0 * b for b in fit._effects]
+        variances = [0 * v for v in fit._variances]
         parameters = [0 * x for x in fit._mixed.parameters]
-        self.smaller, theta = None, fit._mixed.x[:size]
+        self.smaller = None
+        theta = fit._mixed.x[:size]
         if kept:
-            blocks, terms = [self.full.blocks[i] for i in kept], [self.full.terms[i] for i in kept]
-            self.smaller = replace(self.full, blocks=blocks, terms=terms, layout=Layout(blocks))
+            blocks = [self.full.random[i] for i in kept]
+            terms = [self.full.terms[i] for i in kept]
+            self.smaller = replace(self.full, random=blocks, terms=terms, layout=Layout(blocks))
             x = np.concatenate([theta, *(fit._mixed.parameters[i] for i in kept)])
-            if (reached := _summit(self.smaller, x)) is None:
+            if (reached := _maximised(self.smaller, x)) is None:
                 raise DataError("The likelihood is not finite without these terms.")
             mixed = conclude(*reached, fit._mixed.approximation)
-            found, self.x = mixed.estimate, mixed.x
+            found = mixed.estimate
+            self.x = mixed.x
             for j, i in enumerate(kept):
-                effects[i], variances[i] = mixed.effects[j], mixed.variances[j]
+                effects[i] = mixed.effects[j]
+                variances[i] = mixed.variances[j]
                 parameters[i] = mixed.parameters[j]
         else:
             found = estimate(self.full.likelihood, MemorySource(self.full.block), Control())
             self.x = found.maximum.x
         if found.maximum.failure:
             warn(f"A refit did not converge: {found.maximum.failure}.", ConvergenceWarning)
-        self.loglik, self.parameters = found.maximum.value, parameters
+        self.loglik = found.maximum.value
+        self.parameters = parameters
         # From a boundary, a warm start could stay on a plateau that a refit should leave.
         self.warm = None if any(signs.any() for signs in found.drift.values()) else self.x
         self.model = replace(
@@ -152,7 +159,7 @@ class _Null:
 
     def _maximum(self, marginal: Marginal, y: Array, x: Array) -> Maximum | None:
         block = replace(marginal.block, rows=marginal.block.rows.at(y))
-        reached = _summit(replace(marginal, block=block), x)
+        reached = _maximised(replace(marginal, block=block), x)
         return None if reached is None else reached[0].maximum
 
     def draw(self, rng: np.random.Generator) -> float:
@@ -162,7 +169,8 @@ class _Null:
             return math.nan
         if (y == y[0]).all():
             return 0.0
-        likelihood, block = self.full.likelihood, self.full.block
+        likelihood = self.full.likelihood
+        block = self.full.block
         if self.smaller is None:
             source = MemorySource(replace(block, rows=block.rows.at(y)))
             null: Maximum | None = estimate(likelihood, source, _REFIT, warm=self.warm).maximum
@@ -196,28 +204,32 @@ def _f_test(fit: MixedFit, full: Marginal, tested: Sequence[int], ratio: float) 
     """Schei's (6.2) for a normal response, and its analogue (6.3) in log-likelihoods for counts."""
     if not isinstance(fit, LMER | CountMixedFit):
         return _Row(), "There is no F test, since it would depend on the response's units."
-    x, block, n = full.matrices[0], full.block, fit.nobs
+    x = full.matrices[0]
+    block = full.block
+    n = fit.nobs
     assert x is not None
     rough = "F is Schei's ratio of log-likelihoods. Its p-value is rough, and often too high."
     levels, effects = fit._effects[0].shape
-    if isinstance(fit, CountMixedFit) and len(full.blocks) == effects == 1 and x.width < levels < n:
+    if isinstance(fit, CountMixedFit) and len(full.random) == effects == 1 and x.width < levels < n:
         return _f_row(ratio, levels - x.width, fit.deviance, n - levels), rough
     y = block.rows.y - block.offsets.get(fit._mean_part, 0.0)
-    kept = [z for i, z in enumerate(full.blocks) if i not in tested]
-    large = residual_squares(x, full.blocks, y, block.counts * block.rows.prior)
-    small = large and residual_squares(x, kept, y, block.counts * block.rows.prior)
+    kept = [z for i, z in enumerate(full.random) if i not in tested]
+    large = residual_squares(x, full.random, y, block.frequencies * block.rows.prior)
+    small = large and residual_squares(x, kept, y, block.frequencies * block.rows.prior)
     if not large or not small:
         return _Row(), "There is no F test, since the design is too large to find its rank."
     if not small[1] < large[1] < n:
         return _Row(), "There is no F test, since it would have no degrees of freedom."
-    df, df_resid = large[1] - small[1], n - large[1]
+    df = large[1] - small[1]
+    df_resid = n - large[1]
     if isinstance(fit, LMER):
         return _f_row(small[0] - large[0], df, large[0], df_resid), "The F test is exact."
     return _f_row(ratio, df, fit.deviance, df_resid), rough
 
 
 def _bootstrap(null: _Null, count: int, seed: Seed, progress: bool | None) -> Array:
-    rng, turns = generator(seed), bootstrap_bar(range(count), count, progress)
+    rng = generator(seed)
+    turns = bootstrap_bar(range(count), count, progress)
     draws = np.array([null.draw(rng) for _ in turns])
     if failures := int(np.isnan(draws).sum()):
         warn(f"{failures:,} of {count:,} refits failed, and are left out.", ConvergenceWarning)
@@ -267,7 +279,8 @@ def ranef_test(
         raise ArgumentError(
             f"ranef_test() needs a fit of lmer, glmer, hglm or cpglmm, not {type(fit).__name__}."
         )
-    tested, repeats = _tested_blocks(fit, term), fit._rows("ranef_test()") and weighted_counts(fit)
+    tested = _tested_blocks(fit, term)
+    repeats = fit._rows("ranef_test()") and weighted_counts(fit)
     count = _DEFAULT_DRAWS * (not repeats) if nsim is None else whole("nsim", nsim, 0, 1_000_000)
     if count and repeats:
         raise DataError(
@@ -278,18 +291,20 @@ def ranef_test(
     if not best.converged:
         warn("The fit did not converge, so these tests may mislead.", ConvergenceWarning)
     null = _Null(best, tested)
-    ratio, df = _ratio(best.loglik, null.loglik), sum(null.full.terms[i].size for i in tested)
+    ratio = _ratio(best.loglik, null.loglik)
+    df = sum(null.full.terms[i].size for i in tested)
     f_row, f_note = _f_test(best, null.full, tested, ratio)
-    draws, simulated = _bootstrap(null, count, seed, progress), _Row()
+    draws = _bootstrap(null, count, seed, progress)
+    simulated = _Row()
     if len(draws):
         simulated = _Row(ratio, p_value=(1 + np.sum(draws >= ratio)) / (1 + len(draws)))
     notes = (
-        "The model was refitted by maximum likelihood." * (best is not fit),
+        ("The model was refitted by maximum likelihood." if best is not fit else ""),
         f_note,
         f"The likelihood ratio is referred to an equal mixture of chi-squares on {df - 1} and {df} "
         f"df{', which errs high for several parameters' * (df > 1)}.",
-        f"The bootstrap has {len(draws):,} draws." * bool(count),
-        "There is no bootstrap, since the weights act as repeats of rows." * bool(repeats),
+        (f"The bootstrap has {len(draws):,} draws." if count else ""),
+        ("There is no bootstrap, since the weights act as repeats of rows." if repeats else ""),
     )
     labels = dict.fromkeys(str(fit._designs[i].term or fit._designs[i].name) for i in tested)
     return RanefTest(

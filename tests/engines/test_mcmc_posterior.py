@@ -8,7 +8,7 @@ from scipy import stats
 from support import policies
 
 import cplm_py as cp
-from cplm_py.engines.mcmc.approximation import Approximation
+from cplm_py.engines.mcmc.approximation import NormalApproximation
 from cplm_py.engines.mcmc.nuts import log_density
 from cplm_py.engines.mcmc.posterior import Scratch
 from cplm_py.engines.mcmc.start import centre, scattered
@@ -79,7 +79,7 @@ def reference(posterior, x):
     total += eta["disp"] if "disp" in posterior.numbers else 0.0  # phi itself is uniform
     with np.errstate(all="ignore"):
         rows = posterior.family.loglik(block.rows, [Jet(eta[name]) for name in posterior.names])
-    return total + block.counts @ rows.value
+    return total + block.frequencies @ rows.value
 
 
 @pytest.mark.parametrize(("formula", "options"), MODELS)
@@ -91,7 +91,7 @@ def test_density_gradient_and_jacobian(formula, options, monkeypatch):
     assert np.ptp(gaps) < 1e-5
 
     with np.errstate(all="ignore"):
-        found = Approximation.at(posterior, points[2])  # here the effects are correlated
+        found = NormalApproximation.at(posterior, points[2])  # here the effects are correlated
     scratch, gradient, constants = Scratch.of(posterior.model), np.empty(len(middle)), []
 
     def density(z):

@@ -220,7 +220,7 @@ def test_a_new_process_compiles_nothing():
     code = """
 import cplm_py as cp
 from cplm_py.engines.mcmc import nuts, posterior, transport
-from cplm_py.families.tweedie_cells import compiled_loglik
+from cplm_py.models.bayes.cells import compiled_loglik
 cp.bcplm("y ~ 1", {"y": [0, 1.5, 2, 0.2, 7]}, n_iter=20, tune_iter=0, n_report=0)
 for function in nuts.advance, posterior.log_posterior, transport.forward:
     assert function.stats.cache_hits and not function.stats.cache_misses

@@ -30,12 +30,14 @@ def _row_information(posterior: Hierarchy, x: Array, convex: bool) -> Array:
     It is the observed one, but the expected one for the mean if the family knows that. With
     `convex` it is the scores' outer product, which cannot be indefinite.
     """
-    family, values = posterior.family, posterior.predictors(x)
+    family = posterior.family
+    values = posterior.predictors(x)
     cells, count = posterior.model.offsets.shape
     information = np.zeros((cells, count, count))
     for start in range(0, len(values), BLOCK_ROWS):
         rows = slice(start, start + BLOCK_ROWS)
-        block, eta = posterior.block.take(rows), []
+        block = posterior.block.take(rows)
+        eta = []
         for k, name in enumerate(posterior.names):
             value = values[rows, k] if name in posterior.coefficients else values[0, k]
             eta.append(Jet.variable(value, k, 0 if name in posterior.fixed else 2))
@@ -47,7 +49,9 @@ def _row_information(posterior: Hierarchy, x: Array, convex: bool) -> Array:
         if (expected := family.information(block.rows, [Jet(e.value) for e in eta])) is not None:
             pairs = {(0, 0): expected.value} | {pair: w for pair, w in pairs.items() if pair[0]}
         for (i, j), part in pairs.items():
-            information[:, i, j] += np.bincount(posterior.cell[rows], part * block.counts, cells)
+            information[:, i, j] += np.bincount(
+                posterior.cell[rows], part * block.frequencies, cells
+            )
             information[:, j, i] = information[:, i, j]
     return information
 
@@ -67,11 +71,13 @@ def _precision(stage: Stage, x: Array) -> float:
 
 def _curvature(posterior: Hierarchy, x: Array, convex: bool) -> Any:
     """The information of the posterior in all but the variances, which are held."""
-    blocks, design = _row_information(posterior, x, convex), posterior.design
+    blocks = _row_information(posterior, x, convex)
+    design = posterior.design
     places = np.arange(len(blocks) + 1)
     weights = sparse.bsr_array((blocks, places[:-1], places)).tocsr()
     weights.eliminate_zeros()
-    diagonal, total = posterior.model.prior[2].copy(), design.T @ (weights @ design)
+    diagonal = posterior.model.prior[2].copy()
+    total = design.T @ (weights @ design)
     for stage in posterior.layout.stages:
         if stage.earlier:
             size = stage.stop - stage.start
@@ -114,35 +120,41 @@ class _Elimination:
     """The information and gradient of the stages that remain, the later ones integrated out."""
 
     def __init__(self, posterior: Hierarchy, x: Array, convex: bool) -> None:
-        self.x, self.gradient = x, posterior.evaluate(x)[1]
+        self.x = x
+        self.gradient = posterior.evaluate(x)[1]
         self.matrix = _curvature(posterior, x, convex)
-        self.diagonal, self.definite = np.abs(self.matrix.diagonal()), True
+        self.diagonal = np.abs(self.matrix.diagonal())
+        self.definite = True
 
     def _split(self, stage: Stage) -> tuple[Any, Any]:
         """The stage's own information, and its coupling to the earlier stages."""
         if stage.stop <= _DENSE:
             self.matrix = _dense(self.matrix)
-        rows, start = self.matrix[stage.span], stage.start
+        rows = self.matrix[stage.span]
+        start = stage.start
         self.matrix = self.matrix[:start, :start]
         return rows[:, start:], rows[:, :start]
 
     def normal(self, stage: Stage) -> _Piece:
         """Remove a stage of coefficients or of random effects."""
-        (own, cross), x, tau = self._split(stage), self.x, _precision(stage, self.x)
+        (own, cross) = self._split(stage)
+        x = self.x
+        tau = _precision(stage, self.x)
         values, rotation = _spectrum(own, stage)
         self.definite &= bool((values > (tau / 2 if tau else -1e-9)).all())
         values = np.maximum(values, tau) if tau else np.maximum(np.abs(values), 1e-15)
-        gradient, here = self.gradient[stage.span].copy(), x[stage.span]
+        gradient = self.gradient[stage.span].copy()
+        here = x[stage.span]
         if rotation is None:
             pull = values * here
-            half, slope = sparse.diags_array(values**-0.5) @ cross, gradient / np.sqrt(values)
+            half = sparse.diags_array(values**-0.5) @ cross
+            slope = gradient / np.sqrt(values)
         else:
             inverse = rotation.T if tau else np.linalg.inv(rotation)
-            pull, root = (
-                inverse.T @ (values * (inverse @ here)),
-                rotation.T / values[:, None] ** 0.5,
-            )
-            half, slope = root @ _dense(cross), root @ gradient
+            pull = inverse.T @ (values * (inverse @ here))
+            root = rotation.T / values[:, None] ** 0.5
+            half = root @ _dense(cross)
+            slope = root @ gradient
         self._reduce(half, slope)
         pull = pull + gradient + cross @ x[: stage.start]
         coupling = cross + tau * _regression(stage, x) if stage.earlier else cross
@@ -166,9 +178,11 @@ class _Elimination:
         width = 1.5 / math.sqrt(information)
         v, slope = unsqueeze(self.x[stage.span], lower, upper, width)
         if lower > -math.inf:
-            total, cross = abs(own[0]) * slope**2 + 0.5, cross * slope
+            total = abs(own[0]) * slope**2 + 0.5
+            cross = cross * slope
         else:  # the closer it is pressed to its bound, the less it follows the earlier stages
-            total, cross = np.array([information]), cross * slope
+            total = np.array([information])
+            cross = cross * slope
             self._reduce(cross / np.sqrt(information * slope), np.zeros(1))
         pull = total * v + cross @ self.x[: stage.start]
         return _Piece(pull, cross, total, None, (lower, upper, width))
@@ -191,7 +205,7 @@ def _variances(posterior: Hierarchy, x: Array) -> _Piece:
 
 
 @dataclass(frozen=True, eq=False)
-class Approximation:
+class NormalApproximation:
     """A transport, with what is needed to invert it."""
 
     posterior: Hierarchy
@@ -201,9 +215,10 @@ class Approximation:
     diagonal: Array
 
     @classmethod
-    def at(cls, posterior: Hierarchy, x: Array, convex: bool = False) -> Approximation | None:
+    def at(cls, posterior: Hierarchy, x: Array, convex: bool = False) -> NormalApproximation | None:
         """Expand the likelihood about x. None if its derivatives there are not finite."""
-        elimination, layout = _Elimination(posterior, x, convex), posterior.layout
+        elimination = _Elimination(posterior, x, convex)
+        layout = posterior.layout
         if not (
             np.isfinite(elimination.matrix.data).all() and np.isfinite(elimination.gradient).all()
         ):
@@ -227,17 +242,16 @@ class Approximation:
         """z for each row of x."""
         z = np.empty_like(x)
         for stage, piece in zip(self.posterior.layout.stages, self.pieces, strict=True):
-            size, v = stage.stop - stage.start, x[:, stage.span]
+            size = stage.stop - stage.start
+            v = x[:, stage.span]
             tau = np.exp(-x[:, [stage.variance]]) if stage.variance >= 0 else 0.0
             pull = piece.pull - (piece.coupling @ x[:, : stage.start].T).T
             for j in range(stage.earlier):
                 other = x[:, stage.start - (stage.earlier - j) * size :][:, :size]
                 pull += tau * x[:, [stage.variance + 1 + j]] * other
             if piece.rotation is not None:
-                v, pull = (
-                    np.asarray(np.linalg.solve(piece.rotation, v.T).T, float),
-                    pull @ piece.rotation,
-                )
+                v = np.asarray(np.linalg.solve(piece.rotation, v.T).T, float)
+                pull = pull @ piece.rotation
             if piece.bounds[1] < math.inf:
                 v = unsqueeze(v, *piece.bounds)[0]
             total = piece.information + tau

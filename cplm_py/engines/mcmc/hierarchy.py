@@ -14,7 +14,7 @@ from cplm_py._matrix import DesignMatrix, RandomBlock, row_slices
 from cplm_py._types import Array, IntArray
 from cplm_py.engines.blocks import Block
 from cplm_py.engines.likelihood import consecutive
-from cplm_py.engines.mcmc.posterior import Likelihood, Model, Scratch, Sparse, log_posterior
+from cplm_py.engines.mcmc.posterior import CompiledLikelihood, Model, Scratch, Sparse, log_posterior
 from cplm_py.families.base import Family
 
 #: Random effects with at most this many levels stand before the coefficients. The coefficients'
@@ -83,7 +83,7 @@ class Stage(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class ParameterLayout:
     """The order of x: variances, single numbers, small random terms, coefficients, large terms."""
 
     stages: list[Stage]
@@ -94,16 +94,19 @@ class Layout:
     @classmethod
     def of(
         cls, widths: Mapping[str, int], numbers: Sequence[str], terms: Sequence[RandomTerm]
-    ) -> Layout:
+    ) -> ParameterLayout:
         """For these counts of coefficients, free single numbers and random terms."""
-        heads, scales, head = {}, list[float](), 0
+        heads = {}
+        scales = list[float]()
+        head = 0
         for i, term in enumerate(terms):
             for j in range(len(term.stage_effects())):
                 k = term.earlier(j)
                 heads[i, j] = head, k, len(scales)
                 head += k + 1
                 scales += term.scale[: k + 1, : k + 1].ravel().tolist()
-        stages, spans = [Stage(0, head)], {}
+        stages = [Stage(0, head)]
+        spans = {}
         term_stages: list[list[Stage]] = [[] for _ in terms]
 
         def add(size: int, *rest: int) -> Stage:
@@ -143,19 +146,19 @@ class Hierarchy:
     family: Family
     block: Block
     cell: IntArray  # for each row, counting from 0; the rows of a cell share every predictor
-    likelihood: Likelihood
+    likelihood: CompiledLikelihood
     coefficients: Mapping[str, Coefficients]
     numbers: Mapping[str, Uniform]  # each may be sheared along those before it
     fixed: Mapping[str, float]
     terms: Sequence[RandomTerm]
 
-    layout: Layout = field(init=False)
+    layout: ParameterLayout = field(init=False)
     design: Any = field(init=False)  # `model.design`, for SciPy
     model: Model = field(init=False)
 
     def __post_init__(self) -> None:
         widths = {name: c.matrix.width for name, c in self.coefficients.items()}
-        layout = Layout.of(widths, list(self.numbers), self.terms)
+        layout = ParameterLayout.of(widths, list(self.numbers), self.terms)
         object.__setattr__(self, "layout", layout)
         first = np.unique(self.cell, return_index=True)[1]
         design = self._design(first)
@@ -176,7 +179,8 @@ class Hierarchy:
 
     def _entries(self, first: IntArray) -> Iterator[tuple[str, IntArray, IntArray, Array]]:
         """Pieces of the design: a predictor, then cells, places in x and values."""
-        cells, spans = np.arange(len(first)), self.layout.spans
+        cells = np.arange(len(first))
+        spans = self.layout.spans
         for name in self.numbers:
             yield name, cells, np.full(len(cells), spans[name].start), np.ones(len(cells))
         for name, part in self.coefficients.items():
@@ -200,10 +204,12 @@ class Hierarchy:
         return sparse.csr_array((values, (rows, places)), (len(first) * count, self.layout.size))
 
     def _prior(self) -> Array:
-        prior, spans = np.zeros((3, self.layout.size)), self.layout.spans
+        prior = np.zeros((3, self.layout.size))
+        spans = self.layout.spans
         tilt, mean, precision = prior
         for name, part in self.coefficients.items():
-            mean[spans[name]], precision[spans[name]] = part.mean, 1 / part.variance
+            mean[spans[name]] = part.mean
+            precision[spans[name]] = 1 / part.variance
         for name, uniform in self.numbers.items():
             tilt[spans[name]] = uniform.logged  # the Jacobian of the logarithm
         for term, stages in zip(self.terms, self.layout.term_stages, strict=True):

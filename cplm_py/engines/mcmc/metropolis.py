@@ -16,7 +16,7 @@ from scipy import sparse, special
 
 from cplm_py._compiled import entry, inner
 from cplm_py._types import Array, BoolArray, IntArray
-from cplm_py.engines.mcmc.approximation import Approximation
+from cplm_py.engines.mcmc.approximation import NormalApproximation
 from cplm_py.engines.mcmc.chains import Crew, Run, Schedule
 from cplm_py.engines.mcmc.hierarchy import Hierarchy
 from cplm_py.engines.mcmc.posterior import (
@@ -51,14 +51,17 @@ class Walk(NamedTuple):
 def _conditional(x: Array, i: int, stage: int, walk: Walk, loglik: Any, target: Any) -> float:
     """The terms of the log posterior that involve x[i]."""
     data, model, scratch = target
-    chosen, stages = walk.cells[walk.edges[i] : walk.edges[i + 1]], model.stages
+    chosen = walk.cells[walk.edges[i] : walk.edges[i + 1]]
+    stages = model.stages
     set_predictors(x, chosen, model, scratch.eta)
     total = loglik(scratch.eta, chosen, walk.costly[i], data, scratch.values, scratch.slopes)
     total -= model.prior[2, i] * (x[i] - model.prior[1, i]) ** 2 / 2
     levels = stages[stage, STOP] - stages[stage, START]
     # A random effect's own prior, and those of the later effects of its level.
     for s in range(stage, len(stages)):
-        t, earlier, place = stages[s, VARIANCE], stages[s, EARLIER], i + (s - stage) * levels
+        t = stages[s, VARIANCE]
+        earlier = stages[s, EARLIER]
+        place = i + (s - stage) * levels
         if t < 0 or earlier != stages[stage, EARLIER] + s - stage:
             break
         total -= (x[place] - prior_mean(x, place, levels, t, earlier)) ** 2 * math.exp(-x[t]) / 2
@@ -76,7 +79,10 @@ def _mass(centre: float, spread: float, lower: float, upper: float) -> float:
 def _step(
     x: Array, i: int, stage: int, walk: Walk, loglik: Any, target: Any, rng: np.random.Generator
 ) -> bool:
-    old, spread, lower, upper = x[i], walk.spread[i], walk.lower[i], walk.upper[i]
+    old = x[i]
+    spread = walk.spread[i]
+    lower = walk.lower[i]
+    upper = walk.upper[i]
     now = new = math.exp(old) if walk.logged[i] else old
     for _ in range(1000):  # the spread is at most the range, so a third of the tries succeed
         new = now + spread * rng.standard_normal()
@@ -95,8 +101,11 @@ def _step(
 @inner
 def _draw_variance(x: Array, s: int, model: Model, rng: np.random.Generator) -> None:
     """A stage's variance and regression on the earlier effects, given the effects."""
-    start, t, last = model.stages[s, START], model.stages[s, VARIANCE], model.stages[s, EARLIER]
-    levels, root = model.stages[s, STOP] - start, np.empty((last + 1, last + 1))
+    start = model.stages[s, START]
+    t = model.stages[s, VARIANCE]
+    last = model.stages[s, EARLIER]
+    levels = model.stages[s, STOP] - start
+    root = np.empty((last + 1, last + 1))
     for j in range(last + 1):  # the Cholesky factor of Psi + U'U
         for k in range(j + 1):
             total = model.scales[model.stages[s, SCALE] + j * (last + 1) + k]
@@ -128,7 +137,8 @@ def _sweep(
     signals: IntArray,
 ) -> None:
     """An iteration for each slot, as in `nuts.advance`."""
-    target, stages = (data, model, scratch), model.stages
+    target = (data, model, scratch)
+    stages = model.stages
     for slot in slots:
         for s in range(1, len(stages)):
             for i in range(stages[s, START], stages[s, STOP]):
@@ -145,17 +155,21 @@ def _sweep(
 
 def _first_walk(posterior: Hierarchy, x: Array, information: Array) -> Walk:
     """Steps of two conditional standard deviations, which a normal target accepts half the time."""
-    spans, (cells, count) = posterior.layout.spans, posterior.model.offsets.shape
+    spans = posterior.layout.spans
+    (cells, count) = posterior.model.offsets.shape
     spread, lower, upper = 2 / np.sqrt(information), *np.outer([-np.inf, np.inf], np.ones(len(x)))
     logged, costly = np.zeros((2, len(x)), dtype=bool)
     for name, uniform in posterior.numbers.items():
         i = spans[name].start
-        lower[i], upper[i], logged[i] = uniform.lower, uniform.upper, uniform.logged
+        lower[i] = uniform.lower
+        upper[i] = uniform.upper
+        logged[i] = uniform.logged
         spread[i] *= math.exp(x[i]) if uniform.logged else 1.0
     rows, places = posterior.design.nonzero()
     costly[places[np.isin(posterior.names, posterior.likelihood.costly)[rows % count]]] = True
     touched = sparse.csr_array((np.ones(len(rows)), (places, rows // count)), (len(x), cells))
-    edges, chosen = touched.indptr.astype(np.int64), touched.indices.astype(np.int64)
+    edges = touched.indptr.astype(np.int64)
+    chosen = touched.indices.astype(np.int64)
     return Walk(np.minimum(spread, upper - lower), lower, upper, logged, costly, edges, chosen)
 
 
@@ -164,7 +178,7 @@ def _rates(rates: Array) -> str:
 
 
 def sample_metropolis(
-    found: Approximation,
+    found: NormalApproximation,
     middle: Array,
     starts: Array,
     rngs: Sequence[np.random.Generator],
@@ -172,8 +186,10 @@ def sample_metropolis(
     crew: Crew,
 ) -> Run:
     """Tune one set of proposals on all chains, then draw with the proposals held."""
-    posterior, x = found.posterior, starts.copy()
-    walk, first = _first_walk(posterior, middle, found.diagonal), posterior.layout.stages[0].stop
+    posterior = found.posterior
+    x = starts.copy()
+    walk = _first_walk(posterior, middle, found.diagonal)
+    first = posterior.layout.stages[0].stop
     scratch = [Scratch.of(posterior.model) for _ in x]
     draws = np.empty((len(x), schedule.n_keep, x.shape[1]))
 
@@ -210,7 +226,8 @@ def sample_metropolis(
         sorted({0, schedule.n_burnin, *reports, schedule.n_iter})
     ):
         accepted = move(schedule.slots(start, stop))
-        total, kept = total + accepted, kept + accepted * (start >= schedule.n_burnin)
+        total = total + accepted
+        kept = kept + accepted * (start >= schedule.n_burnin)
         if stop in reports:
             crew.say(f"Iteration {stop}: acceptance rate {_rates(total / stop)}")
     walk.spread[:first] = np.nan

@@ -61,10 +61,14 @@ def _join(older: Array, newer: Array) -> bool:
     a = b = c = d = e = f = 0.0
     for i in range(older.shape[1]):
         whole = older[2, i] + newer[2, i]
-        left, right = older[2, i] + newer[0, i], older[1, i] + newer[2, i]
-        a, b = a + whole * older[0, i], b + whole * newer[1, i]
-        c, d = c + left * older[0, i], d + left * newer[0, i]
-        e, f = e + right * older[1, i], f + right * newer[1, i]
+        left = older[2, i] + newer[0, i]
+        right = older[1, i] + newer[2, i]
+        a = a + whole * older[0, i]
+        b = b + whole * newer[1, i]
+        c = c + left * older[0, i]
+        d = d + left * newer[0, i]
+        e = e + right * older[1, i]
+        f = f + right * newer[1, i]
         newer[0, i], newer[2, i] = older[0, i], whole
     return not (a > 0 and b > 0 and c > 0 and d > 0 and e > 0 and f > 0)
 
@@ -87,20 +91,33 @@ def _transition(
 ) -> None:
     """One iteration. A point is z, its gradient and its log density, end to end."""
     data, model, transport, scratch = target
-    scale, n = tuning.scale, len(tuning.scale)
-    ends, momenta, proposal = np.empty((2, 2 * n + 1)), np.empty((3, n)), np.empty(2 * n + 1)
+    scale = tuning.scale
+    n = len(tuning.scale)
+    ends = np.empty((2, 2 * n + 1))
+    momenta = np.empty((3, n))
+    proposal = np.empty(2 * n + 1)
     # For each size of subtree, the one that waits for its partner; then the newest; then the tree.
     stretches = np.empty((tuning.max_depth + 2, 3, n))
-    newest, tree, energy = stretches[-2], stretches[-1], -point[2 * n]
+    newest = stretches[-2]
+    tree = stretches[-1]
+    energy = -point[2 * n]
     for i in range(n):
         momenta[0, i] = momenta[1, i] = momenta[2, i] = rng.standard_normal()
         energy += momenta[0, i] ** 2 / 2
     _copy(point, ends[0])
     _copy(point, ends[1])
-    log_weight, accepted, steps, depth, diverged, ended = 0.0, 0.0, 0, 0, False, False
+    log_weight = 0.0
+    accepted = 0.0
+    steps = 0
+    depth = 0
+    diverged = False
+    ended = False
     while depth < tuning.max_depth and not ended:
         side = int(rng.random() < 0.5)
-        end, r, h, log_new = ends[side], momenta[side], step if side else -step, -math.inf
+        end = ends[side]
+        r = momenta[side]
+        h = step if side else -step
+        log_new = -math.inf
         for i in range(n):
             tree[0, i], tree[1, i], tree[2, i] = momenta[1 - side, i], r[i], momenta[2, i]
         for leaf in range(1 << depth):
@@ -135,7 +152,8 @@ def _transition(
             depth += 1
             if rng.random() < math.exp(log_new - log_weight):
                 _copy(proposal, point)
-            log_weight, ended = _log_sum(log_weight, log_new), _join(tree, newest)
+            log_weight = _log_sum(log_weight, log_new)
+            ended = _join(tree, newest)
             _copy(newest[2], momenta[2])
     record[0], record[1], record[2] = accepted / steps, diverged, depth
     record[3], record[4], record[5] = steps, energy, step
@@ -161,12 +179,14 @@ def advance(
     x goes to the row of `draws` that the slot names, unless that is negative. ``signals[0]`` counts
     the iterations, and setting ``signals[1]`` ends the run within one gradient.
     """
-    n, target = len(z), (data, model, transport, scratch)
+    n = len(z)
+    target = (data, model, transport, scratch)
     point = np.empty(2 * n + 1)
     _copy(z, point)
     point[2 * n] = log_density(z, point[n : 2 * n], loglik, data, model, transport, scratch)
     log_step = settled = math.log(tuning.step)
-    anchor, shortfall = log_step + math.log(2.0), 0.0
+    anchor = log_step + math.log(2.0)
+    shortfall = 0.0
     for i in range(len(slots)):
         if signals[1]:
             break

@@ -36,7 +36,7 @@ class Sparse(NamedTuple):
         return cls(m.indptr.astype(np.uint64), m.indices.astype(np.uint32), m.data.astype(float))
 
 
-class Likelihood(NamedTuple):
+class CompiledLikelihood(NamedTuple):
     """A family's compiled log-likelihood, and the data that only it reads.
 
     ``function(eta, chosen, complete, data, values, slopes)`` returns the sum over the `chosen`
@@ -72,7 +72,8 @@ class Scratch(NamedTuple):
     @classmethod
     def of(cls, model: Model) -> Scratch:
         """Enough for this model."""
-        shape, size = model.offsets.shape, model.prior.shape[1]
+        shape = model.offsets.shape
+        size = model.prior.shape[1]
         cells = np.arange(shape[0], dtype=np.int64)
         return cls(cells, np.zeros(shape), np.zeros(shape[0]), np.zeros(shape), np.zeros((5, size)))
 
@@ -80,11 +81,13 @@ class Scratch(NamedTuple):
 @inner
 def set_predictors(x: Array, chosen: IntArray, model: Model, eta: Array) -> None:
     """Write the predictors of some cells."""
-    (edges, columns, entries), offsets = model.design, model.offsets
+    (edges, columns, entries) = model.design
+    offsets = model.offsets
     count = offsets.shape[1]
     for c in chosen:
         for k in range(count):
-            total, row = offsets[c, k], c * count + k
+            total = offsets[c, k]
+            row = c * count + k
             for i in range(edges[row], edges[row + 1]):
                 total += entries[i] * x[columns[i]]
             eta[c, k] = total
@@ -102,20 +105,22 @@ def prior_mean(x: Array, i: int, levels: int, variance: int, earlier: int) -> fl
 @inner
 def _log_prior(x: Array, gradient: Array, model: Model) -> float:
     """The log prior, up to a constant. It overwrites `gradient` with its own."""
-    prior, stages, scales, total = model.prior, model.stages, model.scales, 0.0
+    prior = model.prior
+    stages = model.stages
+    scales = model.scales
+    total = 0.0
     for i in range(len(x)):
         gap = x[i] - prior[1, i]
         total += prior[0, i] * x[i] - prior[2, i] * gap * gap / 2
         gradient[i] = prior[0, i] - prior[2, i] * gap
     for s in range(len(stages)):
-        t, earlier, levels = (
-            stages[s, VARIANCE],
-            stages[s, EARLIER],
-            stages[s, STOP] - stages[s, START],
-        )
+        t = stages[s, VARIANCE]
+        earlier = stages[s, EARLIER]
+        levels = stages[s, STOP] - stages[s, START]
         if t < 0:
             continue
-        precision, squares = math.exp(-x[t]), 0.0
+        precision = math.exp(-x[t])
+        squares = 0.0
         for i in range(stages[s, START], stages[s, STOP]):
             gap = x[i] - prior_mean(x, i, levels, t, earlier)
             squares += gap * gap
@@ -147,14 +152,16 @@ def log_posterior(
     """The log posterior, up to a constant, with its gradient. Each cell's likelihood is left in
     ``scratch.values``.
     """
-    slopes, (edges, columns, entries) = scratch.slopes, model.design
+    slopes = scratch.slopes
+    (edges, columns, entries) = model.design
     set_predictors(x, scratch.every_cell, model, scratch.eta)
     total = loglik(scratch.eta, scratch.every_cell, True, data, scratch.values, slopes)
     total += _log_prior(x, gradient, model)
     count = slopes.shape[1]
     for c in range(len(slopes)):
         for k in range(count):
-            slope, row = slopes[c, k], c * count + k
+            slope = slopes[c, k]
+            row = c * count + k
             for i in range(edges[row], edges[row + 1]):
                 gradient[columns[i]] += entries[i] * slope
     return float(total)

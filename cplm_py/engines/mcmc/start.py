@@ -14,7 +14,7 @@ from cplm_py.engines.blocks import MemorySource
 from cplm_py.engines.control import Control
 from cplm_py.engines.estimate import estimate
 from cplm_py.engines.likelihood import Likelihood
-from cplm_py.engines.mcmc.approximation import Approximation
+from cplm_py.engines.mcmc.approximation import NormalApproximation
 from cplm_py.engines.mcmc.hierarchy import Hierarchy
 
 #: How much more widely than the posterior the chains start, so that R-hat means something.
@@ -43,19 +43,21 @@ def _guess_variances(posterior: Hierarchy, x: Array) -> None:
             x[stage.variance] = math.log(unit / (4 * size)) if size > 0 else 0.0
 
 
-def _climb(posterior: Hierarchy, x: Array) -> tuple[Array, Approximation]:
+def _climb(posterior: Hierarchy, x: Array) -> tuple[Array, NormalApproximation]:
     """Newton steps to the mode of the coefficients and random effects, with all else held."""
     value = posterior.evaluate(x)[0]
     for _ in range(25):
-        if not math.isfinite(value) or (found := Approximation.at(posterior, x)) is None:
+        if not math.isfinite(value) or (found := NormalApproximation.at(posterior, x)) is None:
             raise DataError(
                 "The posterior is not finite at the likelihood's maximum, so the chains cannot "
                 "start. Rescale the response or the covariates, or use the log link."
             )
-        step, gain = found.natural(np.zeros(len(x))) - x, 0.0
+        step = found.natural(np.zeros(len(x))) - x
+        gain = 0.0
         for _ in range(30):
             if (gain := posterior.evaluate(x + step)[0] - value) > -1e-6:
-                x, value = x + step, value + gain
+                x = x + step
+                value = value + gain
                 break
             step /= 2
         if not gain > 1.0:
@@ -66,7 +68,8 @@ def _climb(posterior: Hierarchy, x: Array) -> tuple[Array, Approximation]:
 
 def _refit_numbers(posterior: Hierarchy, x: Array, likelihood: Likelihood) -> None:
     """Estimate the single numbers again with all else held, and one beyond its bound held there."""
-    eta, spans = posterior.predictors(x), posterior.layout.spans
+    eta = posterior.predictors(x)
+    spans = posterior.layout.spans
     offsets = {name: eta[:, posterior.names.index(name)] for name in posterior.coefficients}
     source = MemorySource(replace(posterior.block, matrices={}, offsets=offsets))
     fixed = {**likelihood.fixed, **dict.fromkeys(offsets, 0.0)}
@@ -84,11 +87,12 @@ def _refit_numbers(posterior: Hierarchy, x: Array, likelihood: Likelihood) -> No
         fixed |= {name: float(x[spans[name]][0]) for name in beyond}
 
 
-def _update_variances(posterior: Hierarchy, x: Array, found: Approximation) -> None:
+def _update_variances(posterior: Hierarchy, x: Array, found: NormalApproximation) -> None:
     """Each variance as its effects' sum of squares over their degrees of freedom (MacKay, 1992)."""
     for stage in posterior.layout.stages:
         if stage.variance >= 0:
-            information, u = found.transport.information[stage.span], x[stage.span]
+            information = found.transport.information[stage.span]
+            u = x[stage.span]
             df = np.sum(information / (information + np.exp(-x[stage.variance])))
             prior_df = max(-2 * posterior.model.prior[0, stage.variance] - len(u), 0.0)
             scale = posterior.model.scales[stage.scale + (stage.earlier + 1) ** 2 - 1]
@@ -97,7 +101,7 @@ def _update_variances(posterior: Hierarchy, x: Array, found: Approximation) -> N
 
 def centre(
     posterior: Hierarchy, likelihood: Likelihood, values: Mapping[str, Array]
-) -> tuple[Array, Approximation]:
+) -> tuple[Array, NormalApproximation]:
     """A point in the bulk of the posterior, from the `values` of a fit with no random effects."""
     x = np.zeros(posterior.layout.size)
     for name in posterior.coefficients:
@@ -111,12 +115,13 @@ def centre(
         if posterior.numbers:
             _refit_numbers(posterior, x, likelihood)
         x, found = _climb(posterior, x)
-    return x, Approximation.at(posterior, x) or found
+    return x, NormalApproximation.at(posterior, x) or found
 
 
-def scattered(x: Array, found: Approximation, rng: np.random.Generator) -> Array:
+def scattered(x: Array, found: NormalApproximation, rng: np.random.Generator) -> Array:
     """A random start near x, drawn nearer if the posterior there is far below what it should be."""
-    middle, move = found.standard(x[None])[0], _SCATTER * rng.standard_normal(len(x))
+    middle = found.standard(x[None])[0]
+    move = _SCATTER * rng.standard_normal(len(x))
     floor = found.posterior.evaluate(x)[0] - 5 * len(x) - 10
     for _ in range(40):
         start = found.natural(middle + move)

@@ -63,7 +63,8 @@ def _rotate(v: Array, matrix: Array, transposed: bool, spare: Array) -> None:
     """Multiply v in place by a flattened square matrix, or by its transpose."""
     n = len(v)
     for i in range(n):
-        spare[i], v[i] = v[i], 0.0
+        spare[i] = v[i]
+        v[i] = 0.0
     for i in range(n):
         row = matrix[i * n : (i + 1) * n]
         if transposed:
@@ -79,12 +80,19 @@ def _rotate(v: Array, matrix: Array, transposed: bool, spare: Array) -> None:
 @entry
 def forward(z: Array, stages: IntArray, transport: Transport, vectors: Array) -> float:
     """Write x to ``vectors[0]``, and return the log of the Jacobian, up to a constant."""
-    x, mean, spread, spare = vectors[0], vectors[2], vectors[3], vectors[4]
-    (edges, columns, entries), bounds = transport.coupling, transport.bounds
+    x = vectors[0]
+    mean = vectors[2]
+    spread = vectors[3]
+    spare = vectors[4]
+    (edges, columns, entries) = transport.coupling
+    bounds = transport.bounds
     log_jacobian = 0.0
     for s in range(len(stages)):
-        start, stop, t = stages[s, START], stages[s, STOP], stages[s, VARIANCE]
-        tau, place = math.exp(-x[t]) if t >= 0 else 0.0, transport.places[s]
+        start = stages[s, START]
+        stop = stages[s, STOP]
+        t = stages[s, VARIANCE]
+        tau = math.exp(-x[t]) if t >= 0 else 0.0
+        place = transport.places[s]
         for i in range(start, stop):
             total = transport.pull[i] + tau * prior_mean(x, i, stop - start, t, stages[s, EARLIER])
             for j in range(edges[i], edges[i + 1]):
@@ -111,12 +119,21 @@ def backward(
     z: Array, gradient: Array, stages: IntArray, transport: Transport, vectors: Array
 ) -> None:
     """After `forward`, turn the gradient in x, ``vectors[1]``, into that in z, Jacobian and all."""
-    x, g, mean, spread, spare = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
-    (edges, columns, entries), bounds = transport.coupling, transport.bounds
+    x = vectors[0]
+    g = vectors[1]
+    mean = vectors[2]
+    spread = vectors[3]
+    spare = vectors[4]
+    (edges, columns, entries) = transport.coupling
+    bounds = transport.bounds
     for s in range(len(stages) - 1, -1, -1):
-        start, stop, t = stages[s, START], stages[s, STOP], stages[s, VARIANCE]
-        earlier, place = stages[s, EARLIER], transport.places[s]
-        tau, d_tau = math.exp(-x[t]) if t >= 0 else 0.0, 0.0
+        start = stages[s, START]
+        stop = stages[s, STOP]
+        t = stages[s, VARIANCE]
+        earlier = stages[s, EARLIER]
+        place = transport.places[s]
+        tau = math.exp(-x[t]) if t >= 0 else 0.0
+        d_tau = 0.0
         if bounds[s, 1] < math.inf:
             v = mean[start] + spread[start] * z[start]
             _, log_slope, bend = _squeeze(v, bounds[s, 0], bounds[s, 1], bounds[s, 2])

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cplm_py._types import Array, IntArray
-from cplm_py.engines.mcmc.approximation import Approximation
+from cplm_py.engines.mcmc.approximation import NormalApproximation
 from cplm_py.engines.mcmc.chains import Crew, Run, Schedule
 from cplm_py.engines.mcmc.nuts import STATISTICS, Tuning, advance
 from cplm_py.engines.mcmc.posterior import Scratch
@@ -38,23 +38,29 @@ class _Chains:
 
     def __init__(
         self,
-        found: Approximation,
+        found: NormalApproximation,
         starts: Array,
         rngs: Sequence[np.random.Generator],
         schedule: Schedule,
         crew: Crew,
     ) -> None:
-        self.found, self.rngs, self.schedule, self.crew = found, rngs, schedule, crew
-        self.z, self.scale = found.standard(starts), np.ones(starts.shape[1])
+        self.found = found
+        self.rngs = rngs
+        self.schedule = schedule
+        self.crew = crew
+        self.z = found.standard(starts)
+        self.scale = np.ones(starts.shape[1])
         self.steps = [0.7 * starts.shape[1] ** -0.25] * len(starts)
         self.scratch = [Scratch.of(found.posterior.model) for _ in starts]
         length = schedule.tune_iter + schedule.n_iter
-        self.records, self.done = np.zeros((len(starts), length, len(STATISTICS))), 0
+        self.records = np.zeros((len(starts), length, len(STATISTICS)))
+        self.done = 0
         self.reports = schedule.reports()
 
     def move(self, slots: IntArray, draws: Array, depth: int, target: float) -> None:
         """An iteration for each slot. A positive `target` adapts the step size."""
-        posterior, stop = self.found.posterior, self.done + len(slots)
+        posterior = self.found.posterior
+        stop = self.done + len(slots)
 
         def work(i: int, signals: IntArray) -> float:
             return advance(
@@ -70,7 +76,8 @@ class _Chains:
                 signals,
             )
 
-        steps, self.done = self.crew.run(work), stop
+        steps = self.crew.run(work)
+        self.done = stop
         if target:  # one step for all, which halves the noise of each chain's own estimate
             self.steps = [math.exp(np.mean(np.log(steps)))] * len(steps)
         self._report()
@@ -91,18 +98,23 @@ class _Chains:
     def learn(self, length: int, depth: int, target: float) -> None:
         """Run a window, then expand the likelihood about the mean of its later draws."""
         kept = np.unique(np.linspace(length // 3, length - 1, _REMEMBERED).astype(int))
-        slots, (chains, size) = np.full(length, -1, dtype=np.int64), self.z.shape
-        slots[kept], draws = np.arange(len(kept)), np.empty((chains, len(kept), size))
+        slots = np.full(length, -1, dtype=np.int64)
+        (chains, size) = self.z.shape
+        slots[kept] = np.arange(len(kept))
+        draws = np.empty((chains, len(kept), size))
         self.move(slots, draws, depth, target)
-        self.found = Approximation.at(self.found.posterior, draws.mean(axis=(0, 1))) or self.found
+        self.found = (
+            NormalApproximation.at(self.found.posterior, draws.mean(axis=(0, 1))) or self.found
+        )
         z = self.found.standard(draws.reshape(-1, size)).reshape(draws.shape)
-        self.z, count = np.ascontiguousarray(z[:, -1]), chains * len(kept)
+        self.z = np.ascontiguousarray(z[:, -1])
+        count = chains * len(kept)
         variance = np.maximum(z.var(axis=1, ddof=1).mean(axis=0), 1e-10)
         self.scale = variance ** (count / (count + 10) / 2)  # shrunk towards one
 
 
 def sample_nuts(
-    found: Approximation,
+    found: NormalApproximation,
     starts: Array,
     rngs: Sequence[np.random.Generator],
     schedule: Schedule,

@@ -28,7 +28,9 @@ class RowModel:
     """A family on some rows. Its results are full arrays, times the rows' frequencies."""
 
     def __init__(self, family: Family, block: Block) -> None:
-        self.family, self.frequency, self.n_rows = family, block.frequency, len(block)
+        self.family = family
+        self.frequency = block.frequency
+        self.n_rows = len(block)
         slices = (slice(i, i + _PIECE) for i in range(0, len(block), _PIECE))
         self.pieces = [(some, block.rows.take(some)) for some in slices]
         self.reach = family.predictors[0].reach
@@ -97,9 +99,11 @@ def _first_guess(
 
 
 def _climb(model: RowModel, loadings: Loadings, eta: Sequence[Numbers], u: Array) -> Mode | None:
-    precision, mean = loadings.layout.precision, eta[0] + loadings.times(u)
+    precision = loadings.layout.precision
+    mean = eta[0] + loadings.times(u)
     value, score, weights = model.in_mean(mean, eta[1:])
-    value, halvings = value - float(u @ (precision * u)) / 2, 0
+    value = value - float(u @ (precision * u)) / 2
+    halvings = 0
     for _ in range(_MAX_STEPS if math.isfinite(value) else 0):
         step, exact = _newton_solve(
             loadings, weights, loadings.transposed_times(score) - precision * u
@@ -111,15 +115,19 @@ def _climb(model: RowModel, loadings: Loadings, eta: Sequence[Numbers], u: Array
             return Mode(u + step, mean + move) if exact else None
         length = min(1.0, model.reach / np.abs(move).max())
         while halvings < _MAX_HALVINGS:
-            point, moved = u + length * step, mean + length * move
+            point = u + length * step
+            moved = mean + length * move
             reached, score, weights = model.in_mean(moved, eta[1:])
             reached -= float(point @ (precision * point)) / 2
             if reached >= value - 1e-11 * (1 + abs(value)):
                 break
-            length, halvings = length / 2, halvings + 1
+            length = length / 2
+            halvings = halvings + 1
         else:
             return None
-        u, mean, value = point, moved, reached
+        u = point
+        mean = moved
+        value = reached
     return None
 
 

@@ -53,7 +53,8 @@ class Curvature:
 
     def quadratic(self, rows: Any) -> Array:
         """a' H^-1 a for each row a of a sparse array."""
-        grouped, border = rows[:, : len(self.coupling)], rows[:, len(self.coupling) :].toarray()
+        grouped = rows[:, : len(self.coupling)]
+        border = rows[:, len(self.coupling) :].toarray()
         reduced = solve_root(self.root, (border - grouped @ self.coupling).T, True)
         return np.asarray(self.grouped.quadratic(grouped) + (reduced**2).sum(axis=0))
 
@@ -69,7 +70,8 @@ class _Cells:
 
 
 def _cells(blocks: Sequence[RandomBlock], i: int, j: int) -> _Cells:
-    a, b = blocks[i], blocks[j]
+    a = blocks[i]
+    b = blocks[j]
     if i == j:
         return _Cells(i, j, a.codes, (np.arange(a.n_levels),) * 2)
     keys, codes = np.unique(a.codes.astype(np.int64) * b.n_levels + b.codes, return_inverse=True)
@@ -136,7 +138,8 @@ class Layout:
         """The weighted sums in each level of (effects, rows), as (effects, levels)."""
         if block in self.border:
             return (columns @ weights)[:, None]
-        codes, levels = self.codes[block], self.shapes[block][1]
+        codes = self.codes[block]
+        levels = self.shapes[block][1]
         return np.array([np.bincount(codes, column * weights, levels) for column in columns])
 
     def combine(self, block: int, columns: Array, effects: Array) -> Array:
@@ -163,7 +166,8 @@ class Loadings:
     """The matrix A, as one (effects, rows) array for each block."""
 
     def __init__(self, layout: Layout, columns: Sequence[Array]) -> None:
-        self.layout, self.columns = layout, list(columns)
+        self.layout = layout
+        self.columns = list(columns)
         self.border = np.vstack([columns[0][:0], *(columns[i] for i in layout.border)])
         for i in layout.border:  # views, so that a smooth's columns are held once
             self.columns[i] = self.border[layout.in_border(i)]
@@ -200,7 +204,8 @@ class Loadings:
 
     def curvature(self, weights: Array) -> Curvature | None:
         """H for these weights, or None unless it is positive definite."""
-        layout, plan = self.layout, self.layout.plan
+        layout = self.layout
+        plan = self.layout.plan
         values = np.zeros(plan.dense_start + plan.n_dense**2)
         weighted = {i: self.columns[i] * weights for i in layout.grouped}
         for cells, e, f, slots in layout.products:
@@ -247,7 +252,8 @@ class Loadings:
 
 def level_covariances(layout: Layout, curvature: Curvature) -> list[Array]:
     """By block, each level's diagonal block of H^-1, as (levels, effects, effects)."""
-    inverse, border = curvature.grouped.selected_inverse(layout.plan), invert_root(curvature.root)
+    inverse = curvature.grouped.selected_inverse(layout.plan)
+    border = invert_root(curvature.root)
     found = []
     for i, places in enumerate(layout.places):
         if i in layout.border:

@@ -43,7 +43,7 @@ class Stage:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class EliminationPlan:
     """A symmetric matrix's slots: the stages' diagonals, their entries, then the dense rest."""
 
     places: IntArray  # each row's place in the order of elimination
@@ -68,10 +68,12 @@ class Plan:
 
     def slots(self, a: IntArray, b: IntArray) -> IntArray:
         """The slots of the elements at these places, which must be in the pattern."""
-        row, column = np.minimum(a, b).astype(np.int64), np.maximum(a, b)
+        row = np.minimum(a, b).astype(np.int64)
+        column = np.maximum(a, b)
         slots = self.dense_start + (row - self.n_sparse) * self.n_dense + column - self.n_sparse
         staged = np.flatnonzero(row < self.n_sparse)
-        row, column = row[staged], column[staged]
+        row = row[staged]
+        column = column[staged]
         entries = self.n_sparse + np.searchsorted(self.keys, row * self.size + column)
         slots[staged] = np.where(row == column, row, entries)
         return np.asarray(slots)
@@ -87,8 +89,10 @@ def _independent(graph: Any, rng: np.random.Generator) -> BoolArray:
 def _order(graph: Any) -> tuple[list[tuple[IntArray, IntArray, IntArray]], IntArray]:
     """Each stage's rows, with their counts of entries and the entries' columns; and the rest."""
     stages: list[tuple[IntArray, IntArray, IntArray]] = []
-    left, listed = np.arange(graph.shape[0]), 0.0
-    rng, pairs = np.random.default_rng(0), 0.0
+    left = np.arange(graph.shape[0])
+    listed = 0.0
+    rng = np.random.default_rng(0)
+    pairs = 0.0
     while len(left) > _SMALL:
         chosen = _independent(graph, rng)
         rest = np.flatnonzero(~chosen)
@@ -98,7 +102,8 @@ def _order(graph: Any) -> tuple[list[tuple[IntArray, IntArray, IntArray]], IntAr
             break
         entries = graph[np.flatnonzero(chosen)][:, rest]
         counts = np.diff(entries.indptr).astype(np.intp)
-        listed, pairs = listed + pairs, float(counts @ (counts - 1.0)) / 2
+        listed = listed + pairs
+        pairs = float(counts @ (counts - 1.0)) / 2
         stages.append((left[chosen], counts, left[rest][entries.indices]))
         left = left[rest]
         if listed + pairs > _MAX_PAIRS or _PAIR_COST * pairs > float(len(left)) ** 3:
@@ -107,7 +112,7 @@ def _order(graph: Any) -> tuple[list[tuple[IntArray, IntArray, IntArray]], IntAr
     return stages, left
 
 
-def _pairs(plan: Plan, stage: Stage) -> tuple[IntArray, IntArray, IntArray]:
+def _pairs(plan: EliminationPlan, stage: Stage) -> tuple[IntArray, IntArray, IntArray]:
     entries = np.arange(len(stage.columns))
     later = stage.starts[1:][stage.owners] - entries - 1
     first = np.repeat(entries, later)
@@ -115,7 +120,7 @@ def _pairs(plan: Plan, stage: Stage) -> tuple[IntArray, IntArray, IntArray]:
     return first, second, plan.slots(stage.columns[first], stage.columns[second])
 
 
-def plan_elimination(size: int, rows: IntArray, columns: IntArray) -> Plan:
+def plan_elimination(size: int, rows: IntArray, columns: IntArray) -> EliminationPlan:
     """The plan for a symmetric matrix with a full diagonal and these further elements."""
     every = np.arange(size)
     ends = np.concatenate([rows, columns, every]), np.concatenate([columns, rows, every])
@@ -130,8 +135,10 @@ def plan_elimination(size: int, rows: IntArray, columns: IntArray) -> Plan:
         np.sort(np.repeat(places[nodes], counts) * size + places[ends])
         for nodes, counts, ends in found
     ]
-    plan = Plan(places, size - len(left), np.concatenate([every[:0], *keys]))
-    stages, row, slot = [], 0, plan.n_sparse
+    plan = EliminationPlan(places, size - len(left), np.concatenate([every[:0], *keys]))
+    stages = []
+    row = 0
+    slot = plan.n_sparse
     for (nodes, counts, _), own in zip(found, keys, strict=True):
         stage = Stage(
             slice(row, row + len(nodes)),
@@ -141,6 +148,7 @@ def plan_elimination(size: int, rows: IntArray, columns: IntArray) -> Plan:
             own % size,
             plan.slots(own % size, own % size),
         )
-        row, slot = stage.rows.stop, stage.slots.stop
+        row = stage.rows.stop
+        slot = stage.slots.stop
         stages.append(replace(stage, pairs=_pairs(plan, stage)) if row < plan.n_sparse else stage)
     return replace(plan, stages=tuple(stages))

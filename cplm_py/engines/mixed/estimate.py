@@ -20,7 +20,7 @@ from cplm_py.engines.mixed.conditional_mode import RowModel
 from cplm_py.engines.mixed.effects import Curvature, Layout, level_covariances
 from cplm_py.engines.mixed.laplace import Laplace, Marginal, difference_hessian
 from cplm_py.engines.mixed.restricted import search_restricted
-from cplm_py.engines.mixed.search import Summit, off_boundary, quasi_start, search
+from cplm_py.engines.mixed.search import MarginalMaximum, off_boundary, quasi_start, search
 from cplm_py.engines.mixed.variance_terms import VarianceTerm
 from cplm_py.engines.newton import invert, newton_step
 
@@ -50,10 +50,8 @@ class EffectLaw:
         rows = sparse.csr_array((len(slopes), len(self.moves)))
         for i, block in blocks.items():
             known = np.flatnonzero(block.codes >= 0)
-            values, columns = (
-                block.values[known] @ self.roots[i],
-                self.places[i].T[block.codes[known]],
-            )
+            values = block.values[known] @ self.roots[i]
+            columns = self.places[i].T[block.codes[known]]
             entries = values.ravel(), (np.repeat(known, values.shape[1]), columns.ravel())
             rows = rows + sparse.csr_array(entries, rows.shape)
         total = slopes + rows @ self.moves
@@ -95,7 +93,8 @@ class MixedEstimate:
 
 def _fixed_start(pilot: Pilot, block: Block, inits: Mapping[str, Array]) -> Array:
     """theta from a rough fit with no random effects, or from `inits`."""
-    likelihood, starts = pilot.likelihood, pilot.starts(inits)
+    likelihood = pilot.likelihood
+    starts = pilot.starts(inits)
     # With one start there is one hill, and what starts late waits for the effects.
     late = {
         p.name: float(starts[0][likelihood.spans[p.name].start])
@@ -122,13 +121,14 @@ def prepare_marginal(
 ) -> tuple[Laplace, Pilot]:
     """Laplace's approximation at starting values. `covariances` are the user's, by block."""
     pilot = Pilot(likelihood, MemorySource(block).sample())
-    theta, model = _fixed_start(pilot, block, inits), RowModel(likelihood.family, block)
+    theta = _fixed_start(pilot, block, inits)
+    model = RowModel(likelihood.family, block)
     eta = likelihood.predictors(block, likelihood.matrices(block), theta)
     expected = likelihood.family.information(block.rows, eta)
     if expected is None:
         weights = np.abs(model.in_mean(eta[0].value, [x.value for x in eta[1:]])[2])
     else:
-        weights = expected.value * block.counts
+        weights = expected.value * block.frequencies
     if np.isfinite(weights).all() and weights.any():
         weights = np.maximum(weights, 1e-6 * weights.mean())
         largest = 0.7 if math.isfinite(model.reach) else math.inf
@@ -154,7 +154,7 @@ def prepare_marginal(
 
 def maximise_marginal(
     start: Laplace, pilot: Pilot, approximation: Approximation, control: Control
-) -> Summit:
+) -> MarginalMaximum:
     """Maximise Laplace's approximation, and from there the quadrature if there is one."""
     if approximation.quasi_start:
         start = quasi_start(start, pilot, control.trace)
@@ -172,21 +172,23 @@ def maximise_marginal(
     return search(refined, pilot, control)
 
 
-def quadrature_shift(summit: Summit) -> float:
+def quadrature_shift(peak: MarginalMaximum) -> float:
     """The length, in standard errors, of a Newton step from Laplace's maximum to the quadrature's.
 
     It is tried for one grouping factor with one or two effects, if the data leave those uncertain.
     """
-    point, marginal = summit.point, summit.point.marginal
-    layout, unit = marginal.layout, point.model.unit(point.mode.mean)
+    point = peak.point
+    marginal = peak.point.marginal
+    layout = marginal.layout
+    unit = point.model.unit(point.mode.mean)
     width = sum(effects for effects, _ in layout.shapes)
-    if marginal.nodes > 1 or width > 2 or not layout.single_factor or summit.maximum.failure:
+    if marginal.nodes > 1 or width > 2 or not layout.single_factor or peak.maximum.failure:
         return 0.0
     if np.mean(point.leverages / unit**2) < 0.2:
         return 0.0
     if (better := replace(marginal, nodes=9 if width == 1 else 5).at(point.x, point.mode)) is None:
         return 0.0
-    at = Evaluation(better.value, better.gradient, summit.maximum.hessian)
+    at = Evaluation(better.value, better.gradient, peak.maximum.hessian)
     return (
         math.sqrt(abs(at.gradient @ newton_step(point.x, at, *marginal.bounds())[0]))
         if at.finite
@@ -196,7 +198,8 @@ def quadrature_shift(summit: Summit) -> float:
 
 def observed_inverse(point: Laplace, free: BoolArray, known: int = 0) -> Array:
     """The covariance of theta from the marginal likelihood's Hessian in every parameter."""
-    information, size = -difference_hessian(point, known), len(free)
+    information = -difference_hessian(point, known)
+    size = len(free)
     # Directions in which a singular covariance does not change at all are left out.
     units = np.concatenate(
         [
@@ -206,16 +209,20 @@ def observed_inverse(point: Laplace, free: BoolArray, known: int = 0) -> Array:
     )
     cross = information[:size, size:] * units
     profiled = linalg.pinvh(information[size:, size:] * np.outer(units, units), atol=1e-4)
-    inverse, places = np.zeros((size, size)), np.ix_(free, free)
+    inverse = np.zeros((size, size))
+    places = np.ix_(free, free)
     inverse[places] = invert((information[:size, :size] - cross @ profiled @ cross.T)[places])
     return inverse
 
 
-def conclude(summit: Summit, pilot: Pilot, approximation: Approximation) -> MixedEstimate:
+def conclude(peak: MarginalMaximum, pilot: Pilot, approximation: Approximation) -> MixedEstimate:
     """The estimates, the effects and their covariances at a maximum."""
-    point, found = summit.point, summit.maximum
-    marginal, size = point.marginal, pilot.likelihood.size
-    step, free = found.step[:size] * (not found.failure), found.free[:size]
+    point = peak.point
+    found = peak.maximum
+    marginal = point.marginal
+    size = pilot.likelihood.size
+    step = found.step[:size] * (not found.failure)
+    free = found.free[:size]
     maximum = Maximum(
         point.x[:size],
         found.value,
@@ -234,12 +241,14 @@ def conclude(summit: Summit, pilot: Pilot, approximation: Approximation) -> Mixe
     if several:
         inverse = observed_inverse(point, free)
     else:
-        inverse, own = np.zeros((size, size)), next(iter(marginal.likelihood.spans.values()))
+        inverse = np.zeros((size, size))
+        own = next(iter(marginal.likelihood.spans.values()))
         inverse[own, own] = invert(-hessian[own, own])
     roots = [
         term.scale @ factor for term, factor in zip(marginal.terms, point.factors, strict=True)
     ]
-    places, spreads = marginal.layout.places, level_covariances(marginal.layout, point.curvature)
+    places = marginal.layout.places
+    spreads = level_covariances(marginal.layout, point.curvature)
     return MixedEstimate(
         Estimate(marginal.likelihood, maximum, pilot.drift(step)),
         replace(approximation, observed=marginal.observed),

@@ -20,7 +20,7 @@ from cplm_py.engines.estimate import Pilot
 from cplm_py.engines.mixed.conditional_mode import Mode
 from cplm_py.engines.mixed.effects import Curvature, Loadings
 from cplm_py.engines.mixed.laplace import Laplace, Marginal
-from cplm_py.engines.mixed.search import Summit, climb
+from cplm_py.engines.mixed.search import MarginalMaximum, climb
 from cplm_py.engines.newton import newton
 from cplm_py.families.counts import log_negbin, log_poisson
 from cplm_py.families.jet import Jet
@@ -37,7 +37,8 @@ class GammaMarginal(Marginal):
 
     def group_sums(self, values: Array) -> Array:
         """The weighted sum in each group."""
-        weighted, groups = values * self.block.counts * self.block.rows.prior, self.blocks[0]
+        weighted = values * self.block.frequencies * self.block.rows.prior
+        groups = self.random[0]
         return np.asarray(np.bincount(groups.codes, weighted, groups.n_levels), dtype=float)
 
     @cached_property
@@ -55,14 +56,16 @@ class GammaPoint(Laplace):
 
     def __init__(self, marginal: GammaMarginal, x: Array) -> None:
         self.unit = float(marginal.terms[0].scale[0, 0])
-        self.root, self.totals = self.unit * x[-1], marginal.totals
+        self.root = self.unit * x[-1]
+        self.totals = marginal.totals
         fixed = marginal.likelihood.predictors(marginal.block, marginal.matrices, x)[0].value
-        self.means, self.variance = marginal.group_sums(np.exp(fixed)), self.root**2
+        self.means = marginal.group_sums(np.exp(fixed))
+        self.variance = self.root**2
         # The mode of the h-likelihood (5.9), which is also the log of the factor's posterior mean.
         self.effects = np.log1p(self.variance * self.totals) - np.log1p(self.variance * self.means)
         u = np.zeros(marginal.layout.size)
         u[marginal.layout.places[0][0]] = self.effects / self.root if self.root else 0.0
-        mode = Mode(u, fixed + self.effects[marginal.blocks[0].codes])
+        mode = Mode(u, fixed + self.effects[marginal.random[0].codes])
         loadings = Loadings(marginal.layout, [marginal.columns[0] * x[-1]])
         super().__init__(marginal, x, [x[-1:, None].copy()], loadings, mode, [mode.mean])
 
@@ -94,9 +97,12 @@ class GammaPoint(Laplace):
     @cached_property
     def average_hessian(self) -> Array:
         """The Hessian in x, which here is exact."""
-        x, second, weights = self.marginal.matrices[0], self._groups.hessian, -self.second[0, 0]
+        x = self.marginal.matrices[0]
+        second = self._groups.hessian
+        weights = -self.second[0, 0]
         assert x is not None and second is not None
-        hessian, fitted = np.empty((len(self.x),) * 2), self.means * np.exp(self.effects)
+        hessian = np.empty((len(self.x),) * 2)
+        fitted = self.means * np.exp(self.effects)
         sums = x.cross(weights, self.layout.indicators[0])
         hessian[:-1, :-1] = sums * (self.variance / (1 + self.variance * self.totals)) @ sums.T
         hessian[:-1, :-1] -= x.cross(weights)
@@ -129,43 +135,48 @@ def _determined_directions(point: Laplace) -> Array:
     return np.asarray(vectors[:, values > 1e-7] / sizes[:, None])
 
 
-def search_adjusted(start: Laplace, pilot: Pilot, control: Control) -> Summit:
+def search_adjusted(start: Laplace, pilot: Pilot, control: Control) -> MarginalMaximum:
     """From the likelihood's maximum, the lambda that maximises p_{beta,v}(h), and its beta."""
-    marginal, directions = start.marginal, _determined_directions(start)
-    latest, inner = start, Control(tol=1e-14)
+    marginal = start.marginal
+    directions = _determined_directions(start)
+    latest = start
+    inner = Control(tol=1e-14)
 
-    def held(root: float) -> Summit | None:
+    def held(root: float) -> MarginalMaximum | None:
         nonlocal latest
         lower, upper = marginal.bounds()
         lower[-1] = upper[-1] = root
         if (point := marginal.at(np.append(latest.x[:-1], root))) is None:
             return None
-        summit = climb(point, pilot, inner, (lower, upper))
-        latest = summit.point
-        return summit
+        peak = climb(point, pilot, inner, (lower, upper))
+        latest = peak.point
+        return peak
 
     def height(root: float) -> float:
-        summit = held(root)
-        if summit is None or not isinstance(summit.point, GammaPoint):
+        peak = held(root)
+        if peak is None or not isinstance(peak.point, GammaPoint):
             return -math.inf
-        return summit.point.adjusted_profile(directions)
+        return peak.point.adjusted_profile(directions)
 
     def objective(x: Array, order: int) -> Evaluation:
-        middle, step = height(x[0]), 1e-3 * (0.3 + abs(x[0]))
+        middle = height(x[0])
+        step = 1e-3 * (0.3 + abs(x[0]))
         if not order:
             return Evaluation(middle)
-        up, down = height(x[0] + step), height(x[0] - step)
+        up = height(x[0] + step)
+        down = height(x[0] - step)
         bend = (up - 2 * middle + down) / step**2
         return Evaluation(middle, np.array([(up - down) / (2 * step)]), np.array([[bend]]))
 
-    first, open_ = np.maximum(np.abs(start.x[-1:]), 0.3), np.full(1, np.inf)
+    first = np.maximum(np.abs(start.x[-1:]), 0.3)
+    open_ = np.full(1, np.inf)
     # Lambda moves the likelihood by a few units however large that is, so the aim is absolute.
     rough = replace(control, tol=max(control.tol, 1e-6 / (1e3 + abs(start.value))))
     found = newton(objective, first, -open_, open_, rough, lambda step: abs(step[0]) / first[0])
     root = 0.0 if height(0.0) >= found.value - 1e-7 else abs(found.x[0])
-    summit = held(root)
-    assert summit is not None
-    failure = found.failure or summit.maximum.failure
-    return Summit(
-        replace(summit.maximum, iterations=found.iterations, failure=failure), summit.point
+    peak = held(root)
+    assert peak is not None
+    failure = found.failure or peak.maximum.failure
+    return MarginalMaximum(
+        replace(peak.maximum, iterations=found.iterations, failure=failure), peak.point
     )

@@ -31,7 +31,7 @@ class Marginal:
 
     likelihood: Likelihood
     block: Block
-    blocks: Sequence[RandomBlock]
+    random: Sequence[RandomBlock]
     terms: Sequence[VarianceTerm]
     layout: Layout
     observed: bool  # W is the observed information, and not the expected
@@ -56,7 +56,7 @@ class Marginal:
     @cached_property
     def columns(self) -> list[Array]:
         """By block, (effects, rows): Z times the term's scale."""
-        return [t.scale.T @ b.values.T for t, b in zip(self.terms, self.blocks, strict=True)]
+        return [t.scale.T @ b.values.T for t, b in zip(self.terms, self.random, strict=True)]
 
     def orders(self, order: int) -> list[int]:
         """How often to differentiate each predictor: not at all, if it is fixed."""
@@ -107,9 +107,14 @@ class Laplace:
         mode: Mode,
         eta: Sequence[Numbers],
     ) -> None:
-        self.marginal, self.x, self.factors = marginal, x.copy(), factors
-        self.loadings, self.mode, self.eta = loadings, mode, eta
-        self.layout, self.model = marginal.layout, marginal.model
+        self.marginal = marginal
+        self.x = x.copy()
+        self.factors = factors
+        self.loadings = loadings
+        self.mode = mode
+        self.eta = eta
+        self.layout = marginal.layout
+        self.model = marginal.model
 
     def release(self) -> None:
         """Free the arrays of a point that a search has left. They are made again if needed."""
@@ -201,7 +206,8 @@ class Laplace:
         if not self.marginal.observed:
             return self.expected.gradient
         # Third derivatives of the log-likelihood, by central differences of exact second ones.
-        step, orders = 2e-5 * self.model.unit(self.mode.mean), self.marginal.orders(2)
+        step = 2e-5 * self.model.unit(self.mode.mean)
+        orders = self.marginal.orders(2)
         up, down = (
             self.model.apply(self.model.family.kernel, [mean, *self.eta[1:]], orders).hessian or {}
             for mean in (self.mode.mean + step, self.mode.mean - step)
@@ -226,7 +232,8 @@ class Laplace:
     @cached_property
     def _derivatives(self) -> tuple[Array, list[Array]]:
         """The gradient in theta, and in each term's L."""
-        integral, slopes = self.integral, self._held_slopes()
+        integral = self.integral
+        slopes = self._held_slopes()
         through_weights = slopes[0] - integral.slopes[0]
         pull = self.loadings.transposed_times(through_weights) + integral.mode
         adjoint = self.mode_curvature.solve(pull)
@@ -271,7 +278,8 @@ class Laplace:
         """For each variance parameter, Z dSigma Z' score: how the fit responds to it."""
         found = []
         for i, (term, z) in enumerate(zip(self.marginal.terms, self.marginal.columns, strict=True)):
-            sums, factor = self.layout.level_sums(i, z, self.score), self.factors[i]
+            sums = self.layout.level_sums(i, z, self.score)
+            factor = self.factors[i]
             for change in term.basis:
                 effects = change @ (factor.T @ sums) + factor @ (change.T @ sums)
                 found.append(self.layout.combine(i, z, effects))
@@ -280,7 +288,8 @@ class Laplace:
     @cached_property
     def _linearised(self) -> tuple[Array, Array]:
         """`profiled` for theta and the variances' working columns."""
-        last, second = len(self.eta), dict(self.second)
+        last = len(self.eta)
+        second = dict(self.second)
         second |= {(k, last): part for (j, k), part in self.second.items() if j == 0}
         second[last, last] = self.second[0, 0]
         matrices = [*self.marginal.matrices, self._working_columns()]
@@ -293,7 +302,8 @@ class Laplace:
         It is the joint density's in theta, and minus the average information in the variances
         (Gilmour, Thompson and Cullis, 1995).
         """
-        hessian, size = self._linearised[0].copy(), self.marginal.likelihood.size
+        hessian = self._linearised[0].copy()
+        size = self.marginal.likelihood.size
         hessian[size:] /= 2
         hessian[:size, size:] /= 2
         return hessian
@@ -344,18 +354,28 @@ class Quadrature(Laplace):
 
     @cached_property
     def integral(self) -> Integral:
-        layout, model, marginal = self.layout, self.model, self.marginal
-        a, z = np.vstack(self.loadings.columns), np.vstack(marginal.columns)
-        places, orders = np.vstack(layout.places), marginal.orders(1)
-        mode, roots, ones = self.mode.u[places], self._roots(a), np.ones((1, a.shape[1]))
+        layout = self.layout
+        model = self.model
+        marginal = self.marginal
+        a = np.vstack(self.loadings.columns)
+        z = np.vstack(marginal.columns)
+        places = np.vstack(layout.places)
+        orders = marginal.orders(1)
+        mode = self.mode.u[places]
+        roots = self._roots(a)
+        ones = np.ones((1, a.shape[1]))
         centre = model.apply(model.family.kernel, self.eta, orders)
 
         # Sums over the nodes, each weighted by its share of the integral relative to Laplace's.
-        mass, slopes = np.zeros(mode.shape[1]), {k: np.zeros(a.shape[1]) for k in centre.gradient}
-        pull, spread, direct = np.zeros(mode.shape), np.zeros(roots.shape), np.zeros(roots.shape)
+        mass = np.zeros(mode.shape[1])
+        slopes = {k: np.zeros(a.shape[1]) for k in centre.gradient}
+        pull = np.zeros(mode.shape)
+        spread = np.zeros(roots.shape)
+        direct = np.zeros(roots.shape)
         for x, log_weight in zip(*hermite_grid(marginal.nodes, len(a)), strict=True):
             step = (roots @ x).T
-            u, mean = mode + step, self.mode.mean + layout.combine(0, a, step)
+            u = mode + step
+            mean = self.mode.mean + layout.combine(0, a, step)
             rows = model.apply(model.family.kernel, [mean, *self.eta[1:]], orders)
             gain = self._sums(ones, rows.value - centre.value)[0] - (u**2 - mode**2).sum(axis=0) / 2
             share = np.nan_to_num(np.exp(gain + x @ x / 2 + log_weight), posinf=np.inf)
@@ -367,7 +387,9 @@ class Quadrature(Laplace):
             for k, part in weighted.items():
                 slopes[k] += part
             in_u = self._sums(a, weighted[0]) - share * u
-            mass, pull, spread = mass + share, pull + in_u, spread + in_u.T[:, :, None] * x
+            mass = mass + share
+            pull = pull + in_u
+            spread = spread + in_u.T[:, :, None] * x
             direct += self._sums(z, weighted[0]).T[:, :, None] * u.T[:, None, :]
 
         total = layout.on_rows(0, mass)
@@ -401,7 +423,8 @@ def difference_hessian(point: Laplace, known: int = 0) -> Array:
 
     Among the first `known` elements of x, the approximate Hessian is taken as exact.
     """
-    marginal, rough = point.marginal, point.average_hessian + point.bend
+    marginal = point.marginal
+    rough = point.average_hessian + point.bend
     lower, upper = marginal.bounds()
     steps = 1e-4 / np.sqrt(np.abs(np.diag(rough)))
     for span in marginal.spans:
@@ -414,7 +437,8 @@ def difference_hessian(point: Laplace, known: int = 0) -> Array:
     ):
         limit = 1e-3 * predictor.reach / (1.0 if matrix is None else matrix.column_sizes())
         steps[span] = np.minimum(steps[span], limit)
-    hessian, free = rough.copy(), np.flatnonzero((lower < upper) & np.isfinite(steps))
+    hessian = rough.copy()
+    free = np.flatnonzero((lower < upper) & np.isfinite(steps))
     for i in free[free >= known]:
         for step in (steps[i], -steps[i]):
             x = point.x.copy()

@@ -32,7 +32,7 @@ _VALLEY = 15.0
 
 
 @dataclass(frozen=True, eq=False)
-class Summit:
+class MarginalMaximum:
     """Where a search stopped, and the approximation there."""
 
     maximum: Maximum
@@ -43,7 +43,8 @@ def _corrected(hessian: Array, secants: list[tuple[Array, Array]]) -> Array:
     """BFGS updates of a fresh approximation, by the recent steps that it does not contradict."""
     for step, change in secants:
         product = hessian @ step
-        seen, expected = step @ change, step @ product
+        seen = step @ change
+        expected = step @ product
         if expected < -1e-11 and 0.05 < seen / expected < 20:
             hessian = (
                 hessian - np.outer(product, product) / expected + np.outer(change, change) / seen
@@ -53,7 +54,8 @@ def _corrected(hessian: Array, secants: list[tuple[Array, Array]]) -> Array:
 
 def _stride(point: Laplace, pilot: Pilot, step: Array) -> float:
     """The size of a step in theta. A smooth's coefficients can move far and change little."""
-    count, size = next(iter(pilot.likelihood.spans.values())).stop, pilot.stride(step)
+    count = next(iter(pilot.likelihood.spans.values())).stop
+    size = pilot.stride(step)
     if size <= 1 or not point.layout.border:
         return size
     felt = float(np.abs(point.mean_change(step[:count])).max()) / point.model.reach
@@ -64,10 +66,12 @@ class Climber:
     """The objective of one search, which starts each mode from that of the best point so far."""
 
     def __init__(self, start: Laplace, pilot: Pilot) -> None:
-        self.marginal, self.pilot = start.marginal, pilot
+        self.marginal = start.marginal
+        self.pilot = pilot
         self.best = self.last = start
         self.trail: deque[tuple[Array, Array]] = deque(maxlen=7)
-        self.exact, self.refusals = False, 0
+        self.exact = False
+        self.refusals = 0
 
     @property
     def jammed(self) -> bool:
@@ -80,7 +84,8 @@ class Climber:
         point = next(known, None) or (None if self.jammed else self.marginal.at(x, self.best.mode))
         self.refusals += point is None
         if point:
-            held, self.last = {self.last, self.best}, point
+            held = {self.last, self.best}
+            self.last = point
             self.best = point if point.value >= self.best.value else self.best
             for left in held - {self.last, self.best}:
                 left.release()
@@ -92,7 +97,8 @@ class Climber:
         if point is self.best and not (self.trail and np.array_equal(self.trail[-1][0], point.x)):
             self.trail.append((point.x, point.gradient))
         lower, upper = self.marginal.bounds()
-        hessian, free = point.average_hessian + point.bend, lower < upper
+        hessian = point.average_hessian + point.bend
+        free = lower < upper
         try:
             np.linalg.cholesky(-hessian[np.ix_(free, free)])
         except np.linalg.LinAlgError:  # keep the convex direction, along which the search leaves
@@ -127,10 +133,12 @@ def _at_edge(start: Laplace, end: Laplace) -> bool:
 
 def climb(
     start: Laplace, pilot: Pilot, control: Control, bounds: tuple[Array, Array] | None = None
-) -> Summit:
+) -> MarginalMaximum:
     """The nearest maximum."""
-    climber, bounds = Climber(start, pilot), bounds or start.marginal.bounds()
-    newton, most = control.optimizer == "newton", control.max_iter
+    climber = Climber(start, pilot)
+    bounds = bounds or start.marginal.bounds()
+    newton = control.optimizer == "newton"
+    most = control.max_iter
     first = replace(control, max_iter=min(most, _APPROXIMATE_STEPS)) if newton else control
     found = maximise(climber, start.x, *bounds, first, climber.stride)
     left = min(most - found.iterations, _EXACT_STEPS)
@@ -155,7 +163,7 @@ def climb(
     end = climber.point(found.x) or climber.best
     if climber.refusals and (climber.jammed if found.failure else _at_edge(start, end)):
         found = replace(found, failure=_EDGE)
-    return Summit(found, end)
+    return MarginalMaximum(found, end)
 
 
 def _theta_step(
@@ -163,7 +171,8 @@ def _theta_step(
 ) -> tuple[Array, float]:
     """Newton's step in theta with the variances held, and the gain that it promises."""
     likelihood = point.marginal.likelihood
-    theta, (lower, upper) = point.x[: likelihood.size], likelihood.bounds()
+    theta = point.x[: likelihood.size]
+    (lower, upper) = likelihood.bounds()
     for predictor in likelihood.family.predictors if hold_late else ():
         span = likelihood.spans[predictor.name]
         if predictor.late:
@@ -187,14 +196,13 @@ def quasi_step(point: Laplace, pilot: Pilot, hold_late: bool = False) -> Array:
     Each covariance is multiplied by the ratio of its effects' squares to their expectation
     (Schall, 1991).
     """
-    marginal, x = point.marginal, point.x.copy()
+    marginal = point.marginal
+    x = point.x.copy()
     x[: marginal.likelihood.size] += _theta_step(point, point.quasi_gradient, pilot, hold_late)[0]
     for i, (term, span) in enumerate(zip(marginal.terms, marginal.spans, strict=True)):
         u = point.mode.u[marginal.layout.places[i]]
-        seen, expected = (
-            u @ u.T,
-            point.loadings.columns[i] * point.weights @ point.integral.solved[i].T,
-        )
+        seen = u @ u.T
+        expected = point.loadings.columns[i] * point.weights @ point.integral.solved[i].T
         if term.structure != "full":
             pooled = term.structure == "scalar"
             seen, expected = (
@@ -216,7 +224,8 @@ def quasi_start(point: Laplace, pilot: Pilot, trace: int = 0) -> Laplace:
         if better is None:
             break
         point.release()
-        gain, point = better.value - point.value, better
+        gain = better.value - point.value
+        point = better
         if trace:
             print(f"PQL {round_}: log-likelihood {point.value:.10g}")
         moved = max(np.abs(step[s]).max() / np.abs(point.x[s]).max() for s in marginal.spans)
@@ -226,14 +235,16 @@ def quasi_start(point: Laplace, pilot: Pilot, trace: int = 0) -> Laplace:
 
 
 def _with_axes(point: Laplace, block: int, axes: Array, spreads: Array) -> Array:
-    x, marginal = point.x.copy(), point.marginal
+    x = point.x.copy()
+    marginal = point.marginal
     x[marginal.spans[block]] = marginal.terms[block].parameters(axes * spreads)
     return x
 
 
-def _snapped(summit: Summit) -> Summit:
+def _snapped(peak: MarginalMaximum) -> MarginalMaximum:
     """Set to zero each small standard deviation that loses nothing by it."""
-    point, marginal = summit.point, summit.point.marginal
+    point = peak.point
+    marginal = peak.point.marginal
     floor = point.value - 1e-7 - 1e-13 * abs(point.value)
     for i, (term, span) in enumerate(zip(marginal.terms, marginal.spans, strict=True)):
         axes, spreads = term.axes(point.x[span])
@@ -242,7 +253,7 @@ def _snapped(summit: Summit) -> Summit:
             if (trial := marginal.at(x, point.mode)) and trial.value >= floor:
                 point = trial
                 break
-    return Summit(replace(summit.maximum, x=point.x, value=point.value), point)
+    return MarginalMaximum(replace(peak.maximum, x=point.x, value=point.value), point)
 
 
 def _ladders(point: Laplace, block: int) -> Iterator[list[Array]]:
@@ -262,47 +273,55 @@ def _ladders(point: Laplace, block: int) -> Iterator[list[Array]]:
 
 def _rung(x: Array, near: Laplace, pilot: Pilot) -> tuple[Laplace, Array, float] | None:
     """A rough maximum over theta from x: a point, the next theta, and the height expected there."""
-    found, size = None, pilot.likelihood.size
+    found = None
+    size = pilot.likelihood.size
     for _ in range(4):
         point = near.marginal.at(x, near.mode)
         if point is None or (found and point.value < near.value):
             break
         step, gain = _theta_step(point, point.gradient, pilot, False)
-        near, x = point, np.concatenate([x[:size] + step, x[size:]])
+        near = point
+        x = np.concatenate([x[:size] + step, x[size:]])
         found = point, x[:size], point.value + gain
         if gain < 1:
             break
     return found
 
 
-def _other_hill(summit: Laplace, ladder: list[Array], pilot: Pilot) -> Laplace | None:
+def _other_hill(peak: Laplace, ladder: list[Array], pilot: Pilot) -> Laplace | None:
     """The highest rung at which the profile likelihood rises again, if that is nearly as high."""
-    point, theta = summit, summit.x[: pilot.likelihood.size]
-    previous, best, hill = summit.value + 1e-6, summit.value - 2.0, None
+    point = peak
+    theta = peak.x[: pilot.likelihood.size]
+    previous = peak.value + 1e-6
+    best = peak.value - 2.0
+    hill = None
     for x in ladder:
         if (found := _rung(np.concatenate([theta, x[len(theta) :]]), point, pilot)) is None:
             break
         point, theta, height = found
         if height > max(previous, best):
-            best, hill = height, point
-        if height < summit.value - _VALLEY:
+            best = height
+            hill = point
+        if height < peak.value - _VALLEY:
             break
         previous = height
     return hill
 
 
-def search(start: Laplace, pilot: Pilot, control: Control) -> Summit:
+def search(start: Laplace, pilot: Pilot, control: Control) -> MarginalMaximum:
     """The highest maximum that is found from the start, and from along each doubtful variance."""
-    summit = _snapped(climb(start, pilot, control))
+    peak = _snapped(climb(start, pilot, control))
     for block in range(len(start.marginal.terms)):
-        here = summit.point
-        for ladder in () if summit.maximum.failure else _ladders(here, block):
+        here = peak.point
+        for ladder in () if peak.maximum.failure else _ladders(here, block):
             if hill := _other_hill(here, ladder, pilot):
                 rival = climb(hill, pilot, replace(control, trace=0))
-                if rival.point.value > summit.point.value + 1e-6:
-                    steps = summit.maximum.iterations + rival.maximum.iterations
-                    summit = _snapped(Summit(replace(rival.maximum, iterations=steps), rival.point))
-    return summit
+                if rival.point.value > peak.point.value + 1e-6:
+                    steps = peak.maximum.iterations + rival.maximum.iterations
+                    peak = _snapped(
+                        MarginalMaximum(replace(rival.maximum, iterations=steps), rival.point)
+                    )
+    return peak
 
 
 def off_boundary(marginal: Marginal, x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Factor a sparse positive definite matrix by a `Plan`, solve with it, and invert it in part."""
+"""Factor a sparse positive definite matrix by a plan, solve with it, and invert it in part."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from cplm_py._matrix import row_slices
 from cplm_py._types import Array, IntArray
-from cplm_py.engines.mixed.elimination import Plan, Stage
+from cplm_py.engines.mixed.elimination import EliminationPlan, Stage
 
 #: Above this share of non-zero elements, a product is faster dense.
 _DENSE_SHARE = 0.04
@@ -75,7 +75,9 @@ class Cholesky:
 
     def solve(self, right: Array) -> Array:
         """The inverse times a vector or a matrix."""
-        x, start, steps = right.copy(), 0, []
+        x = right.copy()
+        start = 0
+        steps = []
         for stage in self.stages:
             stop = start + len(stage.pivots)
             if len(stage.columns):
@@ -92,14 +94,15 @@ class Cholesky:
         """a' inverse a for each row a of a sparse array."""
         total = np.zeros(rows.shape[0])
         for stage in self.stages:
-            own, rows = rows[:, : len(stage.pivots)], rows[:, len(stage.pivots) :]
+            own = rows[:, : len(stage.pivots)]
+            rows = rows[:, len(stage.pivots) :]
             total += own.power(2) @ (1 / stage.pivots)
             rows = rows - own @ stage.matrix(rows.shape[1])
         for some in row_slices(len(total), len(self.root)) if len(self.root) else ():
             total[some] += (solve_root(self.root, rows[some].toarray().T, True) ** 2).sum(axis=0)
         return total
 
-    def selected_inverse(self, plan: Plan) -> Array:
+    def selected_inverse(self, plan: EliminationPlan) -> Array:
         """The inverse's elements in the plan's slots (Takahashi, Fagan and Chin, 1973)."""
         rest = invert_root(self.root)
         inverse = np.concatenate([np.zeros(plan.dense_start), rest.ravel()])
@@ -119,7 +122,8 @@ def _times_pairs(stage: Stage, done: Eliminated, inverse: Array) -> Array:
     """The multipliers times the later rows' inverse, at the stage's own entries."""
     assert stage.pairs is not None
     first, second, slots = stage.pairs
-    shared, count = inverse[slots], len(stage.columns)
+    shared = inverse[slots]
+    count = len(stage.columns)
     return np.asarray(
         inverse[stage.diagonals] * done.multipliers
         + np.bincount(first, shared * done.multipliers[second], count)
@@ -129,7 +133,8 @@ def _times_pairs(stage: Stage, done: Eliminated, inverse: Array) -> Array:
 
 def _times_rest(stage: Stage, done: Eliminated, rest: Array) -> Array:
     """The same for the last stage, a slice of rows at a time."""
-    product, matrix = np.zeros(len(stage.columns)), done.matrix(len(rest))
+    product = np.zeros(len(stage.columns))
+    matrix = done.matrix(len(rest))
     for some in row_slices(len(done.pivots), 4 * len(rest)) if len(product) else ():
         entries = slice(stage.starts[some.start], stage.starts[min(some.stop, len(done.pivots))])
         full = (matrix[some].toarray() if done.is_dense(len(rest)) else matrix[some]) @ rest
@@ -148,11 +153,13 @@ def _reduce_rest(done: Eliminated, scaled: Array, rest: Array) -> None:
         rest -= piece.T @ piece
 
 
-def factorise(plan: Plan, values: Array) -> Cholesky | None:
+def factorise(plan: EliminationPlan, values: Array) -> Cholesky | None:
     """Factor the matrix in these slots, which are spoilt. None unless it is positive definite."""
-    stages, rest = [], values[plan.dense_start :].reshape(plan.n_dense, plan.n_dense)
+    stages = []
+    rest = values[plan.dense_start :].reshape(plan.n_dense, plan.n_dense)
     for stage in plan.stages:
-        pivots, entries = values[stage.rows].copy(), values[stage.slots]
+        pivots = values[stage.rows].copy()
+        entries = values[stage.slots]
         if not ((pivots > 0) & (pivots < np.inf)).all():
             return None
         multipliers = entries / pivots[stage.owners]

@@ -34,9 +34,11 @@ class VarianceTerm:
     @classmethod
     def learn(cls, block: RandomBlock, weights: Array, largest: float) -> VarianceTerm:
         """From the rows' information. At the start no typical effect exceeds `largest`."""
-        z, width = block.values, block.values.shape[1]
+        z = block.values
+        width = block.values.shape[1]
         root = np.asarray(np.linalg.qr(z * np.sqrt(weights / block.n_levels)[:, None], mode="r"))
-        squares, identity = (root**2).sum(axis=0), np.eye(width)
+        squares = (root**2).sum(axis=0)
+        identity = np.eye(width)
         start = min(2.0, largest * np.sqrt(weights.sum() / block.n_levels))
         if block.structure == "full":
             rows, columns = np.tril_indices(width)

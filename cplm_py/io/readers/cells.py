@@ -20,11 +20,13 @@ MISSING_NUMBERS = (
     *"N/A n/a na NaN nan NAN NULL null . #NV #N/D #NA".split(),
     *"#DIV/0! #VALUE! #REF! #NUM! #NAME? #NULL!".split(),
 )
-_TRUE, _FALSE = ("TRUE", "True", "true", "T"), ("FALSE", "False", "false", "F")
+_TRUE = ("TRUE", "True", "true", "T")
+_FALSE = ("FALSE", "False", "false", "F")
 _CURRENCIES = "$€£¥"
 _MINUS = "\u2212"
 _SPACES = " \u00a0\u202f\u2009"
-_ODD_SPACES, _INVISIBLE = re.compile(f"[{_SPACES[1:]}]"), re.compile("[\u200b\ufeff]")
+_ODD_SPACES = re.compile(f"[{_SPACES[1:]}]")
+_INVISIBLE = re.compile("[\u200b\ufeff]")
 _APOSTROPHES = "'\u2019"
 #: Codes with leading zeros, integers too long for 64 bits, and bands such as 3+, <25 and 25-34.
 _CODE = r"^(0[0-9]+|[0-9]{19,}|[<>≤≥]=? ?[0-9]+|[0-9]+ ?(\+|- ?[0-9]+))$"
@@ -43,7 +45,8 @@ def _number_pattern(decimal: str, thousands: str | None) -> str:
     grouped = f"[1-9][0-9]{{0,2}}([{marks}][0-9]{{3}})+"
     lakhs = f"[1-9][0-9]?([{marks}][0-9]{{2}})+[{marks}][0-9]{{3}}"
     digits = f"(({grouped}|{lakhs}|[0-9]+)([{decimal}][0-9]*)?|[{decimal}][0-9]+)"
-    sign, money = f"[-+{_MINUS}]?", f"[{_SPACES}]?[{_CURRENCIES}][{_SPACES}]?"
+    sign = f"[-+{_MINUS}]?"
+    money = f"[{_SPACES}]?[{_CURRENCIES}][{_SPACES}]?"
     amount = f"{money}{digits}|{digits}{money}"
     return (
         f"^({sign}({digits}([eE][-+]?[0-9]+)?|{amount}|(?i:inf|infinity))|{money}{sign}{digits})$"
@@ -129,7 +132,8 @@ class Evidence:
 
         if self.given_as_text:
             return
-        cells, marks = _without(cells, MISSING_NUMBERS), allowed_marks(options)
+        cells = _without(cells, MISSING_NUMBERS)
+        marks = allowed_marks(options)
         if "." in marks and _cast(cells, pa.float64()) is not None:
             number = pc.is_valid(cells)
             fits = {".": number}

@@ -40,13 +40,15 @@ def _listed(place: Path) -> list[Path]:
         found = [x for x in found if x.suffix.lower() in SUFFIXES] or found
         problem = f"The folder {place} holds no data files."
     elif place.exists():
-        found, problem = [], f"{place} is not an ordinary file."
+        found = []
+        problem = f"{place} is not an ordinary file."
     elif any(mark in str(place) for mark in "*?["):
         found = [Path(x) for x in glob.glob(str(place), recursive=True) if os.path.isfile(x)]
         problem = f"No file matches {place}."
     else:
         near = os.listdir(place.parent)[:1000] if os.path.isdir(place.parent) else []
-        found, problem = [], f"There is no file {place}.{suggestion(place.name, near)}"
+        found = []
+        problem = f"There is no file {place}.{suggestion(place.name, near)}"
     if not found:
         raise DataError(problem)
     return sorted(found, key=_natural)
@@ -95,7 +97,8 @@ class FileCollection:
     ) -> None:
         given = path if isinstance(path, list | tuple) and path else [path]
         self.places = [as_path(x).absolute() for x in given]
-        self.options, self.chunksize = options, chunksize
+        self.options = options
+        self.chunksize = chunksize
         self.stamps = self._stamps()
         self._opened: tuple[list[DataFile], Survey] | None = None
         self.keys = _folder_keys(list(self.stamps), self.places)
@@ -163,7 +166,9 @@ class FileCollection:
     def pieces(self, columns: Sequence[str], rows: int | None) -> Iterator[Piece]:
         """These columns, in pieces of at most so many rows."""
         self.check_unchanged()
-        survey, stored, position = self.survey(columns), self._stored(columns), 0
+        survey = self.survey(columns)
+        stored = self._stored(columns)
+        position = 0
         try:
             for i, file in enumerate(self._open()[0]):
                 piece = Piece(pd.DataFrame(), file.file, 1)

@@ -69,7 +69,8 @@ def _declared(start: bytes) -> str | None:
     for mark, name in _MARKS.items():
         if start.startswith(mark):
             return name
-    even, odd = start[::2].count(0), start[1::2].count(0)
+    even = start[::2].count(0)
+    odd = start[1::2].count(0)
     if max(even, odd) > len(start) / 8 and min(even, odd) < max(even, odd) / 10:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
@@ -82,7 +83,8 @@ def find_encoding(path: Path, given: str | None) -> str:
         with open_bytes(path) as file:
             piece = file.read1(_PIECE)
             known = given or _declared(piece[:4096])
-            decoder, plain = codecs.getincrementaldecoder(known or "utf-8")(), True
+            decoder = codecs.getincrementaldecoder(known or "utf-8")()
+            plain = True
             while True:
                 try:
                     text = decoder.decode(piece, final=not piece)
@@ -99,7 +101,8 @@ def find_encoding(path: Path, given: str | None) -> str:
                     raise _not_text(path, line + text.partition("\0")[0].count("\n"))
                 if not piece:
                     return known or "utf-8"
-                line, plain = line + text.count("\n"), plain and text.isascii()
+                line = line + text.count("\n")
+                plain = plain and text.isascii()
                 piece = file.read1(_PIECE)
     except DAMAGE as error:
         raise DataError(f"{path} is truncated or damaged near row {line:,}: {error}") from None

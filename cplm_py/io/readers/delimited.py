@@ -32,7 +32,8 @@ def _standard(text: str, sep: str) -> str:
     """Text as a CSV parser wants it. R's write.table puts a backslash before a quote in a cell."""
     if '\\"' in text:
         inside = f"[^{re.escape(sep)}\n]"
-        doubled, escaped = r'"(?:[^"\n]|"")*+"', r'"(?:\\"|[^"\n])*+"'
+        doubled = r'"(?:[^"\n]|"")*+"'
+        escaped = r'"(?:\\"|[^"\n])*+"'
         text = re.sub(
             f"(?<!{inside})(?:{doubled}|({escaped}))(?!{inside})",
             lambda cell: cell[0].replace('\\"', '""') if cell[1] else cell[0],
@@ -44,7 +45,9 @@ def _standard(text: str, sep: str) -> str:
 def _records(lines: Sequence[str], sep: str) -> tuple[list[list[str]], list[int]]:
     """The trimmed cells of each row, and the count of lines before each row and after the last."""
     lines = [_standard(line, sep) for line in lines]
-    reader, rows, starts = csv.reader(lines, delimiter=sep), [], [0]
+    reader = csv.reader(lines, delimiter=sep)
+    rows = []
+    starts = [0]
     try:
         for row in reader:
             rows.append([cell.strip().strip('"') for cell in row])
@@ -77,9 +80,12 @@ class DelimitedFile(UntypedFile):
     """A text file with a row on each line."""
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
-        self.path, self.file, self.options = path, str(path), options
+        self.path = path
+        self.file = str(path)
+        self.options = options
         options.allow(self.file, "a text file", (*CELL_OPTIONS, "sep", "encoding"))
-        self.encoding, skipped = find_encoding(path, options.encoding), options.skip or 0
+        self.encoding = find_encoding(path, options.encoding)
+        skipped = options.skip or 0
         lines = self._head(skipped)
         hint = _EXCEL_HINT.match(lines[0]) if lines else None
         if hint:
@@ -175,8 +181,10 @@ class DelimitedFile(UntypedFile):
 
     def _parse_ragged(self, text: str, columns: Sequence[str], first: int) -> Any:
         """Rows of uneven length, which may differ only by empty cells beyond the last column."""
-        places, rows = self.header.places, list[list[str]]()
-        needed, last = max(places.values()) + 1, self.options.nrows
+        places = self.header.places
+        rows = list[list[str]]()
+        needed = max(places.values()) + 1
+        last = self.options.nrows
         lines = io.StringIO(text)
         try:
             for cells in filter(None, csv.reader(lines, delimiter=self.sep, skipinitialspace=True)):

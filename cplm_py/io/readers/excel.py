@@ -73,7 +73,9 @@ class Worksheet(UntypedFile):
     def __init__(self, path: Path, options: ReadOptions) -> None:
         options.allow(str(path), "a workbook", (*CELL_OPTIONS, "sheet"))
         sheet, rows = _worksheet(path, options.sheet)
-        self.file, self.options, rows = f"{path} (sheet {sheet})", options, rows[options.skip :]
+        self.file = f"{path} (sheet {sheet})"
+        self.options = options
+        rows = rows[options.skip :]
         head = [list(map(_shown, row)) for row in rows[:_HEAD_ROWS]]
         self.header = find_header(self.file, head, options)
         self.rows = [row for row in rows[self.header.start :] if any(map(_shown, row))]

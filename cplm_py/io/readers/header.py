@@ -78,7 +78,8 @@ def find_header(file: str, rows: Sequence[Row], options: ReadOptions) -> Header:
     if not any(map(any, rows)):
         raise DataError(f"{file} is empty" + (" after skip." if options.skip else "."))
     if options.names is not None:
-        start, given = 0, list(options.names)
+        start = 0
+        given = list(options.names)
     else:
         first = next(i for i, row in enumerate(rows) if any(row))
         start = (_header_row(rows) if options.skip is None else first) + 1
@@ -120,7 +121,8 @@ def _are_labels(body: Sequence[Row], j: int) -> bool:
 
 def _unused(name: str, taken: dict[str, int], given: Sequence[str]) -> str:
     """As in R, a name that comes again is ``name.1``, ``name.2``, ..."""
-    candidate, count = name, 0
+    candidate = name
+    count = 0
     while candidate in taken or (count and candidate in given):
         count += 1
         candidate = f"{name}.{count}"

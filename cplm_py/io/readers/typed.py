@@ -21,7 +21,8 @@ class ParquetFile:
     def __init__(self, path: Path, options: ReadOptions) -> None:
         from pyarrow import parquet
 
-        self.path, self.file = path, str(path)
+        self.path = path
+        self.file = str(path)
         options.allow(self.file, "a Parquet file", ())
         self.names = [x for x in parquet.read_schema(path).names if _PANDAS_INDEX not in x]
 
@@ -53,7 +54,9 @@ class LoadedFile:
     """A file of a kind that can only be read whole."""
 
     def __init__(self, path: Path, frame: pd.DataFrame) -> None:
-        self.file, self.frame, self.names = str(path), frame, list(frame.columns)
+        self.file = str(path)
+        self.frame = frame
+        self.names = list(frame.columns)
 
     def frames(self, columns: Sequence[str], rows: int | None) -> Iterator[pd.DataFrame]:
         """These columns, in one frame."""

@@ -68,7 +68,9 @@ class Survey:
 
     def __init__(self, files: Sequence[UntypedFile], options: ReadOptions, keep: bool) -> None:
         """With `keep`, the cells stay in memory, and are not parsed again."""
-        self.files, self.options, self.keep = files, options, keep
+        self.files = files
+        self.options = options
+        self.keep = keep
         self.evidence: dict[str, Evidence] = {}
         self.kept: dict[str, list[dict[str, Any]]] = {}
         #: Why a column cannot be trusted, and which of those columns are ambiguous numbers.
@@ -89,13 +91,15 @@ class Survey:
         text = (*(self.options.text or ()), *self.options.labels)
         found = {name: Evidence(given_as_text=name in text) for name in (*new, ROW_NAMES)}
         for source in self.files:
-            row, last = 1, {}
+            row = 1
+            last = {}
             # The first column is where a row of totals has its label.
             for piece in source.pieces(list(dict.fromkeys([*new, *source.names[:1]]))):
                 for name in found.keys() & piece.keys():
                     found[name].add(piece[name], source.file, row, self.options)
                 if size := len(piece[new[0]]):
-                    row, last = row + size, piece
+                    row = row + size
+                    last = piece
                 if self.keep:
                     self.kept.setdefault(source.file, []).append(piece)
             if not self.evidence:
@@ -119,7 +123,8 @@ class Survey:
                 f"text=[{name!r}] if the column holds categories."
             )
         for source in self.files if evidence.kind == "numeric" else ():
-            file, marks = source.file, evidence.marks(source.file, self.options)
+            file = source.file
+            marks = evidence.marks(source.file, self.options)
             if len(marks) == 2 and file in evidence.marked:
                 marks = _usual_mark(source, evidence.marked[file].partition(" in ")[0])
                 cause = f"{evidence.marked[file]} may have a decimal mark or a thousands separator"
@@ -147,7 +152,8 @@ class Survey:
         for piece in self.kept.get(source.file) or source.pieces(columns):
             typed = {}
             for name in filter(piece.__contains__, (*columns, ROW_NAMES)):
-                evidence, cells = self.evidence[name], piece[name]
+                evidence = self.evidence[name]
+                cells = piece[name]
                 if evidence.kind == "text" or name in self.doubts:
                     typed[name] = source.shown(name, cells)
                 else:

@@ -19,7 +19,8 @@ from cplm_py.rows.training import Training
 
 BETA_VARIANCE = 10_000.0
 _SHAPE = _SCALE = 0.001
-_MOST_CHAINS, _MOST_ITERATIONS = 256, 20_000_000
+_MOST_CHAINS = 256
+_MOST_ITERATIONS = 20_000_000
 #: The tuning iterations of the paper's sampler, and those in each of its loops.
 _METROPOLIS_TUNING, _LOOP = 5000, 100
 #: The least warm-up that NUTS has unless told otherwise, and its number of windows.
@@ -39,7 +40,8 @@ def read_schedule(given: Mapping[str, Any]) -> Schedule:
         raise ArgumentError(
             f"n_burnin ({n_burnin:,}) must be below n_iter ({n_iter:,}), which includes it."
         )
-    left, n_sims = n_iter - n_burnin, whole("n_sims", given["n_sims"], 1)
+    left = n_iter - n_burnin
+    n_sims = whole("n_sims", given["n_sims"], 1)
     n_thin = read("n_thin", min(max(1, n_chains * left // n_sims), left), 1)
     if n_chains * (left // n_thin) < 2:
         raise ArgumentError(
@@ -84,7 +86,8 @@ def coefficient_prior(
             place = every.index(choice(f"A key of {name}", key, every))
             values[place] = number(f"{name}[{key!r}]", value)
     elif given is not None:
-        found, mean = _numbers(name, given), names["tweedie"]
+        found = _numbers(name, given)
+        mean = names["tweedie"]
         if found.shape in ((), values.shape):
             values[:] = found
         elif found.shape == (len(mean),):
@@ -156,13 +159,15 @@ def random_terms(
 ) -> list[RandomTerm]:
     """The mean's random blocks, each with its prior."""
     assert training.frame is not None
-    designs, terms = training.blueprint.random.get("tweedie", ()), []
+    designs = training.blueprint.random.get("tweedie", ())
+    terms = []
     singles = [design.name for design in designs if not _is_matrix(design)]
     matrices = [design.name for design in designs if _is_matrix(design)]
     gammas = _pairs("prior_variance", prior_variance, singles, ("shape", "scale"))
     wisharts = _pairs("prior_covariance", prior_covariance, matrices, ("df", "scale"))
     for i, design in enumerate(designs):
-        size, block = len(design.effects), training.frame.random["tweedie"][i]
+        size = len(design.effects)
+        block = training.frame.random["tweedie"][i]
         check_term(design, block, training.census.nobs, per_row=False)
         if _is_matrix(design):
             df, scale = wisharts.get(design.name, (size, 1.0))
@@ -189,7 +194,8 @@ def read_inits(
         )
     designs = training.blueprint.random.get("tweedie", ())
     found = [
-        starting_values(one, training, settings, ["u", "Sigma"] * bool(designs)) for one in given
+        starting_values(one, training, settings, (["u", "Sigma"] if designs else []))
+        for one in given
     ]
     return [
         x | {"Sigma": starting_covariances(x["Sigma"], designs)} if "Sigma" in x else x

@@ -79,7 +79,8 @@ def _log_shares(eta: float, link: int) -> tuple[float, float, float, float]:
         q = math.exp(log_q)
         return log_q, 1 - q, log_q - eta, -q
     if link == _PROBIT:
-        (log_q, d_q), (log_rest, d_rest) = _log_normal_tail(eta), _log_normal_tail(-eta)
+        (log_q, d_q) = _log_normal_tail(eta)
+        (log_rest, d_rest) = _log_normal_tail(-eta)
         return log_q, d_q, log_rest, -d_rest
     rate = math.exp(min(eta, 300.0))
     log_q = eta if eta < -36 else math.log(-math.expm1(-rate))
@@ -88,8 +89,11 @@ def _log_shares(eta: float, link: int) -> tuple[float, float, float, float]:
 
 @inner
 def _add_series(eta: Array, chosen: IntArray, cells: Cells, values: Array, slopes: Array) -> None:
-    edges, positives, p = cells.edges, cells.positives, eta[chosen[0], 2]
-    log_k, count = np.empty(len(positives)), 0
+    edges = cells.edges
+    positives = cells.positives
+    p = eta[chosen[0], 2]
+    log_k = np.empty(len(positives))
+    count = 0
     for c in chosen:
         for i in range(edges[c], edges[c + 1]):
             log_k[count] = (2 - p) * positives[i, 0] + positives[i, 1] - eta[c, 1]
@@ -99,7 +103,8 @@ def _add_series(eta: Array, chosen: IntArray, cells: Cells, values: Array, slope
     count = 0
     for c in chosen:
         for i in range(edges[c], edges[c + 1]):
-            log_y, frequency = positives[i, 0], positives[i, 2]
+            log_y = positives[i, 0]
+            frequency = positives[i, 2]
             values[c] += frequency * (series[count, 0] - log_y)
             slopes[c, 1] -= frequency * series[count, 1]
             slopes[c, 2] += frequency * (series[count, 2] - log_y * series[count, 1])
@@ -109,9 +114,12 @@ def _add_series(eta: Array, chosen: IntArray, cells: Cells, values: Array, slope
 def _loglik(
     eta: Array, chosen: IntArray, complete: bool, cells: Cells, values: Array, slopes: Array
 ) -> float:
-    sums, power = cells.sums, cells.link_power
+    sums = cells.sums
+    power = cells.link_power
     for c in chosen:
-        log_mu, d_log_mu, p = eta[c, 0], 1.0, eta[c, 2]
+        log_mu = eta[c, 0]
+        d_log_mu = 1.0
+        p = eta[c, 2]
         if power != 0:
             if not log_mu > 0:
                 return -math.inf
@@ -120,7 +128,8 @@ def _loglik(
         a = sums[c, 1] * rate
         b = sums[c, 2] * rate * math.exp(-log_mu) if sums[c, 2] > 0 else 0.0
         value = -a / (2 - p) - b / (p - 1)
-        d_s, d_p = -value, -value * log_mu - a / (2 - p) ** 2 + b / (p - 1) ** 2
+        d_s = -value
+        d_p = -value * log_mu - a / (2 - p) ** 2 + b / (p - 1) ** 2
         share = 1.0  # the probability that the rows are not extra zeros
         if cells.zero_link != _NO_ZERO_PART:
             log_q, d_q, log_rest, d_rest = _log_shares(eta[c, 3], cells.zero_link)
@@ -130,9 +139,11 @@ def _loglik(
             else:
                 own = log_rest + value / count
                 mixed = max(own, log_q) + math.log1p(math.exp(-abs(own - log_q)))
-                value, share = count * mixed, math.exp(own - mixed)
+                value = count * mixed
+                share = math.exp(own - mixed)
             slopes[c, 3] = count * (share * d_rest + (1 - share) * d_q)
-        values[c], slopes[c, 0] = value, share * (b - a) * d_log_mu
+        values[c] = value
+        slopes[c, 0] = share * (b - a) * d_log_mu
         slopes[c, 1], slopes[c, 2] = share * d_s, share * d_p
     if complete and len(chosen):
         _add_series(eta, chosen, cells, values, slopes)
@@ -145,6 +156,7 @@ def _loglik(
 @functools.cache
 def compiled_loglik() -> Any:
     """The log-likelihood in the form that `engines.posterior.Likelihood` describes."""
-    matrix, places = np.empty((2, 2)), np.empty(2, dtype=np.int64)
+    matrix = np.empty((2, 2))
+    places = np.empty(2, dtype=np.int64)
     cells = Cells(matrix, places, matrix, 0.0, 0)
     return pointer(_loglik, matrix, places, True, cells, np.empty(2), matrix)

@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from cplm_py.models.bayes.result import BCPLM
     from cplm_py.models.bayes.sampling import Sample
 
-_R_HAT, _EFFECTIVE = 1.05, 100
+_R_HAT = 1.05
+_EFFECTIVE = 100
 #: A bound within this many posterior deviations of the mean cuts off a part that matters.
 _NEAR = 2.5
 #: A maximum whose log-likelihood is lower by more than this holds little of the posterior.
@@ -36,7 +37,8 @@ _FOLLOWS_PRIOR = 0.6
 
 def mixing_notes(fit: BCPLM, sample: Sample) -> list[str]:
     """Warn of divergences, and of chains that disagree or hold too few effective draws."""
-    messages, table = [], fit.diagnostics()
+    messages = []
+    table = fit.diagnostics()
     if fit.divergences:
         total = fit.n_chains * (fit.n_iter - fit.n_burnin)
         messages.append(
@@ -79,12 +81,14 @@ def mixing_notes(fit: BCPLM, sample: Sample) -> list[str]:
 
 def mode_notes(sample: Sample) -> list[str]:
     """Warn of a second maximum in p, as a zero part can make, that the chains did not reach."""
-    p, start = sample.draws.values["power"], sample.estimate
+    p = sample.draws.values["power"]
+    start = sample.estimate
     for rival in sample.rivals:
-        there, gain = rival.values["power"][0], rival.maximum.value - start.maximum.value
+        there = rival.values["power"][0]
+        gain = rival.maximum.value - start.maximum.value
         seen = np.append(p, start.values["power"])
         if gain > -_RIVAL_DROP and not seen.min() - 0.05 < there < seen.max() + 0.05:
-            effects = " without random effects" * bool(sample.posterior.terms)
+            effects = " without random effects" if sample.posterior.terms else ""
             message = (
                 f"The likelihood{effects} has another maximum, near p = {there:.2f}, whose log is "
                 f"{abs(gain):.1f} {'higher' if gain > 0 else 'lower'}. The chains never went "
@@ -100,10 +104,13 @@ def _plateau_odds(sample: Sample, family: ZeroInflated) -> float:
 
     It is zero if the chains went there, or if the prior never does.
     """
-    posterior, found = sample.posterior, sample.estimate
-    part, rng = posterior.coefficients["zero"], np.random.default_rng(0)
+    posterior = sample.posterior
+    found = sample.estimate
+    part = posterior.coefficients["zero"]
+    rng = np.random.default_rng(0)
     rows = rng.choice(len(posterior.block), 200)
-    x, offset = part.matrix.take(rows).to_array(), posterior.block.offsets.get("zero")
+    x = part.matrix.take(rows).to_array()
+    offset = posterior.block.offsets.get("zero")
 
     def share_on_plateau(gamma: Array) -> float:
         eta = Jet(gamma @ x.T + (0.0 if offset is None else offset[rows]))
@@ -141,12 +148,14 @@ def plateau_notes(sample: Sample) -> list[str]:
 
 def bound_notes(sample: Sample) -> list[str]:
     """Warn if the posterior is pressed against `bound_phi`, or against an end of `bound_p`."""
-    messages, numbers = [], sample.posterior.numbers
+    messages = []
+    numbers = sample.posterior.numbers
     if "disp" in numbers:
-        log_phi, bound = sample.draws.values["disp"], numbers["disp"].upper
+        log_phi = sample.draws.values["disp"]
+        bound = numbers["disp"].upper
         if math.log(bound) - log_phi.mean() < _NEAR * log_phi.std():
             free = math.exp(sample.estimate.values["disp"][0])
-            effects = " without random effects" * bool(sample.posterior.terms)
+            effects = " without random effects" if sample.posterior.terms else ""
             enough = 10.0 ** math.ceil(math.log10(max(free, bound)) + 1)
             messages.append(
                 f"The posterior of phi is pressed against bound_phi = {bound:g}, so that bound, "
@@ -155,7 +164,8 @@ def bound_notes(sample: Sample) -> list[str]:
                 "rescale the response."
             )
     if "power" in numbers:
-        p, prior = sample.draws.values["power"], numbers["power"]
+        p = sample.draws.values["power"]
+        prior = numbers["power"]
         for side, bound in (("lower", prior.lower), ("upper", prior.upper)):
             # A posterior that is merely wide may touch a bound. This one is piled up there.
             gap = np.abs(p - bound)

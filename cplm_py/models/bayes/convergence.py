@@ -33,7 +33,8 @@ def _normal_scores(draws: Array) -> Array:
 
 
 def _r_hat(draws: Array) -> Array:
-    n, within = draws.shape[1], draws.var(axis=1, ddof=1).mean(axis=0)
+    n = draws.shape[1]
+    within = draws.var(axis=1, ddof=1).mean(axis=0)
     return np.asarray(np.sqrt((n - 1) / n + draws.mean(axis=1).var(axis=0, ddof=1) / within))
 
 
@@ -45,7 +46,9 @@ def _effective_size(draws: Array) -> Array:
     covariance = fft.irfft((np.abs(spectrum) ** 2).mean(axis=0), length, axis=0)[:n] / n
     total = covariance[0] + draws.mean(axis=1).var(axis=0, ddof=1)
     rho = 1 - (covariance[0] * n / (n - 1) - covariance) / total
-    rho[0], last, columns = 1.0, max((n - 3) // 2, 0), np.arange(count)
+    rho[0] = 1.0
+    last = max((n - 3) // 2, 0)
+    columns = np.arange(count)
     pairs = rho[: 2 * last + 2].reshape(last + 1, 2, count).sum(axis=1)
     end = np.where((pairs <= 0).any(axis=0), np.argmax(pairs <= 0, axis=0), last)
     summed = np.sum(np.minimum.accumulate(pairs) * (np.arange(last + 1)[:, None] < end), axis=0)
@@ -104,7 +107,8 @@ def _chains_of(x: Any) -> tuple[Array, list[Any]]:
         frames = [pd.DataFrame(chain) for chain in chains]
         draws = np.array([frame.to_numpy(dtype=float) for frame in frames])
     except (TypeError, ValueError):
-        frames, draws = [], np.empty(0)
+        frames = []
+        draws = np.empty(0)
     if draws.ndim != 3 or not all(frame.columns.equals(frames[0].columns) for frame in frames):
         raise ArgumentError(
             "gelman_diag() needs a result of bcplm, or a list of chains of equal length with the "
@@ -120,9 +124,12 @@ def _chains_of(x: Any) -> tuple[Array, list[Any]]:
 def _scale_reduction(draws: Array, confidence: float) -> Array:
     """Gelman and Rubin (1992), with the degrees of freedom of Brooks and Gelman (1998)."""
     m, n, _ = draws.shape
-    means, variances = draws.mean(axis=1), draws.var(axis=1, ddof=1)
-    within, between = variances.mean(axis=0), means.var(axis=0, ddof=1)
-    a, b = (n - 1) / n, 1 + 1 / m
+    means = draws.mean(axis=1)
+    variances = draws.var(axis=1, ddof=1)
+    within = variances.mean(axis=0)
+    between = means.var(axis=0, ddof=1)
+    a = (n - 1) / n
+    b = 1 + 1 / m
     squares = (means - means.mean(axis=0)) ** 2
     noise_within = variances.var(axis=0, ddof=1) / m
     noise_both = np.sum((variances - within) * squares, axis=0) / ((m - 1) * m)

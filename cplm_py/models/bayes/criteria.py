@@ -35,7 +35,8 @@ def row_logliks(family: Family, rows: Rows, eta: Sequence[Array]) -> Array:
     from cplm_py.engines.mcmc.posterior import cell_logliks
     from cplm_py.models.bayes.cells import compiled_loglik, gather
 
-    each, values = np.arange(len(rows), dtype=np.int64), np.empty((len(eta[0]), len(rows)))
+    each = np.arange(len(rows), dtype=np.int64)
+    values = np.empty((len(eta[0]), len(rows)))
     stacked = np.ascontiguousarray(np.stack(np.broadcast_arrays(*eta), axis=2))
     cell_logliks(
         stacked, each, compiled_loglik(), gather(family, rows, np.ones(len(rows)), each), values
@@ -44,7 +45,8 @@ def row_logliks(family: Family, rows: Rows, eta: Sequence[Array]) -> Array:
 
 
 def _training_draws(fit: BCPLM, what: str) -> Iterator[tuple[Rows, list[Array]]]:
-    frame, rows = fit._frame(what), fit._rows(what).block.rows
+    frame = fit._frame(what)
+    rows = fit._rows(what).block.rows
     return ((rows.take(some), eta) for some, eta in predictor_draws(fit, frame))
 
 
@@ -67,10 +69,11 @@ class Criteria:
             at_mean = row_logliks(fit._family, rows, [x.mean(axis=0, keepdims=True) for x in eta])[
                 0
             ]
-            gap, variance = at_mean - values.mean(axis=0), values.var(axis=0, ddof=1)
+            gap = at_mean - values.mean(axis=0)
+            variance = values.var(axis=0, ddof=1)
             predictive = special.logsumexp(values, axis=0) - np.log(len(values))
             pieces.append([4 * gap - 2 * at_mean, 2 * gap, 2 * (variance - predictive), variance])
-        return cls(fit._rows("DIC or WAIC").block.counts, *np.hstack(pieces))
+        return cls(fit._rows("DIC or WAIC").block.frequencies, *np.hstack(pieces))
 
     def total(self, values: Array) -> float:
         """The sum over the observations."""
@@ -90,7 +93,8 @@ def compare_posteriors(fits: Sequence[Any]) -> pd.DataFrame:
                 f"DIC and WAIC need a posterior, which a {type(fit).__name__} lacks. Fit every "
                 "model with bcplm()."
             )
-    found, names = [Criteria.of(fit) for fit in fits], names_of(fits)
+    found = [Criteria.of(fit) for fit in fits]
+    names = names_of(fits)
     rows = [
         [*map(c.total, (c.dic_penalty, c.dic, c.waic_penalty, c.waic)), c.error(c.waic)]
         for c in found
@@ -109,11 +113,14 @@ def compare_posteriors(fits: Sequence[Any]) -> pd.DataFrame:
 
 
 def _pointwise_groups(fit: BCPLM, seed: Seed) -> dict[str, dict[str, Array]]:
-    rng, logliks, replicates = generator(seed), [], []
+    rng = generator(seed)
+    logliks = []
+    replicates = []
     for rows, eta in _training_draws(fit, "to_arviz(pointwise=True)"):
         logliks.append(row_logliks(fit._family, rows, eta))
         replicates.append(responses(fit._family, rows, eta, rng))
-    name, counts = str(fit.y.name), fit._rows("to_arviz()").block.counts
+    name = str(fit.y.name)
+    counts = fit._rows("to_arviz()").block.frequencies
     return {
         "log_likelihood": {name: fit._draws.by_chain(np.hstack(logliks) * counts)},
         "posterior_predictive": {name: fit._draws.by_chain(np.hstack(replicates))},
@@ -129,7 +136,8 @@ def to_arviz(fit: BCPLM, pointwise: bool | None, seed: Seed) -> Any:
             arviz = importlib.import_module("arviz")
     except ImportError:
         raise CplmError("to_arviz() needs ArviZ: pip install 'cplm_py[arviz]'.") from None
-    table, size = fit._table(), len(fit._draws) * fit._census.n_rows
+    table = fit._table()
+    size = len(fit._draws) * fit._census.n_rows
     if pointwise is None:
         pointwise = fit._training is not None and size <= _POINTWISE
     if flag("pointwise", pointwise) and size > _MOST_POINTWISE:

@@ -45,7 +45,8 @@ class Draws:
 
     def added(self, i: int, block: RandomBlock) -> Array:
         """Z b for one block, as (draws, rows). A new level adds zero."""
-        effects, values = self.effects[i], block.values * (block.codes >= 0)[:, None]
+        effects = self.effects[i]
+        values = block.values * (block.codes >= 0)[:, None]
         if block.n_levels == 1:
             return np.asarray(effects[:, 0] @ values.T)
         total = np.zeros((len(self), len(values)))

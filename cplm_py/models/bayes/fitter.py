@@ -43,12 +43,10 @@ def _refuse_idle_arguments(request: Request, settings: Settings, inflated: bool)
 
 
 def _result(request: Request, training: Training, family: Family, sample: Sample) -> BCPLM:
-    draws, run, schedule, layout = (
-        sample.draws,
-        sample.run,
-        sample.schedule,
-        sample.posterior.layout,
-    )
+    draws = sample.draws
+    run = sample.run
+    schedule = sample.schedule
+    layout = sample.posterior.layout
     centred = draws.parameters - draws.parameters.mean(axis=0)
     metropolis = run.proposals is not None
     fit = BCPLM(
@@ -76,11 +74,15 @@ def _result(request: Request, training: Training, family: Family, sample: Sample
     notes = empty_level_notes(training, "tweedie") + bcplm_checks.bound_notes(sample)
     notes += bcplm_checks.default_prior_notes(fit, sample)
     notes += bcplm_checks.variance_prior_notes(fit, sample)
-    unmixed, block = bcplm_checks.mixing_notes(fit, sample), training.block
+    unmixed = bcplm_checks.mixing_notes(fit, sample)
+    block = training.block
     unmixed += bcplm_checks.mode_notes(sample) + bcplm_checks.plateau_notes(sample)
     rows = family.loglik(block.rows, fit._predictors(fit._frame("bcplm()"))).value
     return replace(
-        fit, loglik=float(block.counts @ rows), converged=not unmixed, _notes=(*notes, *unmixed)
+        fit,
+        loglik=float(block.frequencies @ rows),
+        converged=not unmixed,
+        _notes=(*notes, *unmixed),
     )
 
 
@@ -185,15 +187,14 @@ def bcplm(
     """
     request = Request(bcplm, locals())
     binary = take_zero_link(request)
-    settings, parsed = Settings.read(request, ["adapt_delta", "max_treedepth"]), request.formula()
+    settings = Settings.read(request, ["adapt_delta", "max_treedepth"])
+    parsed = request.formula()
     _refuse_idle_arguments(request, settings, parsed.zero is not None)
     family: Family = settings.family
     parts = {"tweedie": parsed.mean}
     if parsed.zero is not None:
-        family, parts["zero"] = (
-            ZeroInflated(family, binary),
-            request.fixed_only(parsed.zero),
-        )
+        family = ZeroInflated(family, binary)
+        parts["zero"] = request.fixed_only(parsed.zero)
     training = request.prepare(parts | dispersion_part(request), non_negative_response, weight_type)
     checks.check_response_varies(training)
 

@@ -16,7 +16,9 @@ from cplm_py.results.diagnostics import PANELS, plot_fit
 if TYPE_CHECKING:
     from cplm_py.models.bayes.result import BCPLM
 
-_MOST_PARAMETERS, _REPLICATES, _GRID = 40, 50, 200
+_MOST_PARAMETERS = 40
+_REPLICATES = 50
+_GRID = 200
 
 
 def _is_variance(name: str, draws: Array) -> bool:
@@ -40,7 +42,8 @@ def _density(fit: BCPLM, name: str, draws: Array, ax: Any) -> None:
     logged = _is_variance(name, draws)
     values = np.log10(draws) if logged else draws
     edges = np.histogram_bin_edges(values, _GRID)
-    grid, width = (edges[1:] + edges[:-1]) / 2, values.std() * values.shape[1] ** -0.2
+    grid = (edges[1:] + edges[:-1]) / 2
+    width = values.std() * values.shape[1] ** -0.2
     for i, chain in enumerate(values):
         heights = np.histogram(chain, edges, density=True)[0]
         smooth = gaussian_filter1d(heights, max(width / (edges[1] - edges[0]), 1.0))
@@ -51,7 +54,8 @@ def _density(fit: BCPLM, name: str, draws: Array, ax: Any) -> None:
 
 def _predictive_check(fit: BCPLM, seed: Seed, ax: Any) -> None:
     """Distribution functions, whose height at zero is the share of zeros."""
-    y, counts = fit.y.to_numpy(), fit._rows("This plot").block.counts
+    y = fit.y.to_numpy()
+    counts = fit._rows("This plot").block.frequencies
     positive = y[y > 0]
     grid = np.r_[0.0, np.geomspace(positive.min() / 2, positive.max() * 2, _GRID)]
 

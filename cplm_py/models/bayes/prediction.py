@@ -29,7 +29,8 @@ _NODES = 24
 
 def _unknown_spread(fit: BCPLM, frame: Frame, rows: slice, marginal: bool) -> Any:
     """For each draw and row, the deviation from new levels and, if `marginal`, terms left out."""
-    variance, given = 0.0, fit._conditioned(frame)
+    variance = 0.0
+    given = fit._conditioned(frame)
     for i, whole_block in frame.random.get(fit._mean_part, {}).items():
         block = whole_block.take(rows)
         unknown = block.codes < 0 if i in given else np.full(len(block.codes), marginal)
@@ -94,11 +95,13 @@ def intervals(
 ) -> pd.DataFrame:
     """`predict`'s columns after ``fit``: the posterior deviation, and any interval."""
     new, marginal, seed = (options[name] for name in ("allow_new_levels", "marginal", "seed"))
-    quantities, predictive = fit._quantities(), options["interval"] == "prediction"
+    quantities = fit._quantities()
+    predictive = options["interval"] == "prediction"
     name = choice("type", options["type"] or "response", quantities)
     if predictive and name != "response":
         raise ArgumentError('A prediction interval is for type="response".')
-    quantity, tail = quantities[name], (1 - number("level", options["level"], 0, 1)) / 2
+    quantity = quantities[name]
+    tail = (1 - number("level", options["level"], 0, 1)) / 2
     parts, arguments = (
         (None, row_arguments(fit)) if predictive else (quantity.parts, quantity.arguments)
     )
@@ -107,9 +110,12 @@ def intervals(
     frame = frame_for(
         source, newdata, parts, arguments, supplied, random=blocks, allow_new_levels=new
     )
-    every, rng, table = rows_of(fit, frame), generator(seed), np.empty((len(frame), 3))
+    every = rows_of(fit, frame)
+    rng = generator(seed)
+    table = np.empty((len(frame), 3))
     for rows, eta in predictor_draws(fit, frame):
-        some, spread = every.take(rows), _unknown_spread(fit, frame, rows, marginal)
+        some = every.take(rows)
+        spread = _unknown_spread(fit, frame, rows, marginal)
         values = _averaged(quantity, some, eta, spread if marginal else 0.0)
         table[rows, 0] = _deviation(values)
         if predictive:
@@ -131,7 +137,8 @@ def simulate(
     fit: BCPLM, nsim: int, seed: Seed, newdata: Any, supplied: Mapping[str, Any], new: bool
 ) -> pd.DataFrame:
     """`BCPLM.simulate`: each column comes from its own draw of the parameters."""
-    rng, count = generator(seed), whole("nsim", nsim, 1)
+    rng = generator(seed)
+    count = whole("nsim", nsim, 1)
     frame = frame_for(fit, newdata, None, row_arguments(fit), supplied, allow_new_levels=new)
     chosen = np.resize(rng.permutation(len(fit._draws)), count).tolist()
     table = np.column_stack(

@@ -16,8 +16,7 @@ from cplm_py.families.jet import Jet
 from cplm_py.formula.frame import Frame
 from cplm_py.inference.intervals import interval_columns, select
 from cplm_py.inference.mixed_prediction import Combination
-from cplm_py.models.bayes import criteria as posterior_criteria
-from cplm_py.models.bayes import prediction as posterior_prediction
+from cplm_py.models.bayes import criteria, prediction
 from cplm_py.models.bayes.convergence import diagnose
 from cplm_py.models.bayes.criteria import Criteria
 from cplm_py.models.bayes.draws import Draws, median_predictors, term_order
@@ -113,18 +112,23 @@ class BCPLM(TweedieFit, EffectsFit):
 
     def _table(self, effects: bool = True) -> pd.DataFrame:
         """A row for each draw and a column for each parameter, named as in R."""
-        draws, places = self._draws, self._places(None)[self.coef().notna().to_numpy()]
-        columns, names = [draws.parameters[:, places.to_numpy()]], []
+        draws = self._draws
+        places = self._places(None)[self.coef().notna().to_numpy()]
+        columns = [draws.parameters[:, places.to_numpy()]]
+        names = []
         if "disp" not in self._blueprint.designs:
-            columns, names = [*columns, np.exp(draws.values["disp"])], ["phi"]
+            columns = [*columns, np.exp(draws.values["disp"])]
+            names = ["phi"]
         if self._tweedie.bound_p[0] < self._tweedie.bound_p[1]:
-            columns, names = [*columns, draws.values["power"]], [*names, "p"]
+            columns = [*columns, draws.values["power"]]
+            names = [*names, "p"]
         order = term_order([len(design.levels) for design in self._designs])
         if effects:
             columns += [draws.effects[i].transpose(0, 2, 1).reshape(len(draws), -1) for i in order]
             names += [f"u{j + 1}" for j in range(sum(x.size for x in self._effects))]
         for k, i in enumerate(order, 1):
-            size, full = len(self._variances[i]), self._designs[i].structure == "full"
+            size = len(self._variances[i])
+            full = self._designs[i].structure == "full"
             cells = [(r, c) for c in range(size) for r in range(size) if full or r == c]
             columns += [draws.variances[i][:, r, c, None] for r, c in cells]
             names += [f"Sigma{k}[{r + 1},{c + 1}]" for r, c in cells]
@@ -203,7 +207,8 @@ class BCPLM(TweedieFit, EffectsFit):
 
         By default, for the coefficients, phi, p and the variances.
         """
-        level, table = number("level", level, 0, 1), self._selected(parm)
+        level = number("level", level, 0, 1)
+        table = self._selected(parm)
         ends = table.quantile([(1 - level) / 2, (1 + level) / 2]).T
         if parm is None:  # an aliased coefficient keeps its row
             ends = ends.reindex(self.coef().index.union(ends.index, sort=False))
@@ -260,7 +265,7 @@ class BCPLM(TweedieFit, EffectsFit):
             return estimate
         averaged = options["marginal"] and options["re_form"] is None
         view: Any = self._conditioning("~ 0" if averaged else options["re_form"])
-        table = posterior_prediction.intervals(view, newdata, options, supplied)
+        table = prediction.intervals(view, newdata, options, supplied)
         table.insert(0, "fit", estimate.to_numpy())
         return table
 
@@ -281,11 +286,9 @@ class BCPLM(TweedieFit, EffectsFit):
         levels, get fresh ones. The other arguments are those of `predict`.
         """
         view: Any = self._conditioning(re_form)
-        supplied, new = (
-            {"offset": offset, "weights": weights},
-            flag("allow_new_levels", allow_new_levels),
-        )
-        return posterior_prediction.simulate(view, nsim, seed, newdata, supplied, new)
+        supplied = {"offset": offset, "weights": weights}
+        new = flag("allow_new_levels", allow_new_levels)
+        return prediction.simulate(view, nsim, seed, newdata, supplied, new)
 
     def anova(self, *others: Fit, test: str | None = None) -> pd.DataFrame:
         """DIC and WAIC of this fit and of other Bayesian fits of the same rows. Lower is better.
@@ -295,7 +298,7 @@ class BCPLM(TweedieFit, EffectsFit):
         """
         if test is not None:
             raise ArgumentError(f"A Bayesian fit has no test={test!r}. {_REMEDY}")
-        return posterior_criteria.compare_posteriors([self, *others])
+        return criteria.compare_posteriors([self, *others])
 
     def plot(
         self,
@@ -329,4 +332,4 @@ class BCPLM(TweedieFit, EffectsFit):
         replicate drawn with `seed`. By default they are included up to 20 million values.
         A row that a frequency weight repeats is one value, the sum over its repeats.
         """
-        return posterior_criteria.to_arviz(self, pointwise, seed)
+        return criteria.to_arviz(self, pointwise, seed)

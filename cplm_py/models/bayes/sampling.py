@@ -17,14 +17,13 @@ from cplm_py.engines.estimate import Estimate
 from cplm_py.engines.mcmc.chains import Crew, Run, Schedule
 from cplm_py.engines.mcmc.hierarchy import Coefficients, Hierarchy, RandomTerm, Uniform
 from cplm_py.engines.mcmc.metropolis import sample_metropolis
-from cplm_py.engines.mcmc.posterior import Likelihood
+from cplm_py.engines.mcmc.posterior import CompiledLikelihood
 from cplm_py.engines.mcmc.start import centre, scattered
 from cplm_py.engines.mcmc.warmup import sample_nuts
 from cplm_py.families.base import Family
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.fitting.fixed import fit_family
-from cplm_py.models.bayes import arguments as arguments
-from cplm_py.models.bayes import cells as tweedie_cells
+from cplm_py.models.bayes import arguments, cells
 from cplm_py.models.bayes.draws import Draws, term_order
 from cplm_py.models.tweedie.second_maximum import hurdle_rival, weigh_hurdle
 from cplm_py.models.tweedie.shared import Settings, check_not_exact
@@ -46,7 +45,7 @@ def _row_keys(training: Training, family: Family, terms: Sequence[RandomTerm]) -
     for term in terms:
         yield term.block.codes
         yield from term.block.values.T
-    yield from tweedie_cells.separators(family, block.rows)
+    yield from cells.separators(family, block.rows)
 
 
 def _cells(keys: Iterator[Any], n_rows: int) -> IntArray:
@@ -63,7 +62,8 @@ def _coefficients(
     given: Mapping[str, Any], training: Training, found: Estimate
 ) -> dict[str, Coefficients]:
     """Each part's columns that are not aliased, with their priors, in the order of ``coef()``."""
-    designs, parts = training.blueprint.designs, {}
+    designs = training.blueprint.designs
+    parts = {}
     names = {
         part: [prefix * (len(designs) > 1) + x for x in designs[part].names]
         for part, prefix in _PREFIXES.items()
@@ -95,7 +95,8 @@ def build_posterior(
 ) -> tuple[Hierarchy, list[Estimate]]:
     """The posterior, and the `_peaks` of its likelihood."""
     terms = arguments.random_terms(training, given["prior_variance"], given["prior_covariance"])
-    block, numbers = training.block, {}
+    block = training.block
+    numbers = {}
     if (width := sum(x.width for x in block.matrices.values())) > _MOST_COEFFICIENTS:
         raise DataError(
             f"The model has {width:,} coefficients, and bcplm takes at most "
@@ -111,10 +112,10 @@ def build_posterior(
     peaks = _peaks(training, family, settings)
     coefficients = _coefficients(given, training, peaks[0])
     cell = _cells(_row_keys(training, family, terms), len(block))
-    likelihood = Likelihood(
-        tweedie_cells.compiled_loglik(),
-        tweedie_cells.gather(family, block.rows, block.counts, cell),
-        tweedie_cells.SERIES_PREDICTORS,
+    likelihood = CompiledLikelihood(
+        cells.compiled_loglik(),
+        cells.gather(family, block.rows, block.frequencies, cell),
+        cells.SERIES_PREDICTORS,
     )
     return Hierarchy(
         family, block, cell, likelihood, coefficients, numbers, settings.fixed, terms
@@ -135,17 +136,18 @@ class Sample:
     @property
     def walkers(self) -> IntArray:
         """The places in x of the draws' columns that come before the covariances."""
-        layout, order = (
-            self.posterior.layout,
-            term_order([t.block.n_levels for t in self.posterior.terms]),
-        )
+        layout = self.posterior.layout
+        order = term_order([t.block.n_levels for t in self.posterior.terms])
         names = [*self.posterior.coefficients, *reversed(list(self.posterior.numbers))]
         return np.r_[(slice(0, 0), *(layout.spans[x] for x in names), *map(layout.effects, order))]
 
 
 def _draws(posterior: Hierarchy, found: Estimate, x: Array) -> Draws:
     """The draws of x, as those of the model's own parameters."""
-    n_chains, x, layout, values = len(x), x.reshape(-1, x.shape[2]), posterior.layout, {}
+    n_chains = len(x)
+    x = x.reshape(-1, x.shape[2])
+    layout = posterior.layout
+    values = {}
     for name in posterior.names:
         if name in posterior.coefficients:
             basis = found.likelihood.bases[name]

@@ -49,7 +49,8 @@ def summarise(fit: BCPLM) -> Summary:
     start = 0
     for part in fit._chosen(None):
         names = fit.coef(part.name).index
-        own, start = table.iloc[start : start + len(names)].set_axis(names), start + len(names)
+        own = table.iloc[start : start + len(names)].set_axis(names)
+        start = start + len(names)
         title = _TITLES[part.name]
         sections.append(
             Section(title, format_coefficients(own)) if len(own) else Section(f"{title} none")

@@ -83,7 +83,7 @@ class Composition:
         """The model in words."""
         joined = {
             "independent": "independent",
-            "shock": "common shock" + " with covariates" * self.varying_shock,
+            "shock": "common shock with covariates" if self.varying_shock else "common shock",
             "mixture": f"{_MIXING_TITLES.get(str(self.mixing))} mixture",
             "sarmanov": "Sarmanov",
         }.get(self.dependence, f"{self.dependence.capitalize()} copula")
@@ -92,7 +92,8 @@ class Composition:
         return f"{margins}, {joined}{inflated[self.inflate]}"
 
 
-_JOINT, _EACH = ("zero",), tuple(f"{side}_zero" for side in SIDES)
+_JOINT = ("zero",)
+_EACH = tuple(f"{side}_zero" for side in SIDES)
 
 
 def _named(dependence: str, margin: str = "poisson", **others: Any) -> Composition:
@@ -167,7 +168,8 @@ def _from_name(name: object, stated: Mapping[str, Any], zero: bool, barred: bool
 
 
 def _check_exists(found: Composition, shock: bool) -> None:
-    dependence, kinds = found.dependence, set(found.margins)
+    dependence = found.dependence
+    kinds = set(found.margins)
     faults = {
         f"margins {' and '.join(map(repr, dict.fromkeys(found.margins)))}": dependence in LATENT
         and kinds != {"poisson"}
@@ -184,7 +186,8 @@ def _check_exists(found: Composition, shock: bool) -> None:
 
 def compose(arguments: Mapping[str, Any], barred: tuple[str, ...] = ()) -> Composition:
     """The model that `bivreg`'s arguments ask for. `barred` are the sides with a zero part."""
-    stated, zero = _stated(arguments, barred), arguments.get("zero") is not None
+    stated = _stated(arguments, barred)
+    zero = arguments.get("zero") is not None
     if arguments.get("model") is not None:
         found = _from_name(arguments["model"], stated, zero, bool(barred))
     else:

@@ -68,7 +68,8 @@ def fit_composition(
 
 
 def _bootstrapped(fit: BivReg, size: int, rng: np.random.Generator, progress: bool) -> BivReg:
-    merged, likelihood = merged_rows(fit._rows("The bootstrap")), fit._estimate.likelihood
+    merged = merged_rows(fit._rows("The bootstrap"))
+    likelihood = fit._estimate.likelihood
     turns = with_progress(range(size), "Bootstrap", progress)
     thetas, notes = bootstrap(fit._composition, fit._estimate, merged, turns, rng)
     return replace(
@@ -175,8 +176,10 @@ def bivreg(
     if not resampled and (n_boot is not None or seed is not None):
         raise ArgumentError('n_boot and seed go with se="bootstrap".')
     size = whole("n_boot", _RESAMPLES if n_boot is None else n_boot, 2, 1e6)
-    rng, shown = generator(seed), flag("progress", progress)
-    settings, parts = Control.parse(control)[0], parts_of(composition, request.formulas)
+    rng = generator(seed)
+    shown = flag("progress", progress)
+    settings = Control.parse(control)[0]
+    parts = parts_of(composition, request.formulas)
     training = SharedRows.of(request, [parts]).training_for(parts)
     check_offset(composition.family(), training)
     fit = fit_composition(request, training, composition, settings, method)

@@ -40,7 +40,8 @@ def merged_rows(training: Training) -> Block:
 
 def check_can_fit(composition: Composition, training: Training) -> None:
     """Refuse a P that the data cannot identify, and more work than one fit may take."""
-    block, responses = merged_rows(training), training.blueprint.specification.responses
+    block = merged_rows(training)
+    responses = training.blueprint.specification.responses
     for j, (side, kind) in enumerate(zip(SIDES, composition.margins, strict=True)):
         x = block.matrices[side]
         columns = [*x.dense, *(group.codes for group in x.coded), block.offsets.get(side, 0.0)]
@@ -81,7 +82,8 @@ class Review:
 
     @cached_property
     def _eta(self) -> dict[str, Jet]:
-        likelihood, block = self.found.likelihood, self._block
+        likelihood = self.found.likelihood
+        block = self._block
         eta = likelihood.predictors(block, likelihood.matrices(block), self.found.maximum.x)
         return dict(zip(likelihood.spans, eta, strict=True))
 
@@ -98,7 +100,7 @@ class Review:
         """That of the two counts' residuals, each over the root of its mean."""
         means = self._family.mean(self._block.rows, list(self._eta.values())).value
         gaps: Array = (self._block.rows.y - means) / np.sqrt(means)
-        products = gaps.T * self._block.counts @ gaps
+        products = gaps.T * self._block.frequencies @ gaps
         return float(products[0, 1] / np.sqrt(products[0, 0] * products[1, 1]))
 
     @cached_property
@@ -120,7 +122,8 @@ class Review:
 
     def notes(self) -> list[str]:
         """Give every warning, and return their texts."""
-        notes, explained = convergence_notes(self.found.maximum.failure), [*self._vanished]
+        notes = convergence_notes(self.found.maximum.failure)
+        explained = [*self._vanished]
         every_row = replace(self.training, source=MemorySource(self.training.block))
         for which, side in enumerate(SIDES):
             if self.found.drift[side].any() and (own := empty_level_notes(every_row, side, which)):
@@ -194,11 +197,12 @@ class Review:
     def _sarmanov(self) -> Iterator[str]:
         if self.composition.dependence != "sarmanov":
             return
-        alpha, invalid = self._eta["dependence"].value, self._slack < LEAST_SLACK
+        alpha = self._eta["dependence"].value
+        invalid = self._slack < LEAST_SLACK
         if self.improper:
             yield (
                 f"With alpha = {alpha:.4g} some probabilities are negative for "
-                f"{self._block.counts[invalid].sum():,.0f} observations, so the fit is not a "
+                f"{self._block.frequencies[invalid].sum():,.0f} observations, so the fit is not a "
                 "distribution and its likelihood is not comparable. constrain=True prevents that."
             )
         elif self._slack.min() < 1e-6 and self.composition.constrain:

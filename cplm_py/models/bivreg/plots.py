@@ -69,9 +69,10 @@ def _margin(ax: Any, table: pd.DataFrame, which: int) -> None:
 
 
 def _quantile_plot(ax: Any, fit: BivReg, rng: np.random.Generator) -> None:
-    block, likelihood = merged_rows(fit._rows("A plot")), fit._estimate.likelihood
+    block = merged_rows(fit._rows("A plot"))
+    likelihood = fit._estimate.likelihood
     # A row stands for as many points as its weight: a systematic sample, if they are too many.
-    ends = np.cumsum(block.counts)
+    ends = np.cumsum(block.frequencies)
     size = max(min(round(ends[-1]), _POINTS), 1)
     chosen = block.take(np.searchsorted(ends, (np.arange(size) + 0.5) * ends[-1] / size))
     every = likelihood.predictors(chosen, likelihood.matrices(chosen), fit._estimate.maximum.x)
@@ -98,7 +99,8 @@ def plot_pair(
     ]
     if not names:
         raise ArgumentError("which names no panel.")
-    table, rng = fit.frequencies(max_count), generator(seed)
+    table = fit.frequencies(max_count)
+    rng = generator(seed)
     axes = panels(ax, len(names), size=(6.4, 5.0))
     for name, one in zip(names, axes, strict=True):
         if name == "frequencies":

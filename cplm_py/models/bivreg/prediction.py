@@ -38,7 +38,7 @@ _NOTHING = 1e-40
 
 def types_of(fit: BivReg) -> list[str]:
     """The types of prediction that a fit has."""
-    own = [*["shock"] * (fit.dependence == "shock"), *["zero"] * bool(fit.inflate)]
+    own = [*(["shock"] if fit.dependence == "shock" else []), *(["zero"] if fit.inflate else [])]
     tables = "joint", "conditional", "conditional_mean", "sum", "difference"
     return [*_BY_COUNT, "total", *_JOINT, *own, *tables]
 
@@ -175,9 +175,11 @@ def _with_quantiles(
 def residuals(fit: BivReg, type: str | None, seed: Seed) -> pd.DataFrame:
     """`BivReg.residuals`. As in R, frequency weights scale Pearson residuals."""
     type = residual_type(type, ("pearson", "response", "working", "quantile"))
-    frame, block = fit._frame("residuals()"), fit._rows("residuals()").block
+    frame = fit._frame("residuals()")
+    block = fit._rows("residuals()").block
     eta, positions, codes = distinct_predictors(fit._predictors(frame), *block.rows.y.T)
-    rows, family = block.rows.take(positions), fit._family
+    rows = block.rows.take(positions)
+    family = fit._family
     if type == "quantile":
         below, at, above = (x[codes] for x in family.tails(rows, eta))
         values = quantile_residuals(below, at, above, generator(seed))
@@ -187,5 +189,5 @@ def residuals(fit: BivReg, type: str | None, seed: Seed) -> pd.DataFrame:
         if type == "working":
             values /= means[codes]
         elif type == "pearson":
-            values *= np.sqrt(block.counts[:, None] / family.variance(rows, eta)[codes])
+            values *= np.sqrt(block.frequencies[:, None] / family.variance(rows, eta)[codes])
     return prediction.on_training_rows(fit, values, fit._responses)

@@ -208,7 +208,8 @@ def bivreg_rank(
     any_name = next(iter(parts))  # every model has the same offsets for the two counts
     check_offset(compositions[any_name].family(), rows.training_for(parts[any_name]))
     done: dict[tuple[Composition, bool], BivReg] = {}  # some models have two names
-    fits, failures = {}, {}
+    fits = {}
+    failures = {}
     for name in with_progress(list(compositions), "Models", flag("progress", progress)):
         composition = compositions[name]
         key = composition, "shock" in arguments[name]
@@ -274,7 +275,8 @@ def bivreg_premiums(fits: Any, profiles: Any, *, offset: Any = None) -> pd.DataF
     >>> cp.bivreg_premiums(ranking, {"female": [0, 1]})["premium"].round(2).loc["DP"].tolist()
     [2.98, 4.07]
     """
-    named, table = _by_name(fits), as_table(profiles)
+    named = _by_name(fits)
+    table = as_table(profiles)
     blocks = {
         label: pd.DataFrame(
             {name: x.predict(table, kind, offset=offset) for name, x in named.items()}

@@ -145,10 +145,8 @@ class BivReg(Regression):
         """The dispersions, each P and the dependence parameter, with their standard errors."""
         rows = {}
         for name, (predictor, back) in self._scalars.items():
-            i, reported = (
-                self._spans[predictor].start,
-                back(Jet.variable(self._values[predictor][0], 0, 1)),
-            )
+            i = self._spans[predictor].start
+            reported = back(Jet.variable(self._values[predictor][0], 0, 1))
             error = abs(reported.gradient[0]) * math.sqrt(self._covariance[i, i]) or math.nan
             if self._draws is not None:
                 error = np.std(back(self._draws[:, i]).value, ddof=1)
@@ -347,12 +345,13 @@ class BivReg(Regression):
 
     def summary(self) -> Summary:
         """The coefficients of each part, the other parameters, and the fit's criteria."""
-        own = "own term of " * (self.dependence == "shock")
+        own = "own term of " if self.dependence == "shock" else ""
         titles = {"shock": "Common shock (log link):", "zero": "Extra (0, 0) pairs (logit link):"}
         for side, name in zip(SIDES, self._responses, strict=True):
             titles[side] = f"Coefficients of {own}{name} (log link):"
             titles[f"{side}_zero"] = f"Extra zeros of {name} (logit link):"
-        others, tau = self.parameters, f"Kendall's tau: {figure(self.tau, 4)}\n"
+        others = self.parameters
+        tau = f"Kendall's tau: {figure(self.tau, 4)}\n"
         errors = (
             "use the observed information"
             if self._draws is None

@@ -116,7 +116,8 @@ class SharedRows:
         def restricted(block: Block) -> Block:
             return replace(block, matrices=own(block.matrices), offsets=own(block.offsets))
 
-        blueprint, frame = self.training.blueprint, self.training.frame
+        blueprint = self.training.blueprint
+        frame = self.training.frame
         assert frame is not None
         extras = {k: x for k, x in blueprint.specification.extras.items() if ":" not in k}
         if "offset" in extras:

@@ -48,13 +48,17 @@ def _best_start(
     composition: Composition, likelihood: Likelihood, source: Source, control: Control
 ) -> Maximum:
     """The best of rough fits from the family's several starts."""
-    sums, nobs = source.total(lambda block: (block.counts @ block.rows.y, block.counts.sum()))
+    sums, nobs = source.total(
+        lambda block: (block.frequencies @ block.rows.y, block.frequencies.sum())
+    )
     held = any(name.endswith("dispersion") for name in likelihood.fixed)
     centres = np.log((sums + 0.5) / nobs) * (not held)
     centred = replace(likelihood, family=composition.family(centres))
     rough = replace(control, tol=max(control.tol, _ROUGH_GAIN / (100 + nobs)))
-    found, spans = _maximum(composition, centred, source, rough, None), likelihood.spans
-    x, objective = found.maximum.x.copy(), centred.objective(source)
+    found = _maximum(composition, centred, source, rough, None)
+    spans = likelihood.spans
+    x = found.maximum.x.copy()
+    objective = centred.objective(source)
     for name in _running(found) & set(composition.zeros):
         leap = x.copy()
         leap[spans[name]] += _LEAP * found.maximum.step[spans[name]]
@@ -107,12 +111,15 @@ def bootstrap(
     rng: np.random.Generator,
 ) -> tuple[Array, list[str]]:
     """Theta refitted to resamples of the policies, a row for each turn, and warnings about them."""
-    total, likelihood = merged.counts.sum(), found.likelihood
+    total = merged.frequencies.sum()
+    likelihood = found.likelihood
     # From a boundary, a warm start could stay on a plateau that the resample should leave.
     warm = None if _running(found) else found.maximum.x
-    draws, failed, running = [], 0, 0
+    draws = []
+    failed = 0
+    running = 0
     for _ in turns:
-        counts = rng.multinomial(round(total), merged.counts / total).astype(float)
+        counts = rng.multinomial(round(total), merged.frequencies / total).astype(float)
         block = replace(merged, frequency=counts).take(counts > 0)
         refit = search(composition, likelihood, MemorySource(block), Control(), warm)
         # A resample that lacks a rare level says nothing about its coefficient.
@@ -143,6 +150,6 @@ def _lacks_columns(likelihood: Likelihood, block: Block) -> bool:
     for x in likelihood.matrices(block):
         if x is not None and x.width:
             sizes = x.column_sizes()
-            if np.linalg.matrix_rank(x.cross(block.counts) / np.outer(sizes, sizes)) < x.width:
+            if np.linalg.matrix_rank(x.cross(block.frequencies) / np.outer(sizes, sizes)) < x.width:
                 return True
     return False

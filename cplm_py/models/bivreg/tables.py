@@ -55,7 +55,8 @@ def _summed(
     fit: BivReg, eta: Sequence[Jet], edges: Edges, reduce: Callable[[Array], Array]
 ) -> Array:
     """`reduce` of each row's joint table, worked out a few rows at a time."""
-    rows, bins = len(eta[0].value), (len(edges[0]) - 1) * (len(edges[1]) - 1)
+    rows = len(eta[0].value)
+    bins = (len(edges[0]) - 1) * (len(edges[1]) - 1)
     _check_size(rows, bins)
     # A shock or a mixture fills in every pair of counts before it sums them within bins.
     first, second = (int(ends[-1]) for ends in edges)
@@ -117,11 +118,13 @@ def _combined(fit: BivReg, eta: Sequence[Jet], sign: int, max_count: Any) -> tup
             total[:, i : i + last[1] + 1] += table[:, i, ::sign]
         return total
 
-    values, low = _summed(fit, eta, _units(last), diagonals), last[1] * min(sign, 0)
+    values = _summed(fit, eta, _units(last), diagonals)
+    low = last[1] * min(sign, 0)
     outcomes = np.arange(low, low + values.shape[1])
     if most is not None:  # beyond the table's reach, the probabilities are negligible
         wanted = np.arange(most * min(sign, 0), most + 1)
-        values, outcomes = np.pad(values, ((0, 0), (most, most)))[:, wanted - low + most], wanted
+        values = np.pad(values, ((0, 0), (most, most)))[:, wanted - low + most]
+        outcomes = wanted
     return values, pd.Index(outcomes, name=(" + " if sign > 0 else " - ").join(fit._responses))
 
 
@@ -168,7 +171,8 @@ def _given_one(fit: BivReg, eta: Sequence[Jet], which: int, count: int, last: in
         )
     size = 1 + int(laws[1 - which].quantile(1 - 1e-4).max() if last is None else last)
     while True:
-        own, other = np.array([count, count + 1]), np.arange(size + 1)
+        own = np.array([count, count + 1])
+        other = np.arange(size + 1)
         edges = (other, own) if which else (own, other)
         found = _summed(fit, eta, edges, lambda x: x.reshape(len(x), -1)) / marginal
         left = 1 - found.sum(axis=1).min()
@@ -201,7 +205,8 @@ def predict(
     """The types of `BivReg.predict` that are summed from the joint table."""
     if given is None:
         frame = frame_for(fit, newdata, None, (), supplied)
-        which, counts = 0, np.zeros(len(frame))
+        which = 0
+        counts = np.zeros(len(frame))
     else:
         frame, which, counts = _given_counts(fit, newdata, supplied, given)
     every = fit._predictors(frame)
@@ -236,8 +241,10 @@ def _class_labels(starts: IntArray) -> list[str]:
 
 def frequencies(fit: BivReg, max_count: Any) -> pd.DataFrame:
     """`BivReg.frequencies`."""
-    block, likelihood = merged_rows(fit._rows("frequencies()")), fit._estimate.likelihood
-    y, weights = block.rows.y.T, block.counts
+    block = merged_rows(fit._rows("frequencies()"))
+    likelihood = fit._estimate.likelihood
+    y = block.rows.y.T
+    weights = block.frequencies
     first, second = (
         (_class_starts(column, weights) for column in y)
         if max_count is None

@@ -46,7 +46,8 @@ def size_log_odds(log_ratio: Jet, log_phi: Jet) -> Jet:
     difference, taken at a fixed y / mu, where the function bends least.
     """
     moves = np.array([0.0, _STEP, -_STEP] if log_phi.order else [0.0])[:, None]
-    shape, log_x = np.exp(-log_phi.value - moves), log_ratio.value - log_phi.value - moves
+    shape = np.exp(-log_phi.value - moves)
+    log_x = log_ratio.value - log_phi.value - moves
     value = gamma_log_odds(shape, log_x)
     if not (log_ratio.order or log_phi.order):
         return Jet(value[0])
@@ -82,8 +83,11 @@ def _log_between(low: Jet, high: Jet) -> Jet:
     It is q (1 - p) (1 - the ratio of their odds), which keeps its digits in both tails.
     """
     share = -np.expm1(low.value - high.value)
-    log_q, log_rest = special.log_expit(high.value), special.log_expit(-low.value)
-    p, tail, pull = -np.expm1(log_rest), -np.expm1(log_q), 1 / share - 1
+    log_q = special.log_expit(high.value)
+    log_rest = special.log_expit(-low.value)
+    p = -np.expm1(log_rest)
+    tail = -np.expm1(log_q)
+    pull = 1 / share - 1
     bend = pull / share
     second = {(0, 0): -p * (1 - p) - bend, (0, 1): bend, (1, 1): -tail * (1 - tail) - bend}
     return jet.chain(
@@ -125,10 +129,8 @@ class MixedCopula(Family):
         if self.truncation == "joint":
             return conditional_log_odds(self.copula, _poisson_log_odds(counts, eta[1]), u, theta)
         # The odds of the truncated margin are (F(k) - F(0)) / (1 - F(k)): see `_log_between`.
-        v, log_claim = (
-            _poisson_log_odds(np.maximum(counts, 1), eta[1]),
-            log_claim_probability(eta[1]),
-        )
+        v = _poisson_log_odds(np.maximum(counts, 1), eta[1])
+        log_claim = log_claim_probability(eta[1])
         v = v + log_claim + jet.log1mexp(-jet.exp(eta[1]) - log_claim - v)
         found = conditional_log_odds(self.copula, v, u, theta)
         return Jet(np.where(counts > 0, found.value, -np.inf), found.gradient, found.hessian)
@@ -163,7 +165,8 @@ class MixedCopula(Family):
     def working_terms(self, rows: Rows, eta: Sequence[Jet]) -> tuple[list[Array], list[Array]]:
         """Under independence, the two Pearson residuals and the first three informations."""
         size, count = rows.y.T
-        shape, margin = np.exp(-eta[2].value), ZeroTruncated(Poisson())
+        shape = np.exp(-eta[2].value)
+        margin = ZeroTruncated(Poisson())
         spread = margin.variance(Rows(count), eta[1:2])
         residuals = [
             (size * np.exp(-eta[0].value) - 1) * np.sqrt(shape),
@@ -190,7 +193,8 @@ class MixedCopula(Family):
     def moments(self, rows: Rows, eta: Sequence[Jet]) -> tuple[Array, Array]:
         """The means and standard deviations of size and count given a claim, as (rows, 2)."""
         first, second = (self.log_moment(eta, power, 0).value for power in (1, 2))
-        margin, counts = ZeroTruncated(Poisson()), Rows(rows.y[:, 1])
+        margin = ZeroTruncated(Poisson())
+        counts = Rows(rows.y[:, 1])
         means = np.exp(first), margin.mean(counts, eta[1:2]).value
         size_spread = means[0] * np.sqrt(np.expm1(second - 2 * first))
         spreads = size_spread, np.sqrt(margin.variance(counts, eta[1:2]))

@@ -52,7 +52,8 @@ def size_and_count(frame: Frame, labels: Sequence[str]) -> Rows:
 
 def _fixed(family: MixedCopula, request: Request) -> dict[str, float]:
     """The predictors that the arguments `phi` and `theta` hold."""
-    fixed, given = {}, request.arguments
+    fixed = {}
+    given = request.arguments
     if given["phi"] is not None:
         given["phi"] = number("phi", given["phi"], *PHI_BOUNDS, closed=True)
         fixed["disp"] = math.log(given["phi"])
@@ -75,7 +76,8 @@ def _check_no_response_is_a_term(formulas: Mapping[str, Formula]) -> None:
 
 
 def _check_responses(training: Training, dispersion_known: bool) -> None:
-    (size, count), labels = training.block.rows.y.T, training.blueprint.specification.responses
+    (size, count) = training.block.rows.y.T
+    labels = training.blueprint.specification.responses
     if (count == 1).all():
         raise DataError(
             f"The response {labels[1]} is 1 in all {len(count):,} rows with claims, so they say "
@@ -89,7 +91,9 @@ def _check_responses(training: Training, dispersion_known: bool) -> None:
 
 
 def _boundary_notes(found: Estimate, family: MixedCopula) -> list[str]:
-    copula, values, notes = family.copula, found.values, []
+    copula = family.copula
+    values = found.values
+    notes = []
     if found.at_bound("dependence"):
         theta = theta_of(copula, values["dependence"][0]).value
         notes.append(
@@ -108,19 +112,20 @@ def _boundary_notes(found: Estimate, family: MixedCopula) -> list[str]:
 
 def _level_notes(fit: CopReg, training: Training) -> tuple[list[str], list[str]]:
     """Compare the losses of the fitted rows with their expectations."""
-    block, frame = training.block, fit._frame("The fit")
-    observed = block.counts @ block.rows.y.prod(axis=1)
+    block = training.block
+    frame = fit._frame("The fit")
+    observed = block.frequencies @ block.rows.y.prod(axis=1)
     # The copula's quadrature costs as much as the fit, so the marginal fits are tried first.
     size, rate = replace(fit, _values=fit._independent_values)._predictors(frame)[:2]
     logs = (size + rate - log_claim_probability(rate)).value
-    if not is_off(block.counts @ np.exp(logs) / observed, NOTABLE_LEVEL):
+    if not is_off(block.frequencies @ np.exp(logs) / observed, NOTABLE_LEVEL):
         return [], []
     try:
         logs = fit._family.log_moment(fit._predictors(frame), 1, 1).value
     except DataError:  # Poisson means beyond the limit of predictions
         return [], []
     return level_notes(
-        block.counts @ np.exp(logs) / observed,
+        block.frequencies @ np.exp(logs) / observed,
         "The fit weighs every average size alike, however many claims it is of, so a few policies "
         "with many or huge claims can do this. Check the premiums before using them.",
     )
@@ -198,7 +203,8 @@ def copreg(
     if choice("method", method, ("newton", "mbp")) != "mbp" and update_rho is not None:
         raise ArgumentError('update_rho goes with method="mbp".')
     update = update_rho is None or flag("update_rho", update_rho)
-    settings, fixed = Control.parse(control)[0], _fixed(family, request)
+    settings = Control.parse(control)[0]
+    fixed = _fixed(family, request)
     # The severity is read again once both responses are known, since a dot leaves both out.
     formulas = {name: request.formula(name) for name in ("severity", "frequency", "severity")}
     _check_no_response_is_a_term(formulas)
@@ -221,7 +227,7 @@ def copreg(
         *drift_notes(found, training.blueprint),
     ]
     selected = truncation == "joint" and theta is None
-    selected &= mostly_single_claims(training.block.rows.y[:, 1], training.block.counts)
+    selected &= mostly_single_claims(training.block.rows.y[:, 1], training.block.frequencies)
     fit = CopReg(
         **regression_fields(request, training, found, settings, found.inverse(), notes),
         method=method,

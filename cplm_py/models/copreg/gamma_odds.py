@@ -31,7 +31,8 @@ def _log_lower_gamma(shape: Array, log_x: Array) -> Array:
 def gamma_log_odds(shape: Numbers, log_x: Numbers) -> Array:
     """log P(X <= x) - log P(X > x), where X is gamma with unit rate."""
     shape, log_x = np.broadcast_arrays(shape, log_x)
-    x, log_tail = np.exp(log_x), np.empty(shape.shape)
+    x = np.exp(log_x)
+    log_tail = np.empty(shape.shape)
     high = x > shape + 1
     log_tail[high] = log_upper_gamma(shape[high], x[high])
     log_tail[~high] = _log_lower_gamma(shape[~high], log_x[~high])
@@ -40,7 +41,9 @@ def gamma_log_odds(shape: Numbers, log_x: Numbers) -> Array:
 
 def gamma_log_quantile(shape: float, log_odds: Array) -> Array:
     """The inverse of `gamma_log_odds`, for log-odds within 700 of zero."""
-    x, upper, tail = np.empty(log_odds.shape), log_odds > 0, special.expit(-np.abs(log_odds))
+    x = np.empty(log_odds.shape)
+    upper = log_odds > 0
+    tail = special.expit(-np.abs(log_odds))
     x[upper] = special.gammainccinv(shape, tail[upper])
     x[~upper] = special.gammaincinv(shape, tail[~upper])
     # Near zero the distribution function is x^shape / shape!.

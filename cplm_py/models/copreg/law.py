@@ -78,7 +78,8 @@ class MixedCopulaLaw:
         The thesis draws Y from its gamma margin, which is not its law given a claim.
         """
         log_rate = limited(log_rate)
-        rate, claim = np.exp(log_rate), claim_probability(log_rate)
+        rate = np.exp(log_rate)
+        claim = claim_probability(log_rate)
         # After the first claim of a Poisson process, the rest are Poisson in the time left.
         first = -np.log1p(-rng.random(rate.shape) * claim)
         count = 1.0 + rng.poisson(np.maximum(rate - first, 0.0))
@@ -100,7 +101,8 @@ class MixedCopulaLaw:
         """As `sample` if `conditional`; otherwise both are zero for a policy with no claim."""
         if conditional:
             return self.sample(rng, log_rate)
-        size, count = np.zeros(log_rate.shape), np.zeros(log_rate.shape)
+        size = np.zeros(log_rate.shape)
+        count = np.zeros(log_rate.shape)
         claims = rng.random(log_rate.shape) < claim_probability(log_rate)
         size[claims], count[claims] = self.sample(rng, log_rate[claims])
         return size, count

@@ -25,19 +25,24 @@ def _class_starts(count: Array) -> Array:
     """The least count of each class: at most about ten classes, none of them nearly empty."""
     values, sizes = np.unique(count, return_counts=True)
     least = _LEAST_ROWS if len(values) <= 12 else max(_LEAST_ROWS, len(count) // 12)
-    starts, held = [values[0]], 0
+    starts = [values[0]]
+    held = 0
     for value, size, left in zip(values, sizes, np.cumsum(sizes[::-1])[::-1], strict=True):
         if held >= least and left >= _LEAST_ROWS:
-            starts, held = [*starts, value], 0
+            starts = [*starts, value]
+            held = 0
         held += size
     return np.array(starts)
 
 
 def plot_size_by_count(fit: CopReg, ax: Any, seed: Seed) -> Any:
     """By class of the count: the sizes over their fitted means, observed and simulated."""
-    block, eta = fit._rows("plot()").block, fit._predictors(fit._frame("plot()"))
-    (size, count), weights = block.rows.y.T, block.counts
-    expected, starts = np.exp(fit._family.log_moment(eta, 1, 0).value), _class_starts(count)
+    block = fit._rows("plot()").block
+    eta = fit._predictors(fit._frame("plot()"))
+    (size, count) = block.rows.y.T
+    weights = block.frequencies
+    expected = np.exp(fit._family.log_moment(eta, 1, 0).value)
+    starts = _class_starts(count)
 
     def classes(counts: Array) -> IntArray:
         return np.searchsorted(starts[1:], counts, side="right")
@@ -45,7 +50,8 @@ def plot_size_by_count(fit: CopReg, ax: Any, seed: Seed) -> Any:
     rng = generator(seed)
     rows = rng.choice(len(size), _DRAWS, p=weights / weights.sum())
     drawn, counts = fit._family.law(eta).sample(rng, eta[1].value[rows])
-    ratios, codes = drawn * (np.exp(eta[0].value) / expected)[rows], classes(counts)
+    ratios = drawn * (np.exp(eta[0].value) / expected)[rows]
+    codes = classes(counts)
     fitted = np.bincount(codes, ratios, len(starts)) / np.bincount(codes, minlength=len(starts))
     table = Bins(classes(count), weights, weights).table(size / expected, {})
     table[f"{fit.copula.capitalize()} copula"] = fitted

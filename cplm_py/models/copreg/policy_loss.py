@@ -58,9 +58,11 @@ def _by_rate(function: Callable[[Array], Array], log_rate: Array, tolerance: flo
         values = function(knots)
         while 4 * len(knots) < len(distinct) and np.isfinite(values).all():
             middles = (knots[1:] + knots[:-1]) / 2
-            exact, between = function(middles), np.arange(1, len(knots))
+            exact = function(middles)
+            between = np.arange(1, len(knots))
             error = np.abs(make_interp_spline(knots, values, 5)(middles) - exact).max()
-            knots, values = np.insert(knots, between, middles), np.insert(values, between, exact)
+            knots = np.insert(knots, between, middles)
+            values = np.insert(values, between, exact)
             if error < tolerance:
                 return np.asarray(make_interp_spline(knots, values, 5)(distinct)[places])
     return function(distinct)[places]
@@ -140,7 +142,8 @@ def log_size_tail(law: MixedCopulaLaw, log_size: Array, log_rate: Array, upper: 
 
 def log_tail(law: MixedCopulaLaw, log_loss: Array, log_rate: Array, upper: bool) -> Array:
     """log P(Y N <= loss), or log P(Y N > loss) if `upper`: a rectangle for each count."""
-    log_rate, total = limited(log_rate), np.empty(len(log_loss))
+    log_rate = limited(log_rate)
+    total = np.empty(len(log_loss))
     log_mass = _log_mass(law, log_rate)
     if np.sum(18 * np.exp(log_rate / 2) + 6) > _MOST_RECTANGLES:
         raise DataError(
@@ -170,7 +173,8 @@ def log_quantile(
     """
     from scipy.optimize import elementwise
 
-    upper, tail = level > 0.5 or not conditional, log_size_tail if size else log_tail
+    upper = level > 0.5 or not conditional
+    tail = log_size_tail if size else log_tail
 
     def excess(log_amount: Array, log_rate: Array, log_target: Array) -> Array:
         return tail(law, log_amount, log_rate, upper) - log_target
@@ -180,7 +184,8 @@ def log_quantile(
 
     def direct(log_distance: Array) -> Array:
         rate = least + np.exp(log_distance)
-        log_rate, above = np.log(rate), np.full(len(rate), 1 - level)
+        log_rate = np.log(rate)
+        above = np.full(len(rate), 1 - level)
         above /= 1.0 if conditional else claim_probability(log_rate)
         targets = np.array([1 - above if upper else np.full(len(rate), level), above])
         # No event is likelier given a claim than its own probability over that of a claim.

@@ -64,11 +64,14 @@ def levels_of(name: str, given: Any) -> list[float]:
 
 def _quantile(fit: CopReg, frame: Frame, kind: str, level: float, conditional: bool) -> Array:
     eta = fit._predictors(frame)
-    law, log_rate, claim = fit._family.law(eta), eta[1].value, claim_probability(eta[1].value)
+    law = fit._family.law(eta)
+    log_rate = eta[1].value
+    claim = claim_probability(eta[1].value)
     if kind == "count":
         adjusted = 1 - (1 - level) * claim if conditional else level
         return np.maximum(count_quantile(adjusted, np.exp(limited(log_rate)), 0.0), conditional)
-    found, rows = np.zeros(len(frame)), conditional | (claim > 1 - level)
+    found = np.zeros(len(frame))
+    rows = conditional | (claim > 1 - level)
     logs = policy_loss.log_quantile(law, level, log_rate[rows], conditional, kind == "size")
     found[rows] = np.exp(logs + eta[0].value[rows])
     return found
@@ -76,11 +79,10 @@ def _quantile(fit: CopReg, frame: Frame, kind: str, level: float, conditional: b
 
 def quantiles(fit: CopReg, q: Any, newdata: Any, type: str, conditional: bool, offset: Any) -> Any:
     """`CopReg.quantile`."""
-    levels, kind = levels_of("q", q), choice("type", type, ("loss", *_RESPONSES))
-    given, frame = (
-        flag("conditional", conditional),
-        frame_for(fit, newdata, None, (), {"offset": offset}),
-    )
+    levels = levels_of("q", q)
+    kind = choice("type", type, ("loss", *_RESPONSES))
+    given = flag("conditional", conditional)
+    frame = frame_for(fit, newdata, None, (), {"offset": offset})
     found = np.column_stack([_quantile(fit, frame, kind, level, given) for level in levels])
     return on_rows(fit, frame, found, levels) if np.ndim(q) else on_rows(fit, frame, found[:, 0])
 
@@ -121,10 +123,13 @@ def simulate(
     fit: CopReg, nsim: int, seed: Seed, newdata: Any, supplied: Mapping[str, Any], conditional: bool
 ) -> pd.DataFrame:
     """`CopReg.simulate`."""
-    rng, frame = generator(seed), frame_for(fit, newdata, None, (), supplied)
+    rng = generator(seed)
+    frame = frame_for(fit, newdata, None, (), supplied)
     nsim = whole("nsim", nsim, 1, max(MOST_DRAWS_KEPT // max(len(frame), 1), 1))
-    eta, given = fit._predictors(frame), flag("conditional", conditional)
-    law, draws = fit._family.law(eta), np.empty((len(frame), nsim, 2))
+    eta = fit._predictors(frame)
+    given = flag("conditional", conditional)
+    law = fit._family.law(eta)
+    draws = np.empty((len(frame), nsim, 2))
     for i in range(nsim):
         size, draws[:, i, 1] = law.sample_policies(rng, eta[1].value, given)
         draws[:, i, 0] = size * np.exp(eta[0].value)
@@ -156,13 +161,15 @@ def _size_scores(family: MixedCopula, rows: Rows, eta: Sequence[Jet]) -> Array:
 def residuals(fit: CopReg, type: str | None, seed: Seed) -> Any:
     """`CopReg.residuals`."""
     kind = residual_type(type, ("pearson", "response", "quantile"))
-    block, eta = fit._rows("residuals()").block, fit._predictors(fit._frame("residuals()"))
-    family, rows = fit._family, block.rows
+    block = fit._rows("residuals()").block
+    eta = fit._predictors(fit._frame("residuals()"))
+    family = fit._family
+    rows = block.rows
     if kind == "quantile":
         counts = _count_log_odds(family, rows, eta, generator(seed).random(len(rows)))
         found = np.column_stack([_size_scores(family, rows, eta), normal_score(counts)])
     else:
         means, spreads = family.moments(rows, eta)
-        scale = np.sqrt(block.counts[:, None]) / spreads if kind == "pearson" else 1.0
+        scale = np.sqrt(block.frequencies[:, None]) / spreads if kind == "pearson" else 1.0
         found = (rows.y - means) * scale
     return on_training_rows(fit, found, fit._blueprint.specification.responses)

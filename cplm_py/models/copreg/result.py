@@ -99,7 +99,8 @@ class CopReg(Regression):
 
     def _error(self, name: str, type: str = "model", cluster: Any = None) -> float:
         """A single predictor's standard error; zero if it is fixed or on a bound."""
-        place, plain = self._spans[name].start, type == "model" and cluster is None
+        place = self._spans[name].start
+        plain = type == "model" and cluster is None
         matrix = self._covariance if plain else self._other_covariance(type, cluster)
         return math.sqrt(matrix[place, place])
 

@@ -36,14 +36,15 @@ class ByParts:
     update: bool
 
     def __call__(self, pilot: Pilot, source: Source, start: Array, control: Control) -> Maximum:
-        likelihood, block = pilot.likelihood, self.block
+        likelihood = pilot.likelihood
+        block = self.block
         matrices = likelihood.matrices(block)
 
         def terms(x: Array) -> tuple[list[Array], list[Array]]:
             eta = likelihood.predictors(block, matrices, x)
             return self.family.working_terms(block.rows, eta)
 
-        spread = np.cov(terms(self.independent)[0], aweights=block.counts)
+        spread = np.cov(terms(self.independent)[0], aweights=block.frequencies)
         empirical = np.nan_to_num(spread[0, 1] / np.sqrt(spread[0, 0] * spread[1, 1]))
 
         def information(x: Array) -> Array:
@@ -61,7 +62,8 @@ class ByParts:
             }
             return sum_rows(Jet(count, None, entries), matrices, block.frequency, 2).hessian
 
-        objective, bounds = likelihood.objective(source), likelihood.bounds()
+        objective = likelihood.objective(source)
+        bounds = likelihood.bounds()
         return maximise_by_parts(objective, information, start, bounds, control, pilot.stride)
 
 
@@ -69,10 +71,11 @@ def _sketch(block: Block, severity: Array, frequency: Array) -> Block:
     """A few weighted rows, spread evenly over the sizes' residuals, with the means as offsets."""
     size, count = block.rows.y.T
     order = np.argsort(np.log(size) - severity)
-    chosen, weights = [], []
+    chosen = []
+    weights = []
     for rows in (order[count[order] == 1], order[count[order] > 1]):
         if rows.size:
-            total = np.cumsum(block.counts[rows])
+            total = np.cumsum(block.frequencies[rows])
             spacing = total[-1] / _SKETCH_ROWS
             places = np.searchsorted(total, spacing * (np.arange(_SKETCH_ROWS) + 0.5))
             chosen.append(rows[places])
@@ -86,17 +89,18 @@ def _rival_starts(likelihood: Likelihood, block: Block, independent: Array) -> I
     """The peaks reached from strong dependence on a sketch of the rows, with the slopes held."""
     family = likelihood.family
     assert isinstance(family, MixedCopula)
-    if not (strengths := family.rival_dependence(block.rows.y[:, 1], block.counts)):
+    if not (strengths := family.rival_dependence(block.rows.y[:, 1], block.frequencies)):
         return
     matrices = likelihood.matrices(block)
     eta = likelihood.predictors(block, matrices, independent)
     sketch = MemorySource(_sketch(block, eta[0].value, eta[1].value))
-    shifts, rough = Likelihood(family, {}, likelihood.fixed), Control(tol=1e-5, max_iter=30)
+    shifts = Likelihood(family, {}, likelihood.fixed)
+    rough = Control(tol=1e-5, max_iter=30)
     for strength in strengths:
         inits = dict(zip(likelihood.spans, np.c_[[0, 0, eta[2].value, strength]], strict=True))
         peak = estimate(shifts, sketch, rough, inits).maximum.x
         moves = [
-            shift * invert(x.cross(block.counts)) @ x.transposed_times(block.counts)
+            shift * invert(x.cross(block.frequencies)) @ x.transposed_times(block.frequencies)
             for x, shift in zip(matrices, peak, strict=True)
             if x is not None
         ]

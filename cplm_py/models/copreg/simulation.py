@@ -64,13 +64,15 @@ def rcopreg(
     >>> int(claims.frequency.min())
     1
     """
-    n, family = whole("n", n, 0, MOST_DRAWS_KEPT), COPULAS[choice("copula", copula, COPULAS)]
+    n = whole("n", n, 0, MOST_DRAWS_KEPT)
+    family = COPULAS[choice("copula", copula, COPULAS)]
     law = MixedCopulaLaw(
         family,
         choice("truncation", truncation, TRUNCATIONS),
         number(f"theta of the {copula} copula", theta, *family.bounds, closed=True),
         number("phi", phi, *PHI_BOUNDS, closed=True),
     )
-    mean, log_rate = _means("mu", mu, n), np.log(_means("rate", rate, n))
+    mean = _means("mu", mu, n)
+    log_rate = np.log(_means("rate", rate, n))
     size, count = law.sample_policies(generator(seed), log_rate, flag("conditional", conditional))
     return pd.DataFrame({"severity": mean * size, "frequency": count.astype(np.int64)})

@@ -138,8 +138,10 @@ class TotalLoss(Result):
         edges = np.histogram_bin_edges(self.draws.to_numpy(), min(len(self.draws) // 15 + 5, 60))
         top = max(self.level)
         for i, model in enumerate(_MODELS):
-            totals, name = self.draws[model].to_numpy(), model.capitalize()
-            shares, style = 100 * np.histogram(totals, edges)[0] / len(totals), line_style(i)
+            totals = self.draws[model].to_numpy()
+            name = model.capitalize()
+            shares = 100 * np.histogram(totals, edges)[0] / len(totals)
+            style = line_style(i)
             axes.stairs(shares, edges, fill=True, color=style["color"], alpha=0.15)
             axes.stairs(shares, edges, **style, linewidth=1.4, label=name)
             value = _risk(totals, top)[0][0]
@@ -184,9 +186,12 @@ def _simulate(
 ) -> tuple[Array, float]:
     """Draws of the total, and its exact mean."""
     eta = fit._predictors(frame)
-    law, scale, log_rate = fit._family.law(eta), np.exp(eta[0].value[rows]), eta[1].value[rows]
+    law = fit._family.law(eta)
+    scale = np.exp(eta[0].value[rows])
+    log_rate = eta[1].value[rows]
     means = np.exp(fit._family.log_moment(eta, 1, 1).value)[rows]
-    totals, together = np.zeros(nsim), max(_BATCH // len(rows), 1)
+    totals = np.zeros(nsim)
+    together = max(_BATCH // len(rows), 1)
     for first in range(0, nsim, together):
         batch = totals[first : first + together]
         for piece in (slice(i, i + _BATCH) for i in range(0, len(rows), _BATCH)):
@@ -220,8 +225,10 @@ def total_loss(
     level: Any,
 ) -> TotalLoss:
     """`CopReg.total_loss`."""
-    nsim, levels = whole("nsim", nsim, 2, _MOST_PORTFOLIOS), levels_of("level", level)
-    given, rng = conditional is None or flag("conditional", conditional), generator(seed)
+    nsim = whole("nsim", nsim, 2, _MOST_PORTFOLIOS)
+    levels = levels_of("level", level)
+    given = conditional is None or flag("conditional", conditional)
+    rng = generator(seed)
     if newdata is not None:
         newdata = as_table(newdata, fit._blueprint.memory.labels)
         if conditional is None:

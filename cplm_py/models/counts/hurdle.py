@@ -41,7 +41,7 @@ from cplm_py.rows.responses import count_response
 
 def _without_zeros(block: Block) -> Block:
     """The count part's rows: the zeros say nothing of it, so they get no weight."""
-    weights = block.counts * (block.rows.y > 0)
+    weights = block.frequencies * (block.rows.y > 0)
     return replace(block, matrices={"count": block.matrices["count"]}, frequency=weights)
 
 
@@ -97,7 +97,7 @@ class Hurdle(PsclFit):
 
     def summary(self) -> Summary:
         """The summary, laid out as R prints it."""
-        zero = "censored " * (self.zero_dist != "binomial") + self.zero_dist
+        zero = ("censored " if self.zero_dist != "binomial" else "") + self.zero_dist
         titles = {
             "count": f"Count model coefficients (truncated {self.dist} with log link):",
             "zero": f"Zero hurdle model coefficients ({zero} with {self.link} link):",
@@ -167,7 +167,8 @@ def hurdle(
     array([[0.23, 0.22]])
     """
     request = Request(hurdle, locals())
-    (base, fixed), settings = count_family(dist, theta), read_control(control)
+    (base, fixed) = count_family(dist, theta)
+    settings = read_control(control)
     free_theta = dist == "negbin" and not fixed
     binary = BinaryLink(choice("link", link, BINARY_LINKS))
     family = HurdleFamily(base, binary)
@@ -175,7 +176,9 @@ def hurdle(
         if link not in ("logit", "log"):
             raise ArgumentError(f"link={link!r} goes with zero_dist='binomial'.")
         zero, zero_fixed = count_family(zero_dist, part="zero")
-        family, fixed, link = HurdleFamily(base, zero), fixed | zero_fixed, "log"
+        family = HurdleFamily(base, zero)
+        fixed = fixed | zero_fixed
+        link = "log"
     training = request.prepare(both_parts(request), count_response, "frequency")
     checks.check_response_varies(training, constant_is_fine=True)
     if not training.census.zeros:
@@ -187,7 +190,7 @@ def hurdle(
     starts = starting_values(start, training, free_theta)
     found = fit_family(family, training, settings, fixed, starts, bases=bases)
     notes = _zero_theta_notes(found) or probability_notes(found, training, "zero", binary)
-    notes += theta_notes(found) + mean_notes(found, training, ("zero",) * bool(notes))
+    notes += theta_notes(found) + mean_notes(found, training, (("zero",) if notes else ()))
     return Hurdle(
         **pscl_fields(request, training, found, settings, notes), zero_dist=zero_dist, link=link
     )

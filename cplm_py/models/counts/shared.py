@@ -93,7 +93,8 @@ class PsclFit(CountFit, Regression):
         theta, error = theta_and_error(self, NegativeBinomial(part=part).shape_name)
         if math.isnan(error):
             return coefficient_section(self, part, title)
-        table, z = wald_table(self, part), math.log(theta) / error
+        table = wald_table(self, part)
+        z = math.log(theta) / error
         row = [math.log(theta), error, z, 2 * special.ndtr(-abs(z))]
         rows = pd.DataFrame([*table.to_numpy(), row], [*table.index, "Log(theta)"], table.columns)
         return Section(title, format_coefficients(rows))
@@ -116,4 +117,4 @@ class PsclFit(CountFit, Regression):
 
     @property
     def _theta_line(self) -> str:
-        return f"Theta = {figure(self.theta)}" * (self.dist == "negbin")
+        return f"Theta = {figure(self.theta)}" if self.dist == "negbin" else ""

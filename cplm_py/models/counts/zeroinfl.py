@@ -113,7 +113,8 @@ def zeroinfl(
     ['(Intercept)', 'logc']
     """
     request = Request(zeroinfl, locals())
-    (base, fixed), settings = count_family(dist, theta), read_control(control)
+    (base, fixed) = count_family(dist, theta)
+    settings = read_control(control)
     family = ZeroInflated(base, BinaryLink(choice("link", link, BINARY_LINKS)))
     training = request.prepare(both_parts(request), count_response, "frequency")
     checks.check_response_varies(training, constant_is_fine=True)
@@ -122,5 +123,5 @@ def zeroinfl(
     zero = sample_predictor(found, training, "zero")
     notes = vanished_zero_notes(family, zero, training, "the count part alone")
     notes = notes or probability_notes(found, training, "zero", family.link)
-    notes += theta_notes(found) + mean_notes(found, training, ("zero",) * bool(notes))
+    notes += theta_notes(found) + mean_notes(found, training, (("zero",) if notes else ()))
     return ZeroInfl(**pscl_fields(request, training, found, settings, notes), link=link)

@@ -90,11 +90,9 @@ def zerotrunc(
     4.16
     """
     request = Request(zerotrunc, locals())
-    (base, fixed), settings, parsed = (
-        count_family(dist, theta),
-        read_control(control),
-        request.formula(),
-    )
+    (base, fixed) = count_family(dist, theta)
+    settings = read_control(control)
+    parsed = request.formula()
     request.one_part(parsed, "hurdle")
     parts = {"count": request.fixed_only(parsed.mean)}
     training = request.prepare(parts, positive_count_response, "frequency")

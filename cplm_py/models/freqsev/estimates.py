@@ -79,7 +79,8 @@ def _policy_clusters(fit: FreqSev, policy: IntArray, cluster: Any) -> list[IntAr
 def sandwich(fit: FreqSev, cluster: Any) -> Array:
     """The covariance of `_values` from the scores of policies, or of clusters of them."""
     what = "A robust covariance"
-    policy, theta = policy_codes(fit._frame(what)), _theta(fit)
+    policy = policy_codes(fit._frame(what))
+    theta = _theta(fit)
     panel, numbers = Panel.of(fit._rows(what).block, policy, fit._bases)
     scores = panel.scores(theta)[numbers]
     meat = scores.T @ scores * (cluster is None)
@@ -91,18 +92,23 @@ def sandwich(fit: FreqSev, cluster: Any) -> Array:
                 raise DataError("A clustered covariance needs at least two clusters.")
             meat += (-1) ** (size + 1) * len(sums) / (len(sums) - 1) * sums.T @ sums
     half = expansion(fit._bases, len(theta)) @ fit._inverse
-    found, aliased = half @ meat @ half.T, np.isnan(np.diag(fit._covariance))
+    found = half @ meat @ half.T
+    aliased = np.isnan(np.diag(fit._covariance))
     return np.where(aliased | aliased[:, None], np.nan, found)
 
 
 def reduced(fit: FreqSev, columns: Mapping[str, IntArray]) -> tuple[float, int]:
     """Refit with fewer columns: from the nearest predictors to the fit's, and random starts."""
-    block, policy = fit._rows("A refit").block, policy_codes(fit._frame("A refit"))
-    full, theta = Panel.of(block, policy, fit._bases)[0], _theta(fit)
-    panel, start = Panel.of(block, policy, claim_bases(block, columns))[0], []
+    block = fit._rows("A refit").block
+    policy = policy_codes(fit._frame("A refit"))
+    full = Panel.of(block, policy, fit._bases)[0]
+    theta = _theta(fit)
+    panel = Panel.of(block, policy, claim_bases(block, columns))[0]
+    start = []
     for (small, _), (large, span) in zip(panel.parts, full.parts, strict=True):
         # Policies are merged by the whole design, so both panels have the same rows.
-        weights, eta = panel.weights[small.policy], large.x.times(theta[span])
+        weights = panel.weights[small.policy]
+        eta = large.x.times(theta[span])
         start.append(invert(small.x.cross(weights)) @ small.x.transposed_times(weights * eta))
     found = fit._search.refit(panel, np.concatenate([*start, theta[full.width :]]), fit.independent)
     if found.failure or not math.isfinite(found.value):

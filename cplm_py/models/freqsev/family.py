@@ -13,7 +13,7 @@ from cplm_py.families import jet
 from cplm_py.families.base import Family, Predictor, Rows
 from cplm_py.families.jet import Jet
 from cplm_py.models.freqsev.polynomial_gamma import PolynomialGamma
-from cplm_py.models.freqsev.predictive import Outlook
+from cplm_py.models.freqsev.predictive import PredictiveLaw
 
 SHAPES = ("alpha1", "alpha2", "delta")
 
@@ -53,7 +53,8 @@ class CountAndCost(Family):
 
     def loglik(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
         """Equations 10 and 11."""
-        (count, cost), law = rows.y.T, Outlook.of(eta)
+        (count, cost) = rows.y.T
+        law = PredictiveLaw.of(eta)
         some = count > 0
         density = law.given(count).log_cost_density(np.maximum(count, 1), np.where(some, cost, 1))
         return law.log_probability(count) + jet.where(some, density, 0.0)
@@ -64,18 +65,19 @@ class CountAndCost(Family):
         return [[*levels, 0.5, 0.5, 0.0, *np.eye(1, (self.degree + 1) ** 2)[0]]]
 
     def mean(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
-        law = Outlook.of(eta)
+        law = PredictiveLaw.of(eta)
         count, cost = (
             jet.exp(x).map(lambda part: part[..., None]) for x in (law.log_count(), law.log_cost())
         )
         return jet.where(np.array([True, False]), count, cost)
 
     def variance(self, rows: Rows, eta: Sequence[Jet]) -> Array:
-        return Outlook.of(eta).variances()
+        return PredictiveLaw.of(eta).variances()
 
     def tails(self, rows: Rows, eta: Sequence[Jet]) -> tuple[Array, Array, Array]:
         """Those of the count, and those of the cost given the count."""
-        (count, cost), law = rows.y.T, Outlook.of(eta)
+        (count, cost) = rows.y.T
+        law = PredictiveLaw.of(eta)
         below, at, above = np.zeros((3, len(count), 2))
         some = count > 0
         at[:, 0], at[:, 1] = np.exp(law.log_probability(count).value), ~some
@@ -93,7 +95,8 @@ class CountAndCost(Family):
         self, rng: np.random.Generator, policy: IntArray, eta: Sequence[Jet], draws: int
     ) -> Array:
         """Draws, as (rows, draws, 2), in each of which a policy's rows share their effects."""
-        law, size = Outlook.of(eta), int(policy.max(initial=0)) + 1
+        law = PredictiveLaw.of(eta)
+        size = int(policy.max(initial=0)) + 1
         effects = effects_of(np.array([x.value for x in eta[2:]]))
         first, second = (v.reshape(size, draws)[policy] for v in effects.sample(rng, size * draws))
         intensity, rate = (np.exp(x.value)[:, None] for x in (law.log_intensity, law.log_rate))

@@ -25,7 +25,7 @@ from cplm_py.models.freqsev.estimates import expansion
 from cplm_py.models.freqsev.family import SHAPES, CountAndCost
 from cplm_py.models.freqsev.panel import PARTS, Panel, claim_bases, count_and_cost, policy_codes
 from cplm_py.models.freqsev.polynomial_gamma import MAX_DEGREE
-from cplm_py.models.freqsev.predictive import Outlook
+from cplm_py.models.freqsev.predictive import PredictiveLaw
 from cplm_py.models.freqsev.result import FreqSev
 from cplm_py.models.freqsev.search import Search, Solution, at_edge
 from cplm_py.results.fit import common_fields
@@ -68,7 +68,8 @@ def _prepare(request: Request, id: Any) -> tuple[Training, tuple[str, ...]]:
 
 def _blank_cost_notes(request: Request, training: Training) -> list[str]:
     """Warn if most claim-free rows were dropped for a blank cost, as a join of two files leaves."""
-    frame, labels = training.frame, training.blueprint.specification.responses
+    frame = training.frame
+    labels = training.blueprint.specification.responses
     assert frame is not None and training.table is not None
     if not len(frame.incomplete):
         return []
@@ -85,7 +86,8 @@ def _blank_cost_notes(request: Request, training: Training) -> list[str]:
 
 def _check_enough(panel: Panel, effects: int) -> None:
     """Only claims inform the rate and the effects, which have `effects` parameters."""
-    rows, policies = len(panel.rate.policy), int(panel.weights.sum())
+    rows = len(panel.rate.policy)
+    policies = int(panel.weights.sum())
     if rows <= (needed := panel.rate.x.width + effects):
         raise DataError(
             f"Only {rows:,} row(s) have claims, for {needed:,} parameters of the rate and the "
@@ -124,7 +126,8 @@ def _coefficient_notes(
     """Warn of coefficients that run to infinity, where no claim bounds them."""
     if notes := empty_level_notes(training, "frequency") or empty_level_notes(training, "rate"):
         return notes
-    x, step = panel.frequency.x, found.step[: panel.frequency.x.width]
+    x = panel.frequency.x
+    step = found.step[: panel.frequency.x.width]
     if found.failure or np.ptp(x.times(step)) < 0.1:
         return []
     sizes = training.block.matrices["frequency"].column_sizes()
@@ -153,7 +156,7 @@ def _search_remarks(fit: FreqSev, found: Solution) -> Iterator[str]:
 
 
 def _level_notes(fit: FreqSev) -> tuple[list[str], list[str]]:
-    premiums = np.exp(Outlook.of(fit._predictors(fit._frame("The fit"))).log_cost().value)
+    premiums = np.exp(PredictiveLaw.of(fit._predictors(fit._frame("The fit"))).log_cost().value)
     return level_notes(
         premiums.sum() / fit._rows("The fit").block.rows.y[:, 1].sum(),
         f"The premium's level rests on the tail index alpha2 = {fit.alpha2:.3g}. Before pricing, "
@@ -167,7 +170,7 @@ def _no_zeros_notes(fit: FreqSev) -> list[str]:
     frame = fit._frame("The fit")
     if not fit._rows("The fit").block.rows.y[:, 0].all():
         return []
-    expected = np.exp(Outlook.of(fit._predictors(frame)).log_probability(0.0).value).sum()
+    expected = np.exp(PredictiveLaw.of(fit._predictors(frame)).log_probability(0.0).value).sum()
     message = (
         f"Every row has a claim, where the fit expects {expected:,.0f} with none. If periods "
         "without claims were left out, the fitted frequency is too high: put them back, or use "
@@ -254,7 +257,8 @@ def freqsev(
     {'frequency_x': 0.5}
     """
     request = Request(freqsev, locals())
-    degree, independent = whole("J", J, 0, MAX_DEGREE), flag("independent", independent)
+    degree = whole("J", J, 0, MAX_DEGREE)
+    independent = flag("independent", independent)
     search = Search(
         Control.parse(control, optimizer)[0],
         whole("restarts", restarts, 0, 10_000),
@@ -275,7 +279,8 @@ def freqsev(
         for name, (_, span) in zip(PARTS, panel.parts, strict=True)
     ]
     values += list(found.theta[panel.width :, None])
-    spread, aliased = expansion(bases, len(found.theta)), np.isnan(np.concatenate(values))
+    spread = expansion(bases, len(found.theta))
+    aliased = np.isnan(np.concatenate(values))
     covariance = spread @ found.covariance @ spread.T
     notes = [
         *convergence_notes(found.failure),

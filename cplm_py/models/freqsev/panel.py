@@ -88,7 +88,8 @@ class Periods:
 
     def summed(self, weights: Array) -> DesignMatrix:
         """Each policy's weighted sum of its rows of X."""
-        x, size = self.x, len(self.starts)
+        x = self.x
+        size = len(self.starts)
         sums = np.zeros((x.width, size))
         sums[x.dense_columns] = np.add.reduceat(x.dense * weights, self.starts, axis=1)
         edges = np.append(self.starts, len(weights))
@@ -142,7 +143,8 @@ class Panel:
             x = replace(x, dense=np.ascontiguousarray(x.dense))
             return Periods(x, offset, counts[chosen], policy[chosen])
 
-        log_costs, positive = np.log(costs[claimed]), totals[totals > 0]
+        log_costs = np.log(costs[claimed])
+        positive = totals[totals > 0]
         values = np.union1d(positive, counts[claimed])
         by_policy, by_row = (
             np.bincount(np.searchsorted(values, x), minlength=len(values)).astype(float)
@@ -172,10 +174,13 @@ class Panel:
 
     def _chunks(self, theta: Array, x1: Array, x2: Array, order: int) -> Iterator[Totals]:
         """The kernel, a chunk at a time. A last policy with no history gives the density's mass."""
-        shapes, b = np.exp(theta[self.width : self.width + 3]), theta[self.width + 3 :]
+        shapes = np.exp(theta[self.width : self.width + 3])
+        b = theta[self.width + 3 :]
         b = b.reshape(math.isqrt(len(b)), -1)
-        x1, weights = np.append(x1, NOTHING), np.append(self.weights, -self.weights.sum())
-        claims, claimed = np.append(self.claims, 0.0), len(x2)
+        x1 = np.append(x1, NOTHING)
+        weights = np.append(self.weights, -self.weights.sum())
+        claims = np.append(self.claims, 0.0)
+        claimed = len(x2)
         x2 = np.append(x2, np.full(len(x1) - claimed, NOTHING))
         for start in range(0, len(x1), _CHUNK):
             chunk = slice(start, start + _CHUNK)
@@ -193,7 +198,8 @@ class Panel:
 
     def loglik(self, theta: Array, order: int) -> Evaluation:
         """The objective. Its gradient comes with its Hessian, at little further cost."""
-        order, delta = 2 * bool(order), np.exp(theta[self.width + 2])
+        order = 2 * bool(order)
+        delta = np.exp(theta[self.width + 2])
         totals, shares = zip(*(part.totals(theta[span]) for part, span in self.parts), strict=True)
         chunks = list(self._chunks(theta, totals[0], totals[1], order))
         betas, gammas = self._gamma_terms(theta, order)
@@ -218,16 +224,20 @@ class Panel:
         self, chunks: list[Totals], shares: tuple[Array, ...], delta: float, size: int
     ) -> tuple[Array, Array]:
         """The chain rule from the policies' totals to theta: a gradient and an upper triangle."""
-        gradient, hessian, rest = np.zeros(size), np.zeros((size, size)), slice(self.width, size)
+        gradient = np.zeros(size)
+        hessian = np.zeros((size, size))
+        rest = slice(self.width, size)
         scores = np.concatenate([chunk.scores for chunk in chunks], axis=1)
         gradient[rest] = scores[2:] @ np.append(self.weights, -self.weights.sum())
         hessian[rest, rest] = sum(chunk.hessian[2:, 2:] for chunk in chunks)
         slopes = [part.slopes(x) for (part, _), x in zip(self.parts, shares, strict=True)]
         for i, (part, span) in enumerate(self.parts):
-            x, count = slopes[i], len(part.starts)
+            x = slopes[i]
+            count = len(part.starts)
             pieces = [chunk.local[i] for chunk in chunks[: count // _CHUNK + 1]]
             local = np.concatenate(pieces, axis=1)[:, :count] * self.weights[:count]
-            slope, bend = scores[i, :count] * self.weights[:count], local[i]
+            slope = scores[i, :count] * self.weights[:count]
+            bend = local[i]
             gradient[span] = x.transposed_times(slope)
             hessian[span, rest] = _transposed_times(x, local[2:])
             if i:
@@ -248,14 +258,17 @@ class Panel:
         """Each policy's gradient, as (policies, theta)."""
         totals, shares = zip(*(part.totals(theta[span]) for part, span in self.parts), strict=True)
         kernel = np.hstack([x.scores for x in self._chunks(theta, totals[0], totals[1], 2)])
-        found, delta = np.zeros((len(self.claims), len(theta))), math.exp(theta[self.width + 2])
+        found = np.zeros((len(self.claims), len(theta)))
+        delta = math.exp(theta[self.width + 2])
         found[:, self.width :] = (kernel[2:, :-1] - kernel[2:, -1:]).T
         for i, (part, span) in enumerate(self.parts):
-            count, split = len(part.starts), part.summed(part.surplus(shares[i])).to_array()
+            count = len(part.starts)
+            split = part.summed(part.surplus(shares[i])).to_array()
             own = part.slopes(shares[i]).to_array() * kernel[i, :count, None]
             found[:count, span] = own + (delta if i else 1.0) * split
         betas, gammas = self._gamma_terms(theta, 1)
-        count, values = len(self.rate.starts), self.tally[0]
+        count = len(self.rate.starts)
+        values = self.tally[0]
         places = np.searchsorted(values, self.claims[:count])
         for i, slope in (gammas - betas).gradient.items():
             found[:count, self.width + i] += slope[places]
@@ -313,7 +326,8 @@ def _twins(block: Block, ids: IntArray, totals: Array) -> IntArray:
     keys = np.array([*(x.times(probe)[rows] for probe in probes), offset[rows]])
     order = np.lexsort(keys)
     new = np.diff(keys[:, order], prepend=np.inf).any(axis=0)
-    members, twins = ids[rows[order]], np.arange(len(totals))
+    members = ids[rows[order]]
+    twins = np.arange(len(totals))
     twins[members] = members[new][np.cumsum(new) - 1]
     return twins
 

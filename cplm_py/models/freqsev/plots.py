@@ -28,7 +28,8 @@ def _grid(fit: FreqSev, which: int, tail: float, points: int) -> Array:
 
 
 def _margin(fit: FreqSev, ax: Any, which: int) -> None:
-    law, rate = fit._effects, (fit.c1, fit.c2)[which]
+    law = fit._effects
+    rate = (fit.c1, fit.c2)[which]
     v = _grid(fit, which, 0.005, 400)
     density = rate * law.marginal_density(which, v)
     ax.plot(v / rate, density, **line_style(0), label=f"Fitted, J = {fit.J}")

@@ -31,13 +31,16 @@ _VARIABLES = ((0, 2), (1, 3, 4))
 
 def log_beta(a: Jet, b: Jet) -> Jet:
     """log B(a, b), by Stirling's form in the larger argument so that nothing cancels."""
-    low, high, total = np.minimum(a.value, b.value), np.maximum(a.value, b.value), a.value + b.value
+    low = np.minimum(a.value, b.value)
+    high = np.maximum(a.value, b.value)
+    total = a.value + b.value
     errors = stirling_error(np.array([total, high]))
     rise = (high - 0.5) * np.log1p(low / high) + low * (np.log(total) - 1) + errors[0] - errors[1]
     value = special.gammaln(low) - rise
     if not (a.order or b.order):
         return Jet(value)
-    slope, bend = special.digamma(total), special.zeta(2, total)
+    slope = special.digamma(total)
+    bend = special.zeta(2, total)
     return chain(
         [a, b],
         value,
@@ -95,7 +98,8 @@ def _layout(size: int, order: int) -> _Layout:
 @cache
 def _lifting(size: int, order: int, alpha_power: float, delta_power: float) -> Array:
     """Turns f, f' and f'' at x - log alpha + log delta into the layers of alpha^. delta^. f."""
-    powers, slopes = np.array([0.0, alpha_power, delta_power]), np.array([1.0, -1.0, 1.0])
+    powers = np.array([0.0, alpha_power, delta_power])
+    slopes = np.array([1.0, -1.0, 1.0])
     layers = _layout(size, order).layers
     matrix = np.zeros((len(layers), order + 1))
     for i, layer in enumerate(layers):
@@ -108,11 +112,15 @@ def _effect(
     count: Array, x: Array, shapes: tuple[float, ...], degree: int, order: int
 ) -> tuple[Array, Array]:
     """One effect's gamma log-likelihood, (layers, n), and posterior moments, (layers, k, n)."""
-    size, alpha, delta = len(shapes) + 1, shapes[0], (*shapes, 1.0)[1]
+    size = len(shapes) + 1
+    alpha = shapes[0]
+    delta = (*shapes, 1.0)[1]
     load = x + np.log(delta / alpha)
     tail = np.log1p(np.exp(-np.abs(load)))
-    log_scale, log_rest = -np.maximum(load, 0) - tail, np.minimum(load, 0) - tail
-    scale, rest = np.exp(log_scale), np.exp(log_rest)
+    log_scale = -np.maximum(load, 0) - tail
+    log_rest = np.minimum(load, 0) - tail
+    scale = np.exp(log_scale)
+    rest = np.exp(log_rest)
     slope = -scale * rest
     bend = slope * (scale - rest)
 
@@ -176,7 +184,8 @@ def totals_loglik(
     `shapes` are alpha1, alpha2 and delta. If no policy has a claim, `count` and `x2` may have one
     element. `order` is 0 or 2.
     """
-    degree, flat = len(b) - 1, b.ravel()
+    degree = len(b) - 1
+    flat = b.ravel()
     gamma1, first = _effect(count, x1, (shapes[0],), degree, order)
     gamma2, second = _effect(count, x2, (shapes[1], shapes[2]), degree, order)
     tensor = squaring(degree)
@@ -197,9 +206,13 @@ def totals_loglik(
     def gamma_part(i: int, j: int) -> Array | float:
         return 0.0 if i and j else gamma1[i] if i else gamma2[j]
 
-    size, places, inverse = 5 + len(flat), _places(), 1 / mass
-    scores, local = np.empty((size, len(x1))), np.empty((2, size, len(x1)))
-    hessian, shares = np.empty((size, size)), weights * inverse
+    size = 5 + len(flat)
+    places = _places()
+    inverse = 1 / mass
+    scores = np.empty((size, len(x1)))
+    local = np.empty((2, size, len(x1)))
+    hessian = np.empty((size, size))
+    shares = weights * inverse
     own = [mean_square(*places[(i,)]) * inverse for i in range(5)]
     scores[5:] = _paired(slopes, first[0], second[0]) * inverse
     for i in range(5):

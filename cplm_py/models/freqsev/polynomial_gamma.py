@@ -40,7 +40,8 @@ def standard_moments(
     ``forcing[k]`` is E[z^k V G'(V)]; by default G is 1. The recurrence is Stein's identity,
     E[(V - mean) f(V)] = scale E[V f'(V)].
     """
-    (mean, scale, skew), found = steps, [first]
+    (mean, scale, skew) = steps
+    found = [first]
     for k in range(highest):
         following = times(mean + k * skew if k else mean, found[k])
         if k:
@@ -83,13 +84,15 @@ def _gamma_density(v: Numbers, alpha: float) -> Array:
 
 def _tabulate(alpha: float, highest: int) -> tuple[Array, Array]:
     """A grid that spans g times any polynomial of this degree, and E[z^k; V <= v] on it."""
-    tail, below = special.expit(-np.abs(_LOG_ODDS)), _LOG_ODDS < 0
+    tail = special.expit(-np.abs(_LOG_ODDS))
+    below = _LOG_ODDS < 0
     quantiles = [
         np.where(below, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
         for shape in (alpha, alpha + highest)
     ]
     v = np.unique(np.maximum(quantiles, 1e-300))
-    z, edge = (v - alpha) / math.sqrt(alpha), -v * _gamma_density(v, alpha)
+    z = (v - alpha) / math.sqrt(alpha)
+    edge = -v * _gamma_density(v, alpha)
     forcing = [edge * z**k for k in range(highest)]
     partial = standard_moments(
         (0.0, 1.0, alpha**-0.5), highest, special.gammainc(alpha, v), forcing
@@ -104,12 +107,14 @@ def _invert(levels: Array, coefficients: Array, table: tuple[Array, Array]) -> A
     def mass(places: Any) -> Array:
         return np.asarray((coefficients * partial[:, places]).sum(axis=0))
 
-    low, high = np.zeros(len(levels), dtype=np.intp), np.full(len(levels), len(v) - 1)
+    low = np.zeros(len(levels), dtype=np.intp)
+    high = np.full(len(levels), len(v) - 1)
     target = levels * mass(high)
     for _ in range(len(v).bit_length()):
         middle = (low + high) // 2
         short = mass(middle) < target
-        low, high = np.where(short, middle, low), np.where(short, high, middle)
+        low = np.where(short, middle, low)
+        high = np.where(short, high, middle)
     start = mass(low)
     share = np.clip((target - start) / np.maximum(mass(high) - start, 1e-300), 0, 1)
     return np.asarray(v[low] * (v[high] / v[low]) ** share)
@@ -190,14 +195,16 @@ class PolynomialGamma:
 
     def moment(self, first: float, second: float) -> float:
         """E[V1^first V2^second], which is infinite for a power at or below minus its alpha."""
-        factor, tilted = 1.0, []
+        factor = 1.0
+        tilted = []
         for a, power in zip(self.alpha, (first, second), strict=True):
             if a + power <= 0:
                 return math.inf
             factor *= special.poch(a, power)
             steps = power / math.sqrt(a), 1.0, a**-0.5
             tilted.append(np.array(standard_moments(steps, 2 * self.degree)))
-        square, priors = self._square(), self._priors()
+        square = self._square()
+        priors = self._priors()
         return float(factor * (tilted[0] @ square @ tilted[1]) / (priors[0] @ square @ priors[1]))
 
     def correlation(self, power: float) -> float:

@@ -25,17 +25,17 @@ from cplm_py.formula.values import Factor, as_factor
 from cplm_py.inference import prediction
 from cplm_py.models.freqsev.panel import PARTS, Periods, count_and_cost
 from cplm_py.models.freqsev.policy_totals import NOTHING
-from cplm_py.models.freqsev.predictive import Outlook
+from cplm_py.models.freqsev.predictive import PredictiveLaw
 
 if TYPE_CHECKING:
     from cplm_py.models.freqsev.result import FreqSev
 
 #: The types of `predict` that a history changes: the log of each, and the parts that it reads.
-FORECASTS: dict[str, tuple[Callable[[Outlook], Jet], tuple[str, ...]]] = {
-    "count": (Outlook.log_count, PARTS[:1]),
-    "frequency": (Outlook.log_count, PARTS[:1]),
-    "cost": (Outlook.log_cost, PARTS),
-    "premium": (Outlook.log_cost, PARTS),
+FORECASTS: dict[str, tuple[Callable[[PredictiveLaw], Jet], tuple[str, ...]]] = {
+    "count": (PredictiveLaw.log_count, PARTS[:1]),
+    "frequency": (PredictiveLaw.log_count, PARTS[:1]),
+    "cost": (PredictiveLaw.log_cost, PARTS),
+    "premium": (PredictiveLaw.log_cost, PARTS),
     "prob0": (lambda law: law.log_probability(0.0), PARTS[:1]),
 }
 
@@ -122,12 +122,14 @@ def _log_error(fit: FreqSev, frame: Frame, past: _Past | None, quantity: Jet) ->
     """The delta method. The coefficients act through the history's rows as well as the new one."""
     if past is None:
         return np.sqrt(fit._variance_of(frame, quantity))
-    gradient, matrices = dict(quantity.gradient), {}
+    gradient = dict(quantity.gradient)
+    matrices = {}
     for i, part in enumerate(PARTS):
         slopes = np.reshape(gradient.pop(len(fit._values) + i, 0.0), (-1, 1)) * past.slopes[i]
         if part in frame.matrices:
             slopes += np.reshape(gradient.get(i, 0.0), (-1, 1)) * frame.matrices[part].to_array()
-        gradient[i], matrices[part] = 1.0, DesignMatrix.from_array(slopes)
+        gradient[i] = 1.0
+        matrices[part] = DesignMatrix.from_array(slopes)
     merged = Jet(quantity.value, gradient)
     return np.sqrt(fit._variance_of(replace(frame, matrices=matrices), merged))
 
@@ -170,24 +172,27 @@ def forecast(
     """`FreqSev.predict`, for ``"response"`` and the types in `FORECASTS`."""
     interval = choice("interval", interval or "none", ("none", "confidence", "prediction"))
     uncertain = flag("se_fit", se_fit) or interval != "none"
-    tail, order = (1 - number("level", level, 0, 1)) / 2, int(uncertain)
+    tail = (1 - number("level", level, 0, 1)) / 2
+    order = int(uncertain)
     if interval == "prediction" and type == "prob0":
         raise ArgumentError("A prediction interval is for the count or the cost.")
     names = ("count", "cost") if type == "response" else (type,)
     newdata = None if newdata is None else as_table(newdata, fit._blueprint.memory.labels)
     frame = prediction.frame_for(fit, newdata, FORECASTS[names[-1]][1], (), {"offset": offset})
-    past, unknown = None, False
+    past = None
+    unknown = False
     if history is not None:
         past, unknown = _rows_and_past(fit, newdata, frame, history, id, uncertain)
 
-    def outlook(order: int) -> Outlook:
+    def predictive(order: int) -> PredictiveLaw:
         eta = fit._predictors(frame, order)
         if past is None:
-            return Outlook.of(eta)
+            return PredictiveLaw.of(eta)
         totals = [Jet.variable(x, len(eta) + i, order) for i, x in enumerate(past.totals)]
-        return Outlook.of(eta, past.claims, totals)
+        return PredictiveLaw.of(eta, past.claims, totals)
 
-    law, columns = outlook(order), []
+    law = predictive(order)
+    columns = []
     for name in names:
         logged = FORECASTS[name][0](law)
         infinite = logged.value == np.inf
@@ -202,8 +207,8 @@ def forecast(
             ends = (mean * np.exp(z * error) for z in special.ndtri([tail, 1 - tail]))
             columns += [np.minimum(end, 1.0 if name == "prob0" else np.inf) for end in ends]
         elif interval == "prediction":
-            quantile = Outlook.cost_quantile if is_cost else Outlook.count_quantile
-            columns += [quantile(outlook(0), above) for above in (1 - tail, tail)]
+            quantile = PredictiveLaw.cost_quantile if is_cost else PredictiveLaw.count_quantile
+            columns += [quantile(predictive(0), above) for above in (1 - tail, tail)]
     values = np.column_stack(columns)
     values[unknown] = np.nan
     return _labelled(fit, frame, values, len(names))
@@ -255,12 +260,13 @@ def bonus_malus(
     pasts = [(0.0, 0.0, 0.0)]
     for count in _several("claims", claims, whole):
         pasts += itertools.product([count], amounts if count else [0.0], spans)
-    (count, cost, span), eta = np.array(pasts).T, _policy(fit, newdata, {"offset": offset})
+    (count, cost, span) = np.array(pasts).T
+    eta = _policy(fit, newdata, {"offset": offset})
     totals = [
         Jet(np.where(x > 0, level.value + np.log(x), NOTHING))
         for level, x in zip(eta, (span, cost), strict=False)
     ]
-    law = Outlook.of(eta, count, totals)
+    law = PredictiveLaw.of(eta, count, totals)
     premium = np.exp(law.log_cost().value)
     _warn_if_infinite(fit, np.isinf(premium), "some rows, and the relativities mean nothing")
     columns = {"claims": count.astype(int), "cost": cost, "periods": span}

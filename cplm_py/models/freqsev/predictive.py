@@ -52,7 +52,8 @@ class Effect:
 
     def steps(self) -> tuple[Jet, Jet, Jet]:
         """The arguments of `standard_moments`."""
-        scale, root = jet.expit(-self.load), self.alpha**-0.5
+        scale = jet.expit(-self.load)
+        root = self.alpha**-0.5
         return (self.count * scale - self.alpha * jet.expit(self.load)) * root, scale, scale * root
 
     def moments(self, highest: int) -> list[Jet]:
@@ -74,7 +75,8 @@ class Effect:
 
     def tail_moments(self, shape: Jet, log_rate: Jet, upper: bool, highest: int) -> list[Jet]:
         """E[z^k T], where T is a tail at rate V of the gamma law of this shape."""
-        odds, shapes = (log_rate + self.log_scale).value, (shape.value, self.shape.value)
+        odds = (log_rate + self.log_scale).value
+        shapes = (shape.value, self.shape.value)
         a, b = shapes[::-1] if upper else shapes
         first = Jet(special.betainc(a, b, special.expit(-odds if upper else odds)))
         if not highest:
@@ -85,7 +87,7 @@ class Effect:
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class PredictiveLaw:
     """For each row: N is Poisson (intensity V1), and the cost is gamma (delta N, rate V2)."""
 
     log_intensity: Jet
@@ -98,7 +100,7 @@ class Outlook:
     @classmethod
     def of(
         cls, eta: Sequence[Jet], claims: Numbers = 0.0, totals: Sequence[Jet] | None = None
-    ) -> Outlook:
+    ) -> PredictiveLaw:
         """From `CountAndCost`'s predictors, and a past's count and logs x1 and x2."""
         alpha1, alpha2, delta = (jet.exp(x) for x in eta[2:5])
         size = math.isqrt(len(eta) - 5)
@@ -106,14 +108,15 @@ class Outlook:
         for j, k, other_j, other_k in np.ndindex(size, size, size, size):
             term = eta[5 + j * size + k] * eta[5 + other_j * size + other_k]
             square[j + other_j][k + other_k] += term
-        (x1, x2), shift = totals or (Jet(NOTHING), Jet(NOTHING)), eta[4] - eta[3]
+        (x1, x2) = totals or (Jet(NOTHING), Jet(NOTHING))
+        shift = eta[4] - eta[3]
         first = Effect(alpha1, Jet(claims), x1 - eta[2])
         second = Effect(alpha2, delta * claims, x2 + shift)
         return cls(eta[0] - eta[2], eta[1] + shift, delta, first, second, square)
 
-    def __getitem__(self, rows: Any) -> Outlook:
+    def __getitem__(self, rows: Any) -> PredictiveLaw:
         own = self.log_intensity[rows], self.log_rate[rows], self.delta
-        return Outlook(*own, self.first[rows], self.second[rows], self.square)
+        return PredictiveLaw(*own, self.first[rows], self.second[rows], self.square)
 
     @property
     def _highest(self) -> int:
@@ -157,7 +160,9 @@ class Outlook:
 
     def variances(self) -> Array:
         """The variances of the count and of the cost, as (rows, 2)."""
-        count, cost, delta = self.log_count().value, self.log_cost().value, self.delta.value
+        count = self.log_count().value
+        cost = self.log_cost().value
+        delta = self.delta.value
         pairs, singles, crossed = (
             np.exp(self._log_moment(*powers).value) for powers in ((2, 0), (1, -2), (2, -2))
         )
@@ -169,8 +174,8 @@ class Outlook:
             ]
         )
 
-    def given(self, count: Numbers) -> Outlook:
-        """The outlook once the period's count is known, but not its cost."""
+    def given(self, count: Numbers) -> PredictiveLaw:
+        """The law once the period's count is known, but not its cost."""
         return replace(self, first=self.first.after(count, self.log_intensity))
 
     def log_probability(self, count: Numbers) -> Jet:
@@ -182,8 +187,9 @@ class Outlook:
         return jet.where(count > 0, some, none) + ratio
 
     def log_cost_density(self, count: Array, cost: Array) -> Jet:
-        """The log-density of the cost of `count` claims, for an outlook that is `given` them."""
-        shape, log_rate = self.delta * count, self.log_rate + np.log(cost)
+        """The log-density of the cost of `count` claims, for a law that is `given` them."""
+        shape = self.delta * count
+        log_rate = self.log_rate + np.log(cost)
         ratio = self._log_ratio(self.first, self.second.after(shape, log_rate))
         return self.second.log_kernel(shape, log_rate) + ratio - np.log(cost)
 
@@ -193,8 +199,9 @@ class Outlook:
         return np.clip((self._paired(own, self._moments[1]) / self._mass).value, 0.0, 1.0)
 
     def cost_tail(self, count: Array, log_cost: Array, above: bool) -> Array:
-        """A tail of the cost of `count` claims, for an outlook that is `given` them."""
-        shape, log_rate = self.delta * count, self.log_rate + log_cost
+        """A tail of the cost of `count` claims, for a law that is `given` them."""
+        shape = self.delta * count
+        log_rate = self.log_rate + log_cost
         own = self.second.tail_moments(shape, log_rate, above, self._highest)
         return np.clip((self._paired(self._moments[0], own) / self._mass).value, 0.0, 1.0)
 
@@ -233,7 +240,8 @@ class Outlook:
 
         owner = np.repeat(np.arange(len(lengths)), lengths)
         count = np.arange(len(owner)) - (np.cumsum(lengths) - lengths)[owner] + least[owner]
-        chance, law = np.exp(self[owner].log_probability(count).value), self[owner].given(count)
+        chance = np.exp(self[owner].log_probability(count).value)
+        law = self[owner].given(count)
 
         def excess(log_cost: Array, rows: IntArray) -> Array:
             trial = np.full(len(lengths), np.nan)

@@ -22,12 +22,12 @@ from cplm_py.formula.table import as_table
 from cplm_py.inference import intervals, prediction
 from cplm_py.inference.residuals import quantile_residuals
 from cplm_py.inference.two_responses import labelled_draws, residual_type
-from cplm_py.models.freqsev import estimates as estimates
+from cplm_py.models.freqsev import estimates
 from cplm_py.models.freqsev import prediction as forecasts
 from cplm_py.models.freqsev.family import CountAndCost, effects_of
 from cplm_py.models.freqsev.panel import PARTS, policy_codes
 from cplm_py.models.freqsev.polynomial_gamma import PolynomialGamma
-from cplm_py.models.freqsev.predictive import Outlook
+from cplm_py.models.freqsev.predictive import PredictiveLaw
 from cplm_py.models.freqsev.search import Search
 from cplm_py.models.freqsev.simulation import number_array
 from cplm_py.report.summary import Section, Summary
@@ -68,8 +68,8 @@ class FreqSev(Fit):
         return places[~places.isin([self._spans[name].start for name in PARTS])]
 
     def _quantities(self) -> Mapping[str, Quantity]:
-        def forecast(function: Callable[[Outlook], Jet], parts: tuple[str, ...]) -> Quantity:
-            return Quantity(lambda rows, eta: function(Outlook.of(eta)), jet.exp, parts)
+        def forecast(function: Callable[[PredictiveLaw], Jet], parts: tuple[str, ...]) -> Quantity:
+            return Quantity(lambda rows, eta: function(PredictiveLaw.of(eta)), jet.exp, parts)
 
         return {
             "response": Quantity(self._family.mean),
@@ -169,7 +169,8 @@ class FreqSev(Fit):
 
     def density(self, u1: Any = None, u2: Any = None) -> Any:
         """The joint density of the effects, or that of the one which is given. They broadcast."""
-        rates, given = (self.c1, self.c2), {"u1": u1, "u2": u2}
+        rates = (self.c1, self.c2)
+        given = {"u1": u1, "u2": u2}
         v = {
             i: rates[i] * number_array(name, x, finite=False)
             for i, (name, x) in enumerate(given.items())
@@ -293,7 +294,8 @@ class FreqSev(Fit):
         given by `id`, which is by default the fit's.
         """
         _refuse_weights(weights)
-        rng, draws = generator(seed), whole("nsim", nsim, 1)
+        rng = generator(seed)
+        draws = whole("nsim", nsim, 1)
         table = None if newdata is None else as_table(newdata, self._blueprint.memory.labels)
         frame = prediction.frame_for(self, table, None, (), {"offset": offset})
         groups = self._blueprint.specification.groups
@@ -320,7 +322,8 @@ class FreqSev(Fit):
             For quantile residuals.
         """
         kind = residual_type(type, ("response", "pearson", "quantile"))
-        eta, rows = self._predictors(self._frame("residuals()")), self._rows("").block.rows
+        eta = self._predictors(self._frame("residuals()"))
+        rows = self._rows("").block.rows
         if kind == "quantile":
             found = quantile_residuals(*self._family.tails(rows, eta), generator(seed))
         else:

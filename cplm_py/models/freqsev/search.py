@@ -60,15 +60,21 @@ class _Chart:
     """
 
     def __init__(self, panel: Panel, theta: Array, independent: bool, largest: float) -> None:
-        self.panel, self.independent, self.head = panel, independent, panel.width + 3
+        self.panel = panel
+        self.independent = independent
+        self.head = panel.width + 3
         effects = effects_of(theta[panel.width :])
-        b, sizes, self.size = effects.coefficients, effects.term_sizes(), effects.degree + 1
+        b = effects.coefficients
+        sizes = effects.term_sizes()
+        self.size = effects.degree + 1
         j, k = divmod(int(np.abs(b * sizes).argmax()), self.size)
-        self.centre, self.alphas = theta[panel.width :][:2], slice(panel.width, panel.width + 2)
+        self.centre = theta[panel.width :][:2]
+        self.alphas = slice(panel.width, panel.width + 2)
         moved = [replace(effects, alpha=tuple(effects.alpha * x)) for x in np.exp(1e-4 * np.eye(2))]
         growth = np.array([np.log(law.term_sizes() / sizes).ravel() for law in moved]) / 1e-4
         self.growth = growth - growth[:, [j * self.size + k]]
-        b, sizes = b / b[j, k], sizes / sizes[j, k]
+        b = b / b[j, k]
+        sizes = sizes / sizes[j, k]
         own = np.append(b[:, k], b[j]) if independent else b.ravel()
         self.sizes = np.append(sizes[:, k], sizes[j]) if independent else sizes.ravel()
         self.start = np.append(theta[: self.head], own)
@@ -89,7 +95,8 @@ class _Chart:
     def jacobian(self, x: Array) -> Array:
         matrix = np.eye(self.head + self.size**2, len(x))
         if self.independent:
-            (first, second), unit = x[self.head :].reshape(2, -1, 1), np.eye(self.size)
+            (first, second) = x[self.head :].reshape(2, -1, 1)
+            unit = np.eye(self.size)
             matrix[self.head :, self.head :] = np.hstack(
                 [np.kron(unit, second), np.kron(first, unit)]
             )
@@ -102,7 +109,8 @@ class _Chart:
         at = self.panel.loglik(theta, order)
         if not order:
             return at
-        jacobian, slope = self.jacobian(x), at.gradient[self.head :]
+        jacobian = self.jacobian(x)
+        slope = at.gradient[self.head :]
         bend = np.zeros((len(x), len(x)))
         bend[self.alphas] = -(self.growth * slope) @ jacobian[self.head :]
         bend[self.alphas, self.alphas] /= 2
@@ -127,24 +135,28 @@ def climb(
     panel: Panel, theta: Array, independent: bool, control: Control, largest: float = SHAPE_RANGE[1]
 ) -> Solution:
     """The maximum uphill from theta."""
-    iterations, most = 0, _ROUND if control.optimizer == "newton" else control.max_iter
+    iterations = 0
+    most = _ROUND if control.optimizer == "newton" else control.max_iter
     while True:
         chart = _Chart(panel, theta, independent, largest)
         limited = replace(control, max_iter=min(most, control.max_iter - iterations))
         found = maximise(
             chart.objective, chart.start, chart.lower, chart.upper, limited, chart.stride
         )
-        theta, iterations = chart.theta(found.x), iterations + found.iterations
+        theta = chart.theta(found.x)
+        iterations = iterations + found.iterations
         if not found.failure or found.iterations < most or iterations >= control.max_iter:
             break
-    free, shapes = found.free.copy(), slice(panel.width, chart.head)
+    free = found.free.copy()
+    shapes = slice(panel.width, chart.head)
     free[shapes] &= ~at_edge(theta[shapes])
     jacobian = chart.jacobian(found.x)
     covariance = (
         jacobian[:, free] @ invert(-found.hessian[np.ix_(free, free)]) @ jacobian[:, free].T
     )
     failure = found.failure.replace(f"iter = {limited.max_iter}", f"iter = {control.max_iter}")
-    step, alpha2 = jacobian @ found.step, math.exp(theta[panel.width + 1])
+    step = jacobian @ found.step
+    alpha2 = math.exp(theta[panel.width + 1])
     return Solution(theta, found.value, covariance, step, iterations, failure, alpha2)
 
 
@@ -168,7 +180,8 @@ def _pseudo_fit(part: Periods, weights: Array) -> Array:
         return Evaluation(value, part.x.transposed_times(part.counts - mean), -part.x.cross(mean))
 
     level = math.log(part.counts.sum()) - special.logsumexp(part.offset, b=weights[part.policy])
-    bound, control = np.full(part.x.width, np.inf), Control(tol=1e-6, max_iter=12)
+    bound = np.full(part.x.width, np.inf)
+    control = Control(tol=1e-6, max_iter=12)
     return newton(objective, level * intercept(part), -bound, bound, control).x
 
 
@@ -198,14 +211,17 @@ def _scattered(centre: Array, independent: bool, turn: int, rng: np.random.Gener
 
     The intercepts move so that the effects' means stay where the data put them.
     """
-    old, start = effects_of(centre[2:]), centre.copy()
+    old = effects_of(centre[2:])
+    start = centre.copy()
     if independent or turn % 2 == 0:
         start[2:4] = np.clip(centre[2:4], -0.5, 2) + rng.normal(0, 0.4, 2)
         new = effects_of(start[2:])
         b = np.outer(*(_random_factor(alpha, old.degree, rng) for alpha in new.alpha))
         spread = 0.0 if independent else rng.uniform(0, 0.5)
     else:
-        new, b, spread = old, old.coefficients, rng.uniform(0.2, 1.0)
+        new = old
+        b = old.coefficients
+        spread = rng.uniform(0.2, 1.0)
     b = b * new.term_sizes()
     b = b / np.linalg.norm(b) + rng.normal(0, spread / len(b), b.shape)
     start[5:] = (b / new.term_sizes()).ravel()
@@ -259,7 +275,8 @@ class Search:
         self, panel: Panel, anchor: Array, independent: bool, turns: range, margin: float
     ) -> list[Solution]:
         """Climb from random starts on the condensed panel, then refine the best on the whole."""
-        small, tail = _stand_in(panel, anchor), anchor[panel.width :]
+        small = _stand_in(panel, anchor)
+        tail = anchor[panel.width :]
         rng = np.random.default_rng([self.entropy, len(tail), independent, turns.start])
         found = [climb(small, np.append([0, 0], tail), independent, _ROUGH, _ROUGH_SHAPE)]
         seen = [found[0].value] if turns.start else []  # the anchor is then a refined maximum
@@ -292,7 +309,8 @@ class Search:
     def improve(self, panel: Panel, nested: list[Array], independent: bool) -> Solution:
         """The best maximum from random starts. It is no lower than any of the `nested` thetas."""
         values = [panel.loglik(theta, 0).value for theta in nested]
-        anchor, half = nested[int(np.argmax(values))], (self.restarts + 1) // 2
+        anchor = nested[int(np.argmax(values))]
+        half = (self.restarts + 1) // 2
         found = self._round(panel, anchor, independent, range(half), _PROMISING) if half else []
         if not any(x.value >= max(values) and x.alpha2 > 1 for x in found):
             found.append(climb(panel, anchor, independent, self.control))

@@ -84,7 +84,8 @@ def rfreqsev(
     >>> d.u1.nunique()
     2
     """
-    rates, shape = _pair("c", c), number("delta", delta, 0)
+    rates = _pair("c", c)
+    shape = number("delta", delta, 0)
     effects = PolynomialGamma.from_powers(_pair("alpha", alpha), rates, _square(b))
     given = [number_array("frequency", frequency), number_array("rate", rate)]
     if (given[0] < 0).any() or (given[1] <= 0).any():

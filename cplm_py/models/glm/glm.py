@@ -23,7 +23,7 @@ from cplm_py.families.counts import CountFamily
 from cplm_py.fitting import checks
 from cplm_py.fitting.arguments import CountFit, read_control, starting_values
 from cplm_py.fitting.checks import check_trials
-from cplm_py.fitting.family_names import Choice
+from cplm_py.fitting.family_names import ChosenFamily
 from cplm_py.fitting.fixed import fit_family
 from cplm_py.fitting.notes import convergence_notes, drift_notes, mean_notes, probability_notes
 from cplm_py.fitting.request import Request
@@ -69,7 +69,8 @@ class GLM(CountFit, DevianceFit):
         return [Part(name, f"{name}_", name)]
 
     def _quantities(self) -> dict[str, Quantity]:
-        name, family = next(iter(self._values)), self._family
+        name = next(iter(self._values))
+        family = self._family
         return {
             "link": Quantity.of_predictor(0, name),
             "response": Quantity.of_predictor(0, name, lambda x: family.mean(Rows(x.value), [x])),
@@ -116,8 +117,9 @@ class GLM(CountFit, DevianceFit):
     @property
     def prior_weights(self) -> pd.Series:
         """The weights on the rows that were used, times the trials of a ``cbind`` response."""
-        frame, block = self._frame("prior_weights"), self._rows("prior_weights").block
-        return pd.Series(block.counts * block.rows.prior, frame.index)
+        frame = self._frame("prior_weights")
+        block = self._rows("prior_weights").block
+        return pd.Series(block.frequencies * block.rows.prior, frame.index)
 
     def _other_covariance(self, type: str, cluster: Any) -> Array:
         scale = self.dispersion / self._scale if type == "observed" else 1.0
@@ -166,9 +168,13 @@ class GLM(CountFit, DevianceFit):
     def summary(self) -> Summary:
         """The summary, laid out as R prints it."""
         convention = (
-            "As in R, standard errors use the Pearson dispersion, and the likelihood the mean "
-            "deviance."
-        ) * ("disp" in self._values)
+            (
+                "As in R, standard errors use the Pearson dispersion, and the likelihood the mean "
+                "deviance."
+            )
+            if "disp" in self._values
+            else ""
+        )
         return Summary._of(
             wald_table(self), [*self._sections(self.family), closing_section(self, convention)]
         )
@@ -195,7 +201,7 @@ def _fit_scaled(
     """Fit with phi held, first at a rough value and then at the mean deviance."""
     sample = training.source.sample()
     offset = sample.offsets.get(family.predictors[0].name, 0.0)
-    rough = float(family.starts(sample.rows, [offset, 0.0], sample.counts)[0][1])
+    rough = float(family.starts(sample.rows, [offset, 0.0], sample.frequencies)[0][1])
     found = fit_family(family, training, control, {"disp": rough}, start)
     phi = deviance_of(found, training.source)[0] / training.census.nobs
     if phi > 1e-18 * math.exp(rough):
@@ -259,12 +265,15 @@ def glm(
     6.88
     """
     request = Request(glm, locals())
-    chosen, settings, parsed = Choice.read(family, link), read_control(control), request.formula()
+    chosen = ChosenFamily.read(family, link)
+    settings = read_control(control)
+    parsed = request.formula()
     terms = request.fixed_only(parsed.mean, "lmer" if chosen.name == "gaussian" else "glmer")
     request.one_part(parsed, "zeroinfl")
     law = chosen.family
     training = request.prepare({law.predictors[0].name: terms}, chosen.reader, weight_type)
-    scaled, quasi = isinstance(law, Gamma | Gaussian), isinstance(law, Quasi)
+    scaled = isinstance(law, Gamma | Gaussian)
+    quasi = isinstance(law, Quasi)
     if isinstance(law, Binomial):
         training = check_trials(training, whole=not quasi)
     checks.check_response_varies(training, constant_is_fine=not scaled)
@@ -272,7 +281,8 @@ def glm(
     if scaled:
         found, notes = _fit_scaled(law, training, settings, starts)
     else:
-        found, notes = fit_family(law, training, settings, None, starts, spare_rows=int(quasi)), []
+        found = fit_family(law, training, settings, None, starts, spare_rows=int(quasi))
+        notes = []
     if isinstance(law, CountFamily):
         notes += mean_notes(found, training)
     else:

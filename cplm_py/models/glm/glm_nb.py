@@ -66,7 +66,7 @@ class GLMNB(GLM):
     def summary(self) -> Summary:
         """The summary, laid out as R prints it."""
         lines = {
-            "Theta": figure(self.theta, 4) + " (fixed)" * bool(self._estimate.likelihood.fixed)
+            "Theta": figure(self.theta, 4) + (" (fixed)" if self._estimate.likelihood.fixed else "")
         }
         if not math.isnan(self.SE_theta):
             places = max(2 - math.floor(math.log10(self.SE_theta)), 0)
@@ -134,10 +134,12 @@ def glm_nb(
     0.702
     """
     request = Request(glm_nb, locals())
-    family, fixed = NegativeBinomial(PowerLink.parse(link)), count_family("negbin", theta)[1]
+    family = NegativeBinomial(PowerLink.parse(link))
+    fixed = count_family("negbin", theta)[1]
     if fixed and init_theta is not None:
         raise ArgumentError("theta is fixed, so it takes no init_theta.")
-    settings, parsed = read_control(control), request.formula()
+    settings = read_control(control)
+    parsed = request.formula()
     terms = request.fixed_only(parsed.mean, "glmer")
     request.one_part(parsed, "zeroinfl")
     training = request.prepare({"count": terms}, count_response, weight_type)

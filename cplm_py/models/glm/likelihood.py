@@ -27,7 +27,7 @@ def deviance_of(found: Estimate, source: Source) -> tuple[float, float]:
     def totals(block: Block) -> Array:
         with np.errstate(all="ignore"):
             lost = found.likelihood.family.deviance(block.rows, _known(found, block))
-        return np.array([block.counts @ lost, np.sum(block.counts * block.rows.prior)])
+        return np.array([block.frequencies @ lost, np.sum(block.frequencies * block.rows.prior)])
 
     lost, weight = source.total(totals).tolist()
     return lost * math.exp(found.likelihood.fixed.get("disp", 0.0)), weight
@@ -55,9 +55,9 @@ def loglik_as_in_r(found: Estimate, training: Training) -> float:
 
     def total(block: Block) -> float:
         rows, counts = (
-            (Rows(block.rows.y), block.counts * block.rows.prior)
+            (Rows(block.rows.y), block.frequencies * block.rows.prior)
             if repeats
-            else (block.rows, block.counts)
+            else (block.rows, block.frequencies)
         )
         with np.errstate(all="ignore"):
             return float(counts @ family.loglik(rows, [_known(found, block)[0], log_phi]).value)

@@ -35,7 +35,8 @@ from cplm_py.rows.training import Training
 
 def claim_response(frame: Frame, labels: Sequence[str]) -> Rows:
     """A positive claim, which must not be below its deductible."""
-    rows, deductible = positive_response(frame, labels), frame.extras.get("deductible", 0.0)
+    rows = positive_response(frame, labels)
+    deductible = frame.extras.get("deductible", 0.0)
     if np.any(negative := deductible < 0):
         raise DataError(f"deductible is negative in {frame.where(np.asarray(negative))}.")
     if (below := rows.y < deductible).any():
@@ -79,7 +80,8 @@ class SevReg(Regression):
         return [Part("severity", "severity_", "severity")]
 
     def _quantities(self) -> dict[str, Quantity]:
-        family, needs = self._family, ("deductible",)
+        family = self._family
+        needs = ("deductible",)
         assert isinstance(family, LeftTruncated)
 
         def log_hazard(rows: Rows, eta: Sequence[Jet]) -> Jet:
@@ -182,7 +184,8 @@ def _as_expression(deductible: Any) -> Any:
 
 def _notes(found: Estimate, training: Training, family: LeftTruncated) -> list[str]:
     """Refuse an exact fit, and warn if the law has slid away below the deductibles."""
-    sample, likelihood = training.source.sample(), found.likelihood
+    sample = training.source.sample()
+    likelihood = found.likelihood
     if found.values["disp"][0] < -40:
         raise DataError(
             "The model fits the response exactly, so there is no dispersion to estimate."
@@ -255,7 +258,8 @@ def sevreg(
         ("lognormal", "gamma"),
     )
     family = LeftTruncated((Gamma if name == "gamma" else Lognormal)(part="severity"))
-    settings, parsed = read_control(control), request.formula()
+    settings = read_control(control)
+    parsed = request.formula()
     parts = {"severity": request.fixed_only(request.one_part(parsed))}
     extras = {"deductible": _as_expression(deductible)}
     training = request.prepare(parts, claim_response, "frequency", extras)

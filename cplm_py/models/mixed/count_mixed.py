@@ -23,7 +23,7 @@ from cplm_py.families.counts import CountFamily, NegativeBinomial
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.families.links import PowerLink
 from cplm_py.fitting.arguments import SHAPE, shape_of, with_counts
-from cplm_py.fitting.family_names import Choice, split_call
+from cplm_py.fitting.family_names import ChosenFamily, split_call
 from cplm_py.fitting.mixed import variance_notes
 from cplm_py.fitting.notes import (
     convergence_notes,
@@ -56,12 +56,13 @@ _NEGBIN_CALL = re.compile(
 
 def read_family(
     family: Any, link: Any, theta: Any, valid: tuple[str, ...]
-) -> tuple[Choice, dict[str, float]]:
+) -> tuple[ChosenFamily, dict[str, float]]:
     """The family, which must be among `valid`, and its theta if that is fixed."""
     if isinstance(family, str) and (call := _NEGBIN_CALL.fullmatch(family)):
         if theta is not None:
             raise ArgumentError("theta is given twice: in family and as theta.")
-        family, theta = f"negbin({call['link'] or ''})", float(call["theta"])
+        family = f"negbin({call['link'] or ''})"
+        theta = float(call["theta"])
     family, link = split_call(family, link)
     if isinstance(family, str):
         family = "negbin" if family.lower() in _NEGBIN else family.lower()
@@ -70,15 +71,16 @@ def read_family(
     if choice("family", family, valid) != "negbin":
         if theta is not None:
             raise ArgumentError("theta goes with family='negbin'.")
-        return Choice.read(family, link), {}
+        return ChosenFamily.read(family, link), {}
     law = NegativeBinomial(PowerLink.parse("log" if link is None else link))
     fixed = {} if theta is None else {SHAPE: shape_of("theta", theta)}
-    return Choice("negbin", law, law.link.name, count_response), fixed
+    return ChosenFamily("negbin", law, law.link.name, count_response), fixed
 
 
 def count_notes(found: MixedEstimate, training: Training) -> list[str]:
     """Warn of whatever is amiss with the fit."""
-    own, family = found.estimate, found.estimate.likelihood.family
+    own = found.estimate
+    family = found.estimate.likelihood.family
     if isinstance(family, Binomial):
         notes = probability_notes(own, training, family.part, family.link)
         notes += drift_notes(own, training.blueprint) + variance_notes(found, training)
@@ -88,16 +90,17 @@ def count_notes(found: MixedEstimate, training: Training) -> list[str]:
         zero = sample_predictor(own, training, "zero")
         notes = vanished_zero_notes(family, zero, training, "the count part alone")
         notes = notes or probability_notes(own, training, "zero", family.link)
-    explained = ("zero",) * bool(notes)
+    explained = ("zero",) if notes else ()
     notes += theta_notes(own) + variance_notes(found, training)
     return notes + mean_notes(own, training, explained)
 
 
 def weighted_counts(fit: Fit) -> bool:
     """Whether weights repeat rows, or act as repeats, which a simulation does not imitate."""
-    block, family = fit._rows("A bootstrap").block, getattr(fit._family, "base", fit._family)
+    block = fit._rows("A bootstrap").block
+    family = getattr(fit._family, "base", fit._family)
     multiplied = isinstance(family, CountFamily) and np.any(block.rows.prior != 1)
-    return bool(multiplied or (block.counts != 1).any())
+    return bool(multiplied or (block.frequencies != 1).any())
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -122,7 +125,8 @@ class CountMixedFit(Lme4Fit):
         return [Part(name, f"{name}_", name) for name in (self._mean_part, "zero")]
 
     def _quantities(self) -> dict[str, Quantity]:
-        name, family = self._mean_part, self._family
+        name = self._mean_part
+        family = self._family
         base: Family = getattr(family, "base", family)
         mean = Quantity.of_predictor(0, name, lambda x: base.mean(Rows(x.value), [x]))
         found = {"link": Quantity.of_predictor(0, name), "response": mean}
@@ -151,10 +155,10 @@ class CountMixedFit(Lme4Fit):
 
     def _summary(self, title: str, family: str, *conventions: str) -> Summary:
         """The summary, given its first line and what follows the family's name in its second."""
-        fixed = " (fixed)" * (SHAPE in self._mixed.estimate.likelihood.fixed)
+        fixed = " (fixed)" if SHAPE in self._mixed.estimate.likelihood.fixed else ""
         sections = [
             *self._sections(title, f" Family: {self.family} ( {self.link} ){family}"),
-            Section(f"Theta = {figure(self.theta)}{fixed}" * (SHAPE in self._values)),
+            Section(f"Theta = {figure(self.theta)}{fixed}" if SHAPE in self._values else ""),
             coefficient_section(self, self._mean_part, "Fixed effects:"),
         ]
         if isinstance(self._family, ZeroInflated):
@@ -197,7 +201,8 @@ class CountMixedFit(Lme4Fit):
             raise ArgumentError(
                 'type="prob" is given the effects. For a new group\'s counts, tabulate simulate().'
             )
-        view, counts = self._conditioning(options.pop("re_form")), options.pop("at")
+        view = self._conditioning(options.pop("re_form"))
+        counts = options.pop("at")
         del options["type"]
         flag("allow_new_levels", options["allow_new_levels"])
         return count_probabilities(

@@ -31,7 +31,7 @@ from cplm_py.families.links import BINARY_LINKS, BinaryLink
 from cplm_py.fitting import checks
 from cplm_py.fitting.arguments import given_covariances, read_control, starting_values
 from cplm_py.fitting.checks import check_trials
-from cplm_py.fitting.family_names import Choice
+from cplm_py.fitting.family_names import ChosenFamily
 from cplm_py.fitting.mixed import mixed_fields, read_approximation, start_mixed
 from cplm_py.fitting.request import Request
 from cplm_py.formula.terms import Terms
@@ -86,8 +86,10 @@ class GLMER(CountMixedFit):
     def _not_maximum(self) -> str:
         if isinstance(self._family, Quasi):
             return "A quasi family has no likelihood: use Wald tests, or fit family='negbin'."
-        return (self.method == "PQL") * (
+        return (
             'Penalised quasi-likelihood does not maximise the likelihood: refit with method="ML".'
+            if self.method == "PQL"
+            else ""
         )
 
     def _as_ml(self, found: MixedEstimate) -> Self:
@@ -103,8 +105,8 @@ class GLMER(CountMixedFit):
         if not isinstance(fit, GLMER) or self.method == "ML":
             return fit
         point, pilot = fit._at_maximum("A refit")
-        summit = solve_quasi(point, pilot, replace(self._control, trace=0))[0]
-        return fit._with_estimates(conclude(summit, pilot, self._mixed.approximation))
+        peak = solve_quasi(point, pilot, replace(self._control, trace=0))[0]
+        return fit._with_estimates(conclude(peak, pilot, self._mixed.approximation))
 
     def summary(self) -> Summary:
         """The summary, laid out as lme4 prints it."""
@@ -113,8 +115,12 @@ class GLMER(CountMixedFit):
                 "Generalized linear mixed model fit by penalised quasi-likelihood",
                 "",
                 "Standard errors take the variances as known.",
-                "The criteria use Laplace's approximation at these estimates, not at its maximum."
-                * math.isfinite(self.loglik),
+                (
+                    "The criteria use Laplace's approximation at these estimates, not at its "
+                    "maximum."
+                    if math.isfinite(self.loglik)
+                    else ""
+                ),
             )
         how = f"Adaptive Gauss-Hermite Quadrature, nAGQ = {self.nAGQ}"
         return self._summary(
@@ -127,9 +133,12 @@ class GLMER(CountMixedFit):
         )
 
 
-def _model(request: Request, chosen: Choice, zero_link: Any) -> tuple[Family, dict[str, Terms]]:
+def _model(
+    request: Request, chosen: ChosenFamily, zero_link: Any
+) -> tuple[Family, dict[str, Terms]]:
     """The family with any zero part, and each predictor's terms."""
-    parsed, law = request.formula(), chosen.family
+    parsed = request.formula()
+    law = chosen.family
     binary = BinaryLink(choice("zero_link", zero_link, BINARY_LINKS))
     simpler = "zeroinfl" if parsed.zero else "glm_nb" if chosen.name == "negbin" else "glm"
     parts = {law.predictors[0].name: needs_random(request, parsed.mean, simpler)}
@@ -220,7 +229,8 @@ def glmer(
     (6, 1)
     """
     request = Request(glmer, locals())
-    (chosen, fixed), settings = read_family(family, link, theta, _FAMILIES), read_control(control)
+    (chosen, fixed) = read_family(family, link, theta, _FAMILIES)
+    settings = read_control(control)
     law, parts = _model(request, chosen, zero_link)
     how = read_approximation(nAGQ, curvature, "zero" in parts)
     if method == ("Laplace" if how.nodes == 1 else "AGQ"):
@@ -231,7 +241,8 @@ def glmer(
     training = request.prepare(
         parts, chosen.reader, "frequency" if "zero" in parts else "dispersion"
     )
-    quasi, free_theta = isinstance(law, Quasi), chosen.name == "negbin" and not fixed
+    quasi = isinstance(law, Quasi)
+    free_theta = chosen.name == "negbin" and not fixed
     if isinstance(law, Binomial):
         training = check_trials(training, whole=not quasi)
     checks.check_response_varies(training, constant_is_fine=chosen.name in ("poisson", "negbin"))
@@ -240,12 +251,13 @@ def glmer(
     per_row = _allows_level_per_row(law, training, free_theta)
     point, pilot = start_mixed(law, training, fixed, inits, how, per_row)
     if method == "PQL":
-        summit, phi = solve_quasi(point if quasi else quasi_start(point, pilot), pilot, settings)
-        found = conclude(summit, pilot, how)
+        peak, phi = solve_quasi(point if quasi else quasi_start(point, pilot), pilot, settings)
+        found = conclude(peak, pilot, how)
     else:
-        summit, phi = maximise_marginal(point, pilot, how, settings), 1.0
-        found = _with_full_hessian(conclude(summit, pilot, how), summit.point)
-        found = replace(found, quadrature_shift=quadrature_shift(summit))
+        peak = maximise_marginal(point, pilot, how, settings)
+        phi = 1.0
+        found = _with_full_hessian(conclude(peak, pilot, how), peak.point)
+        found = replace(found, quadrature_shift=quadrature_shift(peak))
     fields = mixed_fields(request, training, found, settings, count_notes(found, training))
     if quasi:
         fields.update(loglik=math.nan, n_params=found.n_params + 1)

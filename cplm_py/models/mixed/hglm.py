@@ -19,11 +19,11 @@ from cplm_py.engines.estimate import Pilot
 from cplm_py.engines.mixed.estimate import Approximation, MixedEstimate, conclude, prepare_marginal
 from cplm_py.engines.mixed.gamma_effects import GammaMarginal, search_adjusted
 from cplm_py.engines.mixed.laplace import Laplace, Marginal
-from cplm_py.engines.mixed.search import Summit, off_boundary, quasi_start, search
+from cplm_py.engines.mixed.search import MarginalMaximum, off_boundary, quasi_start, search
 from cplm_py.engines.newton import invert
 from cplm_py.fitting import checks, mixed_checks
 from cplm_py.fitting.arguments import given_covariances, read_control, starting_values
-from cplm_py.fitting.family_names import Choice, split_call
+from cplm_py.fitting.family_names import ChosenFamily, split_call
 from cplm_py.fitting.mixed import mixed_fields, random_terms, start_mixed
 from cplm_py.fitting.notes import convergence_notes
 from cplm_py.fitting.request import Request
@@ -43,7 +43,7 @@ _NO_PROFILE = (
 )
 
 
-def _gamma_maximum(start: Laplace, pilot: Pilot, control: Control) -> Summit:
+def _gamma_maximum(start: Laplace, pilot: Pilot, control: Control) -> MarginalMaximum:
     """The exact maximum with gamma effects, from a start with normal ones."""
     near = quasi_start(start, pilot)
     if (point := GammaMarginal.of(near.marginal).at(near.x)) is None:
@@ -51,7 +51,7 @@ def _gamma_maximum(start: Laplace, pilot: Pilot, control: Control) -> Summit:
     return search(point, pilot, control)
 
 
-def _hierarchical(start: Laplace, pilot: Pilot, control: Control) -> Summit | None:
+def _hierarchical(start: Laplace, pilot: Pilot, control: Control) -> MarginalMaximum | None:
     """The h-likelihood estimates, or None if the adjusted profile likelihood is not finite."""
     if isinstance(start.marginal, GammaMarginal):
         return search_adjusted(start, pilot, control)
@@ -80,8 +80,10 @@ class HGLM(CountMixedFit):
 
     @property
     def _not_maximum(self) -> str:
-        return (self.method == "HL") * (
+        return (
             'Its dispersions maximise the adjusted profile h-likelihood: refit with method="ML".'
+            if self.method == "HL"
+            else ""
         )
 
     def _as_ml(self, found: MixedEstimate) -> Self:
@@ -93,8 +95,10 @@ class HGLM(CountMixedFit):
         if self.rand_family != "gamma" or variance < 1e-10:
             return added
         values, codes = np.unique(added, return_inverse=True)
-        z, shape = values / math.sqrt(variance), 1 / variance
-        lower, upper = special.gammaincinv, special.gammainccinv
+        z = values / math.sqrt(variance)
+        shape = 1 / variance
+        lower = special.gammaincinv
+        upper = special.gammainccinv
         factors = np.where(z < 0, lower(shape, special.ndtr(z)), upper(shape, special.ndtr(-z)))
         return np.where(values == 0, 0.0, np.log(np.maximum(factors * variance, 1e-300)))[codes]
 
@@ -108,15 +112,16 @@ class HGLM(CountMixedFit):
             return fit
         point, pilot = fit._at_maximum("A refit")
         start = point.marginal.at(off_boundary(point.marginal, point.x), point.mode) or point
-        summit = _hierarchical(start, pilot, Control(tol=1e-10))
-        return None if summit is None else fit._with_estimates(conclude(summit, pilot, _HOW))
+        peak = _hierarchical(start, pilot, Control(tol=1e-10))
+        return None if peak is None else fit._with_estimates(conclude(peak, pilot, _HOW))
 
     def _reduced(self, columns: Mapping[str, IntArray]) -> tuple[float, int]:
         if self.rand_family != "gamma":
             return super()._reduced(columns)
-        marginal, source = self._marginal("A refit")[0], self._rows("A refit").source
+        marginal = self._marginal("A refit")[0]
+        source = self._rows("A refit").source
         smaller = replace(marginal.likelihood, bases=find_bases(source, columns))
-        start, pilot = prepare_marginal(smaller, marginal.block, marginal.blocks, _HOW, {}, {})
+        start, pilot = prepare_marginal(smaller, marginal.block, marginal.random, _HOW, {}, {})
         found = _gamma_maximum(start, pilot, Control()).maximum
         convergence_notes(found.failure)
         return found.value, len(found.x)
@@ -144,9 +149,9 @@ def _check_one_intercept(training: Training) -> None:
         )
 
 
-def _gamma_remark(exact: Summit, summit: Summit) -> str:
+def _gamma_remark(exact: MarginalMaximum, peak: MarginalMaximum) -> str:
     """Say if Stirling's formula, and not the allowance for beta, has moved lambda far."""
-    best, found = (abs(x.point.x[-1]) for x in (exact, summit))
+    best, found = (abs(x.point.x[-1]) for x in (exact, peak))
     if best - found <= math.sqrt(invert(-exact.point.average_hessian)[-1, -1]):
         return ""
     variance = exact.point.marginal.terms[0].covariance(exact.point.x[-1:])[0, 0]
@@ -156,7 +161,7 @@ def _gamma_remark(exact: Summit, summit: Summit) -> str:
     )
 
 
-def _read_effects(rand_family: Any, chosen: Choice) -> str:
+def _read_effects(rand_family: Any, chosen: ChosenFamily) -> str:
     """The effects' law, which may be given as R's call: ``"Gamma(link = log)"``."""
     name, link = split_call(rand_family, None)
     law = _EFFECT_LAWS[
@@ -222,7 +227,8 @@ def hglm(
     """
     request = Request(hglm, locals())
     chosen, fixed = read_family(family, None, theta, ("poisson", "negbin"))
-    effects, settings = _read_effects(rand_family, chosen), read_control(control)
+    effects = _read_effects(rand_family, chosen)
+    settings = read_control(control)
     gamma = effects == "gamma"
     choice("method", method, ("HL", "ML"))
     terms = needs_random(request, request.one_part(request.formula(), "glmer"), "glm")
@@ -230,24 +236,27 @@ def hglm(
     checks.check_response_varies(training, constant_is_fine=True)
     if gamma:
         _check_one_intercept(training)
-    (start, inits), free_theta = given_covariances(start), chosen.name == "negbin" and not fixed
+    (start, inits) = given_covariances(start)
+    free_theta = chosen.name == "negbin" and not fixed
     inits |= starting_values(start, training, free_theta)
     point, pilot = start_mixed(chosen.family, training, fixed, inits, _HOW, not free_theta)
     if method == "HL":
         mixed_checks.check_restricted(random_terms(training)[0], point.marginal, 'method="ML"')
     exact = _gamma_maximum(point, pilot, settings) if gamma else None
     point = exact.point if exact else quasi_start(point, pilot, settings.trace)
-    summit, notes = _hierarchical(point, pilot, settings) if method == "HL" else None, []
-    if summit is None:
+    peak = _hierarchical(point, pilot, settings) if method == "HL" else None
+    notes = []
+    if peak is None:
         notes += [warn(_NO_PROFILE, BoundaryWarning)] if method == "HL" else []
-        summit, method = exact or search(point, pilot, settings), "ML"
-    found = conclude(summit, pilot, _HOW)
+        peak = exact or search(point, pilot, settings)
+        method = "ML"
+    found = conclude(peak, pilot, _HOW)
     return HGLM(
         **mixed_fields(request, training, found, settings, notes + count_notes(found, training)),
         family=chosen.name,
         link="log",
         method=method,
         rand_family=effects,
-        _remark=_gamma_remark(exact, summit) if exact else "",
+        _remark=_gamma_remark(exact, peak) if exact else "",
         _count_range=(0, largest_count(training.source)),
     )._with_quartiles()

@@ -85,12 +85,15 @@ class LMER(Lme4Fit):
 
     def _sequential(self) -> pd.DataFrame:
         """Each term's sum of squares after those before it, given the variances."""
-        design, kept = self._blueprint.designs["mean"], self._bases["mean"].kept
+        design = self._blueprint.designs["mean"]
+        kept = self._bases["mean"].kept
         # The engine's coordinates are a triangular, well-conditioned mixture of the columns.
         information = np.linalg.inv(self._mixed.inverse[: len(kept), : len(kept)])
         squares = (np.linalg.cholesky(information).T @ self._mixed.x[: len(kept)]) ** 2
-        terms, size = design.assign[kept], len(design.terms.labels) + 1
-        df, total = np.bincount(terms, minlength=size), np.bincount(terms, squares, size)
+        terms = design.assign[kept]
+        size = len(design.terms.labels) + 1
+        df = np.bincount(terms, minlength=size)
+        total = np.bincount(terms, squares, size)
         sums = total * self.sigma**2
         table = pd.DataFrame(
             {"npar": df, "Sum Sq": sums, "Mean Sq": sums / df, "F value": total / df},
@@ -116,7 +119,8 @@ class LMER(Lme4Fit):
         heading, *rest = self._sections(f"Linear mixed model fit by {method}")
         if self.REML:
             criterion = f"REML criterion at convergence: {self.deviance:.1f}"
-            heading, rest = replace(heading, table=None), [Section(criterion), *rest]
+            heading = replace(heading, table=None)
+            rest = [Section(criterion), *rest]
         sections = [
             heading,
             *rest,
@@ -131,7 +135,8 @@ class LMER(Lme4Fit):
 def _fits_exactly(training: Training) -> bool:
     """Whether nothing is left of the response by the design with its effects taken as fixed."""
     block = training.block
-    weights, y = block.counts * block.rows.prior, block.rows.y - block.offsets.get("mean", 0.0)
+    weights = block.frequencies * block.rows.prior
+    y = block.rows.y - block.offsets.get("mean", 0.0)
     left = residual_squares(block.matrices["mean"], random_terms(training)[1], y, weights)
     return left is not None and left[0] <= 1e-24 * (weights @ y**2) and left[1] < len(y)
 
@@ -199,7 +204,8 @@ def lmer(
     (True, ['GRCODE'])
     """
     request = Request(lmer, locals())
-    how, settings = Approximation(restricted=flag("REML", REML)), read_control(control)
+    how = Approximation(restricted=flag("REML", REML))
+    settings = read_control(control)
     terms = needs_random(request, request.one_part(request.formula(), "glmer"), "glm")
     training = request.prepare({"mean": terms}, real_response, "dispersion")
     checks.check_response_varies(training)

@@ -14,7 +14,7 @@ from cplm_py.engines.estimate import Pilot
 from cplm_py.engines.likelihood import Likelihood
 from cplm_py.engines.mixed.laplace import Laplace, Marginal
 from cplm_py.engines.mixed.restricted import search_restricted
-from cplm_py.engines.mixed.search import Summit, climb, off_boundary, search
+from cplm_py.engines.mixed.search import MarginalMaximum, climb, off_boundary, search
 from cplm_py.families.base import Rows
 from cplm_py.families.binomial import Quasi
 from cplm_py.families.continuous import Gaussian
@@ -26,38 +26,42 @@ def _mean_span(marginal: Marginal) -> slice:
     return next(iter(marginal.likelihood.spans.values()))
 
 
-def _climb_in(point: Laplace, pilot: Pilot, control: Control, moving: slice) -> Summit:
+def _climb_in(point: Laplace, pilot: Pilot, control: Control, moving: slice) -> MarginalMaximum:
     """Maximise Laplace's approximation over some of x."""
-    lower, upper = point.x.copy(), point.x.copy()
+    lower = point.x.copy()
+    upper = point.x.copy()
     lower[moving], upper[moving] = (bound[moving] for bound in point.marginal.bounds())
     return climb(point, pilot, control, (lower, upper))
 
 
-def solve_hierarchical(start: Laplace, pilot: Pilot, control: Control) -> Summit:
+def solve_hierarchical(start: Laplace, pilot: Pilot, control: Control) -> MarginalMaximum:
     """The dispersions that maximise p_{beta,v}(h), and then the beta that maximises p_v(h).
 
     These are the first-order estimates of Lee, Nelder and Pawitan (2006).
     """
     dispersions = search_restricted(start, pilot, control)
-    summit = _climb_in(dispersions.point, pilot, control, _mean_span(start.marginal))
-    first, second = dispersions.maximum, summit.maximum
+    peak = _climb_in(dispersions.point, pilot, control, _mean_span(start.marginal))
+    first = dispersions.maximum
+    second = peak.maximum
     found = replace(
         second,
         free=first.free,
         iterations=first.iterations + second.iterations,
         failure=first.failure or second.failure,
     )
-    return Summit(found, summit.point)
+    return MarginalMaximum(found, peak.point)
 
 
-def _working_fit(point: Laplace, phi: float, control: Control) -> Summit | None:
+def _working_fit(point: Laplace, phi: float, control: Control) -> MarginalMaximum | None:
     """The linear mixed model of the working response. `point`'s weights are divided by `phi`."""
-    marginal, own = point.marginal, _mean_span(point.marginal)
-    name, block = next(iter(marginal.likelihood.spans)), marginal.block
+    marginal = point.marginal
+    own = _mean_span(point.marginal)
+    name = next(iter(marginal.likelihood.spans))
+    block = marginal.block
     informative = point.weights > 0
     weights = np.where(informative, point.weights, 1.0)
-    rows = Rows(point.mode.mean + point.score / weights, phi * weights / block.counts)
-    working = replace(block, rows=rows, frequency=block.counts * informative)
+    rows = Rows(point.mode.mean + point.score / weights, phi * weights / block.frequencies)
+    working = replace(block, rows=rows, frequency=block.frequencies * informative)
     fixed = {} if isinstance(marginal.likelihood.family, Quasi) else {"disp": 0.0}
     likelihood = Likelihood(Gaussian(part=name), marginal.likelihood.bases, fixed)
     linear = replace(marginal, likelihood=likelihood, block=working)
@@ -74,20 +78,27 @@ def _damped(marginal: Marginal, point: Laplace, x: Array, pilot: Pilot) -> Lapla
     return next(filter(None, (marginal.at(trial, point.mode) for trial in tries)), None)
 
 
-def solve_quasi(start: Laplace, pilot: Pilot, control: Control) -> tuple[Summit, float]:
+def solve_quasi(start: Laplace, pilot: Pilot, control: Control) -> tuple[MarginalMaximum, float]:
     """Penalised quasi-likelihood (Breslow and Clayton, 1993), and a quasi family's dispersion.
 
     Each round fits a linear mixed model to the working response by maximum likelihood. Any other
     parameter of the family, such as theta, then maximises Laplace's approximation.
     """
-    point, phi, block, own = start, 1.0, start.marginal.block, _mean_span(start.marginal)
-    size, inner = pilot.likelihood.size, Control(tol=control.tol)
-    most, step, rounds = min(control.max_iter, _MOST_ROUNDS), np.zeros(len(start.x)), 0
+    point = start
+    phi = 1.0
+    block = start.marginal.block
+    own = _mean_span(start.marginal)
+    size = pilot.likelihood.size
+    inner = Control(tol=control.tol)
+    most = min(control.max_iter, _MOST_ROUNDS)
+    step = np.zeros(len(start.x))
+    rounds = 0
     failure = f"penalised quasi-likelihood was still moving after {most} rounds"
     for rounds in range(1, most + 1):
         moved = None
         if (linear := _working_fit(point, phi, inner)) is not None:
-            x, scale = linear.point.x, math.exp(linear.point.x[own.stop])
+            x = linear.point.x
+            scale = math.exp(linear.point.x[own.stop])
             rows = replace(block.rows, prior=block.rows.prior / scale)
             marginal = replace(start.marginal, block=replace(block, rows=rows))
             x = np.concatenate([x[own], point.x[own.stop : size], x[own.stop + 1 :]])
@@ -99,7 +110,9 @@ def solve_quasi(start: Laplace, pilot: Pilot, control: Control) -> tuple[Summit,
             moved = _climb_in(moved, pilot, inner, slice(own.stop, size)).point
         change = float(moved.weights @ (moved.mode.mean - point.mode.mean) ** 2)
         change += float(np.sum((moved.x - point.x)[own.stop : size] ** 2))
-        step, point, phi = moved.x - point.x, moved, scale
+        step = moved.x - point.x
+        point = moved
+        phi = scale
         if control.trace and rounds % control.trace == 0:
             print(f"PQL {rounds}: weighted squared change in the predictor {change:.3g}")
         if change < 10 * control.tol * (100 + abs(point.value)):
@@ -108,4 +121,4 @@ def solve_quasi(start: Laplace, pilot: Pilot, control: Control) -> tuple[Summit,
     lower, upper = point.marginal.bounds()
     free = (lower < point.x) & (point.x < upper)
     found = Maximum(point.x, point.value, point.average_hessian, step, free, rounds, failure)
-    return Summit(found, point), phi
+    return MarginalMaximum(found, point), phi

@@ -63,7 +63,8 @@ class Lme4Fit(MixedFit):
         return replace(self, **estimate_fields(found))._with_quartiles()
 
     def _with_quartiles(self) -> Self:
-        block, eta = self._rows("A fit").block, self._predictors(self._frame("A fit"))
+        block = self._rows("A fit").block
+        eta = self._predictors(self._frame("A fit"))
         scaled = row_residuals(self._family, block.rows, eta, "pearson")
         scaled = scaled / np.sqrt((self._residual_variance or 1.0) / self._residual_scale)
         return replace(self, _quartiles=tuple(np.quantile(scaled, np.linspace(0, 1, 5)).tolist()))
@@ -97,10 +98,11 @@ class Lme4Fit(MixedFit):
         covariance = self.vcov(part).iloc[kept, kept]
         if not 1 < len(covariance) <= _MOST_CORRELATED:
             return Section()
-        errors, names = np.sqrt(np.diag(covariance)), list(covariance.index)
+        errors = np.sqrt(np.diag(covariance))
+        names = list(covariance.index)
         values = (covariance / np.outer(errors, errors)).to_numpy()
         cells = [
-            [f"{round(x, 3) + 0.0:6.3f}" * (j < i) for j, x in enumerate(row[:-1])]
+            [(f"{round(x, 3) + 0.0:6.3f}" if j < i else "") for j, x in enumerate(row[:-1])]
             for i, row in enumerate(values)
         ]
         short = [_abbreviated(name) for name in names[:-1]]

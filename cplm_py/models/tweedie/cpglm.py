@@ -150,7 +150,8 @@ def cpglm(
     (1.739, 9.8)
     """
     request = Request(cpglm, locals())
-    settings, parsed = Settings.read(request), request.formula()
+    settings = Settings.read(request)
+    parsed = request.formula()
     terms = request.fixed_only(parsed.mean, "cpglmm")
     request.one_part(parsed, "zcpglm")
     training = request.prepare(

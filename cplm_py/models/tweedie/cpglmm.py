@@ -101,20 +101,24 @@ def _parts(request: Request) -> dict[str, Terms]:
 
 
 def _check_not_exact(fit: CPGLMM) -> None:
-    rows, eta = fit._rows("A fit").block.rows, fit._predictors(fit._frame("A fit"))
+    rows = fit._rows("A fit").block.rows
+    eta = fit._predictors(fit._frame("A fit"))
     check_dispersion_left(fit._tweedie, rows, eta, floor=1e-14)
 
 
 def _notes(found: MixedEstimate, training: Training, settings: Settings) -> list[str]:
     """Warn of whatever is amiss with the fit."""
-    fixed, family = found.estimate, found.estimate.likelihood.family
+    fixed = found.estimate
+    family = found.estimate.likelihood.family
     notes = empty_level_notes(training, "tweedie")
-    explained = ["tweedie"] * bool(notes)
+    explained = ["tweedie"] if notes else []
     if isinstance(family, ZeroInflated):
-        sample, likelihood = training.source.sample(), fixed.likelihood
+        sample = training.source.sample()
+        likelihood = fixed.likelihood
         zero = likelihood.predictors(sample, likelihood.matrices(sample), fixed.maximum.x)[-1]
         vanished = vanished_zero_notes(family, zero.value, training, "the model without it")
-        notes, explained = notes + vanished, explained + ["zero"] * bool(vanished)
+        notes = notes + vanished
+        explained = explained + (["zero"] if vanished else [])
     notes += drift_notes(fixed, training.blueprint, explained)
     notes += variance_notes(found, training)
     notes += power_notes(fixed.values["power"][0], settings.family.bound_p)
@@ -190,7 +194,8 @@ def cpglmm(
     """
     request = Request(cpglmm, locals())
     binary = take_zero_link(request)
-    settings, parts = Settings.read(request, ["PQL_init"]), _parts(request)
+    settings = Settings.read(request, ["PQL_init"])
+    parts = _parts(request)
     if binary != BinaryLink() and "zero" not in parts:
         raise ArgumentError("zero_link goes with a zero part, as in 'y ~ x + (1 | g) || z'.")
     family = ZeroInflated(settings.family, binary) if "zero" in parts else settings.family

@@ -14,7 +14,7 @@ from cplm_py.engines.newton import newton
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.fitting.mixed import random_terms
 from cplm_py.report.tables import figure
-from cplm_py.rows.training import Census, Training
+from cplm_py.rows.training import RowTotals, Training
 
 
 def hurdle_rival(found: Estimate, rows: Source) -> Estimate:
@@ -22,7 +22,8 @@ def hurdle_rival(found: Estimate, rows: Source) -> Estimate:
     family = found.likelihood.family
     assert isinstance(family, ZeroInflated)
     likelihood = replace(found.likelihood, family=replace(family, from_hurdle=True))
-    bounds, power = likelihood.bounds(), likelihood.spans["power"].start
+    bounds = likelihood.bounds()
+    power = likelihood.spans["power"].start
 
     def climb(pilot: Pilot, source: Source, start: Array, control: Control) -> Maximum:
         if len(pilot.sample) < source.n_rows:
@@ -43,7 +44,7 @@ def hurdle_rival(found: Estimate, rows: Source) -> Estimate:
 
 
 def weigh_hurdle(
-    found: Estimate, source: Source, census: Census, rival: Estimate | None = None
+    found: Estimate, source: Source, census: RowTotals, rival: Estimate | None = None
 ) -> tuple[Estimate, str]:
     """Look for a second maximum towards p = 2, where the model is a gamma with a hurdle.
 
@@ -74,16 +75,19 @@ def weigh_hurdle(
 
 def hurdle_remark(found: MixedEstimate, training: Training) -> str:
     """Look for a higher maximum at p's upper bound, where the model is a gamma with a hurdle."""
-    own, family = found.estimate, found.estimate.likelihood.family
+    own = found.estimate
+    family = found.estimate.likelihood.family
     if not isinstance(family, ZeroInflated) or own.likelihood.fixed:
         return ""
     if not training.census.zeros or own.at_bound("power") or own.maximum.failure:
         return ""
-    top, rough = family.predictors[2].upper, Control(tol=1e-7, max_iter=20)
+    top = family.predictors[2].upper
+    rough = Control(tol=1e-7, max_iter=20)
     likelihood = replace(
         own.likelihood, family=replace(family, from_hurdle=True), fixed={"power": top}
     )
-    how, blocks = replace(found.approximation, nodes=1), random_terms(training)[1]
+    how = replace(found.approximation, nodes=1)
+    blocks = random_terms(training)[1]
     try:
         start, pilot = prepare_marginal(
             likelihood, training.block, blocks, how, {}, dict(enumerate(found.variances))

@@ -77,7 +77,8 @@ class Settings:
         if "bound_p" in extra and given["bound_p"] is not None:
             raise ArgumentError("bound_p is given twice: as an argument and in control.")
         wanted = extra.pop("bound_p", given["bound_p"])
-        bounds, fixed = parse_bound_p(wanted), {}
+        bounds = parse_bound_p(wanted)
+        fixed = {}
         if given["p"] is not None:
             fixed["power"] = number("p", given["p"], 1, 2)
             if wanted is not None:
@@ -111,7 +112,12 @@ def starting_values(
     inits = options(
         "inits",
         given,
-        [*keys, *["phi"] * ("disp" not in designs), *["p"] * (not settings.fixed), *more],
+        [
+            *keys,
+            *(["phi"] if "disp" not in designs else []),
+            *(["p"] if not settings.fixed else []),
+            *more,
+        ],
     )
     found = {key: inits[key] for key in more if key in inits}
     for key in set(keys) & set(inits):
@@ -143,7 +149,8 @@ def power_notes(p: float, bounds: tuple[float, float]) -> list[str]:
 
 
 def _on_sample(found: Estimate, training: Training) -> tuple[Rows, list[Jet]]:
-    sample, likelihood = training.source.sample(), found.likelihood
+    sample = training.source.sample()
+    likelihood = found.likelihood
     return sample.rows, likelihood.predictors(sample, likelihood.matrices(sample), found.maximum.x)
 
 
@@ -173,11 +180,11 @@ def tweedie_notes(found: Estimate, training: Training, settings: Settings) -> li
     family = found.likelihood.family
     check_not_exact(found, training, settings)
     notes = empty_level_notes(training, "tweedie")
-    explained = ["tweedie"] * bool(notes)
+    explained = ["tweedie"] if notes else []
     if isinstance(family, ZeroInflated):
         eta = _on_sample(found, training)[1]
         notes += (vanished := vanished_zero_notes(family, eta[-1].value, training, "cpglm"))
-        explained += ["zero"] * bool(vanished)
+        explained += ["zero"] if vanished else []
     notes += drift_notes(found, training.blueprint, explained)
     notes += power_notes(found.values["power"][0], settings.family.bound_p)
     return notes + convergence_notes(found.maximum.failure)
@@ -209,7 +216,8 @@ class TweedieFit(Fit):
         ]
 
     def _quantities(self) -> dict[str, Quantity]:
-        family, link = self._family, self._tweedie.link
+        family = self._family
+        link = self._tweedie.link
         mean = Quantity.of_predictor(0, "tweedie", link.mean)
         quantities = {"response": mean, "link": Quantity.of_predictor(0, "tweedie")}
         if isinstance(family, ZeroInflated):

@@ -182,7 +182,8 @@ def zcpglm(
     """
     request = Request(zcpglm, locals())
     inflation = take_zero_link(request)
-    settings, parsed = Settings.read(request), request.formula()
+    settings = Settings.read(request)
+    parsed = request.formula()
     family = ZeroInflated(settings.family, inflation)
     parts = {
         "tweedie": request.fixed_only(parsed.mean, "cpglmm"),
@@ -193,7 +194,8 @@ def zcpglm(
             "The formula has no zero part, so it is taken as '|| 1': one probability for all rows."
         )
     training = request.prepare(parts | dispersion_part(request), non_negative_response, weight_type)
-    found, remark = fit_tweedie(family, training, settings, inits), ""
+    found = fit_tweedie(family, training, settings, inits)
+    remark = ""
     if inits is None:
         found, remark = weigh_hurdle(found, training.source, training.census)
     notes = tweedie_notes(found, training, settings)

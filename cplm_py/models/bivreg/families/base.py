@@ -135,7 +135,8 @@ class JointlyInflated(Bivariate, ZeroInflated):
         return InflatedLaw.of(a, eta[-1]), InflatedLaw.of(b, eta[-1])
 
     def covariance(self, eta: Sequence[Jet]) -> Array:
-        (q, rest), (a, b) = self._shares(eta), self.base.marginals(eta[:-1])
+        (q, rest) = self._shares(eta)
+        (a, b) = self.base.marginals(eta[:-1])
         return np.asarray(rest * (self.base.covariance(eta[:-1]) + q * a.mean() * b.mean()))
 
     def table(self, eta: Sequence[Jet], edges: Edges) -> Array:

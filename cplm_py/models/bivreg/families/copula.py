@@ -80,7 +80,8 @@ class CopulaPair(Independent):
 
     def _crossed(self, first: Array, second: Array, eta: Sequence[Jet]) -> Array:
         """The probabilities of all pairs of two sets of cells, each given as (3, ..., cells)."""
-        u, v = Cell(*map(Jet, first[..., None])), Cell(*map(Jet, second[..., None, :]))
+        u = Cell(*map(Jet, first[..., None]))
+        v = Cell(*map(Jet, second[..., None, :]))
         possible = np.minimum(u.at.value, v.at.value) != -np.inf
         return np.where(possible, np.exp(self._rectangle(u, v, eta).value), 0.0)
 
@@ -98,7 +99,8 @@ class CopulaPair(Independent):
             [np.full(size, -np.inf), special.log_ndtr(nodes), special.log_ndtr(-nodes)]
         )
         excess = self._crossed(cells, cells, eta) - np.exp(cells[1] + cells[1, :, None])
-        laws, found = self.marginals(eta), np.empty(len(eta[0].value))
+        laws = self.marginals(eta)
+        found = np.empty(len(eta[0].value))
         for rows in row_slices(len(found), size):
             first, second = (_node_weights(law.take(rows), nodes) for law in laws)
             found[rows] = np.einsum("ij,ij->i", first @ excess, second)

@@ -72,7 +72,8 @@ class GammaMixed(MixedPoisson):
 
     def expected_log_density(self, y: Array, spread: Jet) -> Jet:
         # Given y, a is gamma again (Panagou, 2020, 28 and 29).
-        old, shape = 1 / np.expm1(self.spread.value), jet.expm1(spread) ** -1
+        old = 1 / np.expm1(self.spread.value)
+        shape = jet.expm1(spread) ** -1
         rate = old + self.mean()
         gap = special.digamma(old + y) - np.log(rate) - (old + y) / rate
         return shape * (jet.log(shape) + gap) - jet.gammaln(shape)
@@ -89,9 +90,11 @@ class InverseGaussianMixed(MixedPoisson):
 
     def _log_moment(self, y: Array) -> Jet:
         """log E[a^y exp(-a mu)], for whole y of either sign."""
-        mu, variance = jet.exp(self.log_mean), jet.expm1(self.spread)
+        mu = jet.exp(self.log_mean)
+        variance = jet.expm1(self.spread)
         log_root = jet.log1p(2 * variance * mu) / 2
-        log_ratio, order = jet.log(variance / 2) - log_root, np.maximum(y - 1, -y)
+        log_ratio = jet.log(variance / 2) - log_root
+        order = np.maximum(y - 1, -y)
 
         def term(rows: IntArray, k: Array) -> Jet:
             n = order[rows] + 1
@@ -105,7 +108,8 @@ class InverseGaussianMixed(MixedPoisson):
 
     def log_grid(self, size: int) -> Array:
         # The Bessel functions' recurrence, whose terms are all positive.
-        mu, variance = self.mean(), np.expm1(self.spread.value)
+        mu = self.mean()
+        variance = np.expm1(self.spread.value)
         square = 1 + 2 * variance * mu
         grid, moment = np.empty((size, len(self))), square**-0.5  # E[a | Y = 0]
         grid[0] = self.log_pmf(np.zeros(len(self))).value
@@ -141,7 +145,8 @@ def _lognormal_posterior(y: Array, log_mean: Array, spread: float) -> Array:
     The trapezoid rule round the mode converges geometrically, with a step that suits both the
     curvature there and the cliff that exp(-a mu) makes when the spread is large.
     """
-    sigma, free = np.sqrt(spread), log_mean - spread / 2
+    sigma = np.sqrt(spread)
+    free = log_mean - spread / 2
     omega = special.wrightomega(np.log(spread) + free + spread * y) if spread else 0 * y
     mode = sigma * y - omega / (sigma or 1.0)
     log_peak = free + sigma * mode
@@ -151,10 +156,12 @@ def _lognormal_posterior(y: Array, log_mean: Array, spread: float) -> Array:
     found = np.empty((6, len(y)))
     for rows in row_slices(len(y), 16 * nodes):
         step = np.linspace(left[rows], right[rows], nodes)
-        peak, count = np.exp(log_peak[rows]), y[rows]
+        peak = np.exp(log_peak[rows])
+        count = y[rows]
         rise = peak * np.expm1(sigma * step)
         weights = np.exp(step * (count * sigma - mode[rows] - step / 2) - rise)
-        total, rate = weights.sum(axis=0), peak + rise
+        total = weights.sum(axis=0)
+        rate = peak + rise
         gap = count - rate
         second = gap * gap - rate
         third = gap * (second - 2 * rate) - rate
@@ -211,13 +218,15 @@ class Mixture(Bivariate):
         return MIXINGS[self.mixing](jet.logaddexp(floored(eta[0]), eta[1]), eta[2])
 
     def loglik(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
-        (a, b), log_odds = rows.y.T, eta[0] - eta[1]
+        (a, b) = rows.y.T
+        log_odds = eta[0] - eta[1]
         ways = special.gammaln(a + b + 1) - special.gammaln(a + 1) - special.gammaln(b + 1)
         split = jet.log_expit(log_odds) * a + jet.log_expit(-log_odds) * b + ways
         return self._total(eta).log_pmf(a + b) + split
 
     def expected_loglik(self, rows: Rows, eta: Sequence[Jet], current: Sequence[Jet]) -> Jet:
-        (a, b), total = rows.y.T, self._total(current)
+        (a, b) = rows.y.T
+        total = self._total(current)
         rates = (jet.exp(eta[0]) + jet.exp(eta[1])) * total.factor_moment(a + b)
         return eta[0] * a + eta[1] * b - rates + total.expected_log_density(a + b, eta[2])
 
@@ -235,10 +244,8 @@ class Mixture(Bivariate):
         return np.asarray(np.exp(eta[0].value + eta[1].value) * np.expm1(eta[2].value))
 
     def table(self, eta: Sequence[Jet], edges: Edges) -> Array:
-        sizes, log_odds = (
-            (edges[0][-1], edges[1][-1]),
-            (floored(eta[0]) - floored(eta[1])).value[:, None],
-        )
+        sizes = (edges[0][-1], edges[1][-1])
+        log_odds = (floored(eta[0]) - floored(eta[1])).value[:, None]
         factorials = special.gammaln(np.arange(1.0, sum(sizes)))
         totals = self._total(eta).log_grid(len(factorials)) + factorials
         first, second = (

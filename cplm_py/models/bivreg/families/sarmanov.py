@@ -46,7 +46,8 @@ class Sarmanov(Independent):
         return *super().predictors, alpha
 
     def loglik(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
-        (first, second), (a, b) = self.marginals(eta), rows.y.T
+        (first, second) = self.marginals(eta)
+        (a, b) = rows.y.T
         tilt = (first.laplace() - np.exp(-a)) * eta[-1] * (second.laplace() - np.exp(-b))
         return first.log_pmf(a) + second.log_pmf(b) + jet.log1p(tilt)
 
@@ -78,7 +79,8 @@ class Sarmanov(Independent):
                 "(constrain=True) covers only the covariates of the training rows."
             )
         first, second = self.marginals(eta)
-        a, centre = first.quantile(rng.random(len(rows))), second.laplace().value
+        a = first.quantile(rng.random(len(rows)))
+        centre = second.laplace().value
         tilt = eta[-1].value * (np.exp(-a) - first.laplace().value)
 
         def given_first(i: IntArray, k: Array) -> Array:

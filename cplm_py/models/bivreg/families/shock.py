@@ -61,7 +61,8 @@ class CommonShock(Bivariate):
         return log_row_sums(self._term(rows.y, eta), rows.y.min(axis=1) + 1)
 
     def expected_loglik(self, rows: Rows, eta: Sequence[Jet], current: Sequence[Jet]) -> Jet:
-        new, old = self._term(rows.y, eta), self._term(rows.y, current)
+        new = self._term(rows.y, eta)
+        old = self._term(rows.y, current)
         total = self.loglik(rows, current).value
         return row_sums(
             lambda i, k: new(i, k) * np.exp(old(i, k).value - total[i]), rows.y.min(axis=1) + 1
@@ -69,7 +70,8 @@ class CommonShock(Bivariate):
 
     def starts(self, rows: Rows, offsets: Sequence[Numbers], weights: Array) -> list[list[Numbers]]:
         logs = [rough_log_mean(y, offsets[j], weights) for j, y in enumerate(rows.y.T)]
-        gaps, means = rows.y - np.exp(np.column_stack(logs)), weights @ np.exp(logs).T
+        gaps = rows.y - np.exp(np.column_stack(logs))
+        means = weights @ np.exp(logs).T
         excess = np.mean([rough_excess(y, x, weights) for y, x in zip(rows.y.T, logs, strict=True)])
         shared = weights @ gaps.prod(axis=1) / (1 + excess)
         shared = np.clip(shared, 0.05 * means.min(), 0.6 * means.min())
