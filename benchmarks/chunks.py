@@ -50,7 +50,7 @@ def in_chunks(folder):
     found = []
     peak = peak_megabytes(lambda: found.extend(timed_fit(folder)))[1]
     fitted, taken = found
-    return taken, peak, fitted._training.source.passes.count, estimates(fitted)
+    return taken, peak, fitted._model.training.source.passes.count, estimates(fitted)
 
 
 def in_memory(folder):
@@ -75,8 +75,8 @@ def loopback_bytes():
 
 def traffic_of_a_pass(fitted):
     """Bytes on the loopback interface in one Newton pass: the least of three, for quiet's sake."""
-    found, counts = fitted._estimate, []
-    objective = found.likelihood.objective(fitted._training.source)
+    found, counts = fitted._model.solution.estimate, []
+    objective = found.likelihood.objective(fitted._model.training.source)
     for _ in range(3):
         before = loopback_bytes()
         objective(found.maximum.x, 2)

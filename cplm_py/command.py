@@ -165,7 +165,7 @@ def _predictions(arguments: argparse.Namespace) -> Iterator[str]:
     if arguments.level is not None and arguments.interval is None:
         raise ArgumentError("--level goes with --interval.")
     # Columns that are only copied keep their spelling, such as an id of 1.10.
-    memory = model._blueprint.memory
+    memory = model._model.blueprint.memory
     labels = (*memory.labels, *(name for name in arguments.keep if name not in memory.columns))
     reading = ReadOptions.parse({**_given(arguments, _READING), "labels": labels})
     source = read_files(arguments.file, reading, None, arguments.chunksize)

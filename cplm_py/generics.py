@@ -16,10 +16,10 @@ from cplm_py.formula.formula import parse_formula
 from cplm_py.formula.learn import build_frame
 from cplm_py.formula.matrix import design_table
 from cplm_py.formula.table import as_table
-from cplm_py.inference import anova as _anova
-from cplm_py.inference.deviance import drop_each_f
-from cplm_py.results.deviance import DevianceFit
-from cplm_py.results.fit import Fit
+from cplm_py.inference.anova import check_same_rows, counted_parameters
+from cplm_py.inference.design import design_of
+from cplm_py.inference.deviance import drop_one
+from cplm_py.results.fit import Fit, model_of, named_models
 from cplm_py.results.result import Result
 
 
@@ -89,14 +89,11 @@ def nobs(fit: Fit) -> float:
 
 
 def _criterion(name: str, fits: tuple[Fit, ...], k: float) -> Any:
-    _anova.check_same_rows(fits)
-    df = _anova.counted_parameters(fits)
+    models = named_models(fits)
+    check_same_rows(list(models.values()))
+    df = counted_parameters(models.values())
     values = [k * count - 2 * fit.loglik for count, fit in zip(df, fits, strict=True)]
-    return (
-        values[0]
-        if len(fits) == 1
-        else pd.DataFrame({"df": df, name: values}, _anova.names_of(fits))
-    )
+    return values[0] if len(fits) == 1 else pd.DataFrame({"df": df, name: values}, list(models))
 
 
 @public
@@ -143,17 +140,9 @@ def drop1(fit: Fit, scope: Any = None, *, test: str = "Chisq", k: float = 2) -> 
     >>> list(cp.drop1(fit).index)
     ['<none>', 'DevelopmentLag', 'log(EarnedPremNet)']
     """
-    _anova.check_same_rows([fit])
+    model = model_of(fit)
     test = choice("test", test, ("Chisq", "LRT", "F", "none"))
-    k = number("k", k, 0, closed=True)
-    if test == "F":
-        if not isinstance(fit, DevianceFit) or len(fit._blueprint.designs) > 1:
-            raise ArgumentError('test="F" is for a GLM with one dispersion. Use test="Chisq".')
-        table = drop_each_f(fit, scope)
-        table.insert(2, "AIC", fit._drop_each(scope, k)["AIC"])
-        return table
-    table = fit._drop_each(scope, k)
-    return table.drop(columns=table.columns[-2:]) if test == "none" else table
+    return drop_one(model, scope, number("k", k, 0, closed=True), test)
 
 
 @public
@@ -188,9 +177,8 @@ def model_matrix(
             raise ArgumentError(
                 "A fitted model's design is settled, so it takes no contrasts or context."
             )
-        if data is None:
-            return _member(formula, "model_matrix")(part)
-        return _member(formula, "_design_for")(data, part)
+        own = _member(formula, "model_matrix")
+        return own(part) if data is None else design_of(model_of(formula), data, part)
     table = as_table(data)
     parsed = parse_formula(formula, table.names)
     parts = {"mean": parsed.mean} | ({} if parsed.zero is None else {"zero": parsed.zero})

@@ -14,6 +14,7 @@ from cplm_py.engines.control import Control, Evaluation, Maximum, Objective
 from cplm_py.engines.likelihood import Likelihood
 from cplm_py.engines.newton import invert
 from cplm_py.engines.optimizers import maximise
+from cplm_py.families.jet import Jet
 
 #: A last Newton step that would still move a predictor this far, for no gain, never ends.
 _DRIFT = 0.01
@@ -39,6 +40,15 @@ class Estimate:
     def n_params(self) -> int:
         """How many parameters were estimated."""
         return self.likelihood.size - len(self.likelihood.fixed)
+
+    @property
+    def drifts(self) -> bool:
+        """Whether anything runs to infinity. A warm start from there could stay on the plateau."""
+        return any(signs.any() for signs in self.drift.values())
+
+    def predictors(self, block: Block) -> list[Jet]:
+        """The linear predictors of a block's rows, without any random effects."""
+        return self.likelihood.predictors(block, self.likelihood.matrices(block), self.maximum.x)
 
     def at_bound(self, name: str) -> bool:
         """Whether a single number that was estimated ended on one of its bounds."""

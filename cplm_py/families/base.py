@@ -6,12 +6,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cplm_py._errors import ArgumentError
 from cplm_py._types import Array, Numbers
+from cplm_py.families import jet
 from cplm_py.families.jet import Jet
 
 
@@ -52,15 +53,47 @@ class Predictor:
     late: bool = False
     #: It must stay above zero, and a row's likelihood can be highest at that edge.
     positive: bool = False
+    #: Rows whose response is zero say nothing about it.
+    positive_rows_only: bool = False
 
 
 @dataclass(frozen=True)
 class Part:
-    """One set of coefficients: its public name, its prefix in ``coef()``, and its predictor."""
+    """One set of coefficients: its public name, its prefix in ``coef()``, and its predictor.
+
+    In a family's own `parts` and `parameters`, ``{0}`` and ``{1}`` stand for the responses' names.
+    """
 
     name: str
     prefix: str
     predictor: str
+    #: The design starts with an intercept that the family reports as another parameter.
+    hides_intercept: bool = False
+
+
+class Ending(NamedTuple):
+    """Where the search left a predictor that is one number."""
+
+    predictor: float
+    at_bound: bool
+    drift: float  # the sign of the infinity to which it runs, or 0
+    variance: Callable[[], float]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One number that users read, such as theta, phi or p, as a function of one predictor."""
+
+    name: str
+    predictor: str
+    value_at: Callable[[Any], Any]
+    #: The inverse, if users may give the number. It checks it, under the argument's name.
+    predictor_at: Callable[[str, Any], float] | None = None
+    #: The warning that an estimate calls for, or nothing.
+    warning: Callable[[Ending], str] = lambda ending: ""
+    #: The part under whose coefficients a summary lists its log, and that log's slope.
+    part: str = ""
+    log_slope: Callable[[float], float] = lambda predictor: math.nan
 
 
 @dataclass(frozen=True)
@@ -84,6 +117,15 @@ class Quantity:
         """A function of one linear predictor."""
         return cls(lambda rows, eta: eta[index], back, (name,))
 
+    @classmethod
+    def of_zero_probability(cls, loglik: Callable[[Rows, Sequence[Jet]], Jet]) -> Quantity:
+        """P(Y = 0), on the complementary log-log scale, where a Tweedie model's is linear."""
+        return cls(
+            lambda rows, eta: jet.log(-loglik(rows.at(0.0), eta)),
+            lambda x: jet.exp(-jet.exp(x)),
+            arguments=("weights",),
+        )
+
 
 class Family(ABC):
     """The law of a row given its predictors. Subclasses are frozen dataclasses of plain values.
@@ -96,6 +138,49 @@ class Family(ABC):
     @abstractmethod
     def predictors(self) -> tuple[Predictor, ...]:
         """The family's arguments."""
+
+    @property
+    @abstractmethod
+    def support(self) -> str:
+        """What a response is: a "count", an "amount" from zero, a "proportion" or any "real"."""
+
+    @property
+    @abstractmethod
+    def links(self) -> Mapping[str, str]:
+        """The link's name for each predictor that may have terms, in the order of ``coef()``."""
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        """The sets of coefficients that a model may have."""
+        return tuple(Part(name, f"{name}_", name) for name in self.links)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The single numbers that summaries print and `confint` covers."""
+        return ()
+
+    @property
+    def mean_name(self) -> str:
+        """The name of the first predictor."""
+        return self.predictors[0].name
+
+    @property
+    def innermost(self) -> Family:
+        """The family under any inflation, hurdle or truncation."""
+        return self
+
+    @property
+    def has_information(self) -> bool:
+        """Whether `information` is known."""
+        return type(self).information is not Family.information
+
+    def quantities(self) -> dict[str, Quantity]:
+        """The types of `predict`, one of them ``"response"``: here, a function of the link."""
+        name = self.mean_name
+        return {
+            "link": Quantity.of_predictor(0, name),
+            "response": Quantity.of_predictor(0, name, lambda x: self.mean(Rows(x.value), [x])),
+        }
 
     @abstractmethod
     def loglik(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
@@ -115,6 +200,10 @@ class Family(ABC):
     @abstractmethod
     def sample(self, rng: np.random.Generator, rows: Rows, eta: Sequence[Jet]) -> Array:
         """One draw for each row."""
+
+    def log_mean(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
+        """The log of a positive `mean`."""
+        return jet.log(self.mean(rows, eta))
 
     def zero_free_starts(
         self, rows: Rows, offsets: Sequence[Numbers], weights: Array
@@ -148,3 +237,34 @@ class Family(ABC):
 
     def _lacks(self, what: str) -> ArgumentError:
         return ArgumentError(f"This needs the response's {what}, which this model does not define.")
+
+
+class Wrapper(Family):
+    """A family that changes another, `base`, whose predictors come first."""
+
+    base: Family
+
+    @property
+    def predictors(self) -> tuple[Predictor, ...]:
+        return self.base.predictors
+
+    @property
+    def support(self) -> str:
+        return self.base.support
+
+    @property
+    def links(self) -> Mapping[str, str]:
+        return self.base.links
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self.base.parameters
+
+    @property
+    def innermost(self) -> Family:
+        return self.base.innermost
+
+    def base_quantities(self) -> dict[str, Quantity]:
+        """The base's link, and its mean under the name of its first part."""
+        inner = self.base.quantities()
+        return {self.mean_name: inner["response"], "link": inner["link"]}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -45,9 +45,15 @@ class Binomial(Family):
     link: BinaryLink = field(default_factory=BinaryLink)
     part: str = "mean"
 
+    support = "proportion"
+
     @property
     def predictors(self) -> tuple[Predictor, ...]:
         return (Predictor(self.part, 5.0),)
+
+    @property
+    def links(self) -> Mapping[str, str]:
+        return {self.part: self.link.name}
 
     def _shares(self, rows: Rows, eta: Sequence[Jet]) -> tuple[Array, Array]:
         q, rest = self.link.log_probabilities(Jet(np.broadcast_to(eta[0].value, len(rows))))
@@ -139,6 +145,8 @@ class Quasi(Family):
 @dataclass(frozen=True)
 class QuasiPoisson(Quasi, Poisson):
     """Any non-negative response whose variance is proportional to its mean."""
+
+    support = "amount"
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,11 +14,13 @@ from cplm_py._types import Array, Numbers
 from cplm_py.distributions.gamma_tail import log_upper_gamma, upper_gamma_quantile
 from cplm_py.distributions.special import LOG_2PI, stirling_error
 from cplm_py.families import jet
-from cplm_py.families.base import Family, Predictor, Rows
+from cplm_py.families.base import Family, Parameter, Predictor, Quantity, Rows
 from cplm_py.families.jet import Jet
 from cplm_py.families.links import PowerLink
 
 _DISPERSION = Predictor("disp", 4.0)
+_PHI = Parameter("phi", "disp", math.exp)
+_SIGMA = Parameter("sigma", "disp", lambda log_phi: math.exp(log_phi / 2))
 #: The step in log phi of the five-point differences that differentiate the gamma's tail.
 _STEP = 4e-3
 
@@ -38,6 +41,8 @@ def _normal_tails(z: Array) -> tuple[Array, Array, Array]:
 
 class SizeFamily(Family):
     """A law on the positive numbers, with what truncation from the left needs of it."""
+
+    support = "amount"
 
     @abstractmethod
     def log_tail_moment(self, power: int, rows: Rows, eta: Sequence[Jet]) -> Jet:
@@ -107,6 +112,14 @@ class Gamma(SizeFamily):
     @property
     def predictors(self) -> tuple[Predictor, ...]:
         return Predictor(self.part, self.link.reach), _DISPERSION
+
+    @property
+    def links(self) -> Mapping[str, str]:
+        return {self.part: self.link.name, "disp": "log"}
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (_PHI,)
 
     def _shape_and_scale(self, rows: Rows, eta: Sequence[Jet]) -> tuple[Numbers, Array]:
         shape = np.exp(-_log_phi(rows, eta).value)
@@ -186,9 +199,19 @@ class Gaussian(Family):
     link: PowerLink = field(default_factory=lambda: PowerLink(1.0))
     part: str = "mean"
 
+    support = "real"
+
     @property
     def predictors(self) -> tuple[Predictor, ...]:
         return Predictor(self.part, self.link.reach), _DISPERSION
+
+    @property
+    def links(self) -> Mapping[str, str]:
+        return {self.part: self.link.name, "disp": "log"}
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (_SIGMA,)
 
     def _moments(self, rows: Rows, eta: Sequence[Jet]) -> tuple[Numbers, Array]:
         return self.mean(rows, eta).value, np.sqrt(self.variance(rows, eta))
@@ -251,6 +274,17 @@ class Lognormal(SizeFamily):
     @property
     def predictors(self) -> tuple[Predictor, ...]:
         return Predictor(self.part, 8.0), _DISPERSION
+
+    @property
+    def links(self) -> Mapping[str, str]:
+        return {self.part: "log", "disp": "log"}
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (_SIGMA,)
+
+    def quantities(self) -> dict[str, Quantity]:
+        return super().quantities() | {"response": Quantity(self.log_mean, jet.exp)}
 
     def _sigma(self, rows: Rows, eta: Sequence[Jet]) -> Array:
         return np.broadcast_to(np.exp(_log_phi(rows, eta).value / 2), len(rows))

@@ -15,8 +15,9 @@ from scipy import special
 from cplm_py._errors import DataError
 from cplm_py._matrix import row_slices
 from cplm_py._types import Array, IntArray, Numbers
+from cplm_py.distributions.counts import count_quantile, count_sample, count_tail
 from cplm_py.families import jet
-from cplm_py.families.counts import log_negbin, log_poisson, negbin_kernel
+from cplm_py.families.count_kernels import log_negbin, log_poisson, negbin_kernel
 from cplm_py.families.jet import Jet
 from cplm_py.families.sums import log_row_sums, pick, row_sums
 
@@ -109,6 +110,19 @@ class Law(ABC):
             np.broadcast_to(level, len(self)),
         )
 
+    def far_quantile(self, level: Numbers) -> Array:
+        """As `quantile`, but with no limit on the count where the tails have a closed form."""
+        return self.quantile(level)
+
+    def tails(self, y: Array) -> tuple[Array, Array]:
+        """P(Y < y) and P(Y > y)."""
+        below, _, above = self.cell(y)
+        return np.exp(below.value), np.exp(above.value)
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        """One draw for each row."""
+        return self.quantile(rng.random(len(self)))
+
     def cell(self, y: Array, upper: bool = True) -> Cell:
         """The probabilities below, at and above y, each with its own digits."""
         below = log_row_sums(lambda rows, k: self.take(rows).log_pmf(k), y)
@@ -140,21 +154,45 @@ class Law(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class PoissonLaw(Law):
+class _GammaPoissonLaw(Law):
+    """Poisson counts whose rate is gamma, or certain. Their tails have closed forms."""
+
+    @property
+    @abstractmethod
+    def _spread(self) -> Numbers:
+        """The rate's squared coefficient of variation."""
+
+    def variance(self) -> Array:
+        return np.asarray(self.mean() * (1 + self._spread * self.mean()))
+
+    def tails(self, y: Array) -> tuple[Array, Array]:
+        below = count_tail(np.ceil(y) - 1, self.mean(), self._spread)
+        return below, count_tail(y, self.mean(), self._spread, upper=True)
+
+    def far_quantile(self, level: Numbers) -> Array:
+        return count_quantile(level, self.mean(), self._spread)
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        return count_sample(rng, self.mean(), self._spread)
+
+
+@dataclass(frozen=True, eq=False)
+class PoissonLaw(_GammaPoissonLaw):
     """The variance is the mean."""
 
     def log_pmf(self, y: Array) -> Jet:
         return log_poisson(y, self.log_mean)
 
-    def variance(self) -> Array:
-        return self.mean()
+    @property
+    def _spread(self) -> Numbers:
+        return 0.0
 
     def laplace(self) -> Jet:
         return jet.exp(jet.exp(self.log_mean) * -_SHRINK)
 
 
 @dataclass(frozen=True, eq=False)
-class NegativeBinomialLaw(Law):
+class NegativeBinomialLaw(_GammaPoissonLaw):
     """The variance is mu + alpha mu^2."""
 
     alpha: Jet
@@ -162,8 +200,9 @@ class NegativeBinomialLaw(Law):
     def log_pmf(self, y: Array) -> Jet:
         return log_negbin(y, self.log_mean, self.alpha)
 
-    def variance(self) -> Array:
-        return np.asarray(self.mean() * (1 + self.alpha.value * self.mean()))
+    @property
+    def _spread(self) -> Numbers:
+        return self.alpha.value
 
     def laplace(self) -> Jet:
         # Thinning keeps alpha, and this is the chance that a thinned count is zero.

@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from cplm_py._types import Array, Numbers
 from cplm_py.families import jet
-from cplm_py.families.base import Family, Predictor, Rows
+from cplm_py.families.base import Ending, Family, Parameter, Predictor, Quantity, Rows, Wrapper
 from cplm_py.families.counts import CountFamily
 from cplm_py.families.jet import Jet
 from cplm_py.families.links import BinaryLink
-from cplm_py.families.truncated import ZeroTruncated, log_zero
+from cplm_py.families.truncated import ZeroTruncated, log_positive, log_zero
+
+
+def _censored_warning(name: str, ending: Ending) -> str:
+    """Say if the zero part's parameter is at an end of its range, or leaves the likelihood flat."""
+    if not (ending.at_bound or ending.drift or ending.variance() > 100):
+        return ""
+    return (
+        f"The zero part's {name} has no finite, single estimate: whether a count is positive "
+        "says little about it. Use zero_dist='poisson', 'geometric' or 'binomial'."
+    )
 
 
 @dataclass(frozen=True)
-class Hurdle(Family):
+class Hurdle(Wrapper):
     """Positive rows follow `base` without its zeros. The predictors of `zero` come last.
 
     `zero` gives P(Y > 0): a link for it, or a count family that is censored at 1.
@@ -28,9 +39,35 @@ class Hurdle(Family):
 
     @property
     def predictors(self) -> tuple[Predictor, ...]:
+        sizes = (replace(p, positive_rows_only=True) for p in self.base.predictors)
         if isinstance(self.zero, BinaryLink):
-            return *self.base.predictors, Predictor("zero", 5.0)
-        return *self.base.predictors, *self.zero.predictors
+            return *sizes, Predictor("zero", 5.0)
+        return *sizes, *self.zero.predictors
+
+    @property
+    def links(self) -> Mapping[str, str]:
+        zero = {"zero": self.zero.name} if isinstance(self.zero, BinaryLink) else self.zero.links
+        return {**self.base.links, **zero}
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        censored = () if isinstance(self.zero, BinaryLink) else self.zero.parameters
+        own = (
+            replace(p, name=f"zero_{p.name}", warning=partial(_censored_warning, p.name))
+            for p in censored
+        )
+        return *self.base.parameters, *own
+
+    def quantities(self) -> dict[str, Quantity]:
+        def log_ratio(rows: Rows, eta: Sequence[Jet]) -> Jet:
+            # As in pscl, "zero" is P(Y > 0) over the base's own.
+            return self.log_shares(rows, eta)[0] - log_positive(self.base, rows, self.counting(eta))
+
+        return {
+            "response": Quantity(self.log_mean, jet.exp),
+            "zero": Quantity(log_ratio, jet.exp),
+            **self.base_quantities(),
+        }
 
     @property
     def _positive(self) -> ZeroTruncated:

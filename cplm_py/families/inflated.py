@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from cplm_py._types import Array, BoolArray, Numbers
 from cplm_py.families import jet
-from cplm_py.families.base import Family, Predictor, Rows
+from cplm_py.families.base import Family, Predictor, Quantity, Rows, Wrapper
 from cplm_py.families.jet import Jet
 from cplm_py.families.links import BinaryLink
 
@@ -20,7 +20,7 @@ def is_zero(y: Array) -> BoolArray:
 
 
 @dataclass(frozen=True)
-class ZeroInflated(Family):
+class ZeroInflated(Wrapper):
     """A row is zero with probability q, and otherwise follows `base`. q's predictor comes last."""
 
     base: Family
@@ -32,6 +32,18 @@ class ZeroInflated(Family):
     @property
     def predictors(self) -> tuple[Predictor, ...]:
         return *self.base.predictors, Predictor(self.part, 3.0)
+
+    @property
+    def links(self) -> Mapping[str, str]:
+        return {**self.base.links, self.part: self.link.name}
+
+    def quantities(self) -> dict[str, Quantity]:
+        found = self.base.quantities() | self.base_quantities()
+        found["response"] = Quantity(self.log_mean, jet.exp, (self.mean_name, self.part))
+        found["zero"] = Quantity.of_predictor(-1, self.part, self.link.probability)
+        if "prob0" in found:
+            found["prob0"] = Quantity.of_zero_probability(self.loglik)
+        return found
 
     def _mix(self, rows: Rows, base: Jet, eta: Jet) -> Jet:
         log_q, log_rest = self.link.log_probabilities(eta)
@@ -63,6 +75,9 @@ class ZeroInflated(Family):
     def _shares(self, eta: Sequence[Jet]) -> tuple[Numbers, Numbers]:
         log_q, log_rest = self.link.log_probabilities(eta[-1])
         return np.exp(log_q.value), np.exp(log_rest.value)
+
+    def log_mean(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
+        return self.base.log_mean(rows, eta[:-1]) + self.link.log_probabilities(eta[-1])[1]
 
     def mean(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
         return jet.exp(self.link.log_probabilities(eta[-1])[1]) * self.base.mean(rows, eta[:-1])

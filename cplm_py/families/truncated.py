@@ -11,8 +11,9 @@ from cplm_py._errors import DataError
 from cplm_py._types import Array, IntArray, Numbers
 from cplm_py.distributions.counts import least_count
 from cplm_py.families import jet
-from cplm_py.families.base import Family, Predictor, Rows
+from cplm_py.families.base import Family, Quantity, Rows, Wrapper
 from cplm_py.families.continuous import SizeFamily
+from cplm_py.families.counts import highest_loglik
 from cplm_py.families.jet import Jet
 
 
@@ -27,14 +28,21 @@ def log_positive(family: Family, rows: Rows, eta: Sequence[Jet]) -> Jet:
 
 
 @dataclass(frozen=True)
-class ZeroTruncated(Family):
+class ZeroTruncated(Wrapper):
     """The law of the count `base`, given that it is positive. Weights must be frequencies."""
 
     base: Family
 
-    @property
-    def predictors(self) -> tuple[Predictor, ...]:
-        return self.base.predictors
+    def quantities(self) -> dict[str, Quantity]:
+        def log_excess(rows: Rows, eta: Sequence[Jet]) -> Jet:
+            # On this scale an interval stays above 1.
+            mean = self.mean(rows, eta)
+            return jet.log(jet.where(mean.value <= 1, 0.0, mean - 1))
+
+        return {
+            "response": Quantity(log_excess, lambda x: jet.exp(x) + 1),
+            **self.base_quantities(),
+        }
 
     def _kept(self, rows: Rows, eta: Sequence[Jet]) -> Numbers:
         return -np.expm1(log_zero(self.base, rows, eta).value)
@@ -63,15 +71,7 @@ class ZeroTruncated(Family):
 
     def deviance(self, rows: Rows, eta: Sequence[Jet]) -> Array:
         # A row is fitted best when the truncated mean is y: bisect for that under the log link.
-        rest = [Jet(x.value) for x in eta[1:]]
-        high = np.log(rows.y)
-        low = high - 80
-        for _ in range(40):
-            middle = (low + high) / 2
-            above = self.mean(rows, [Jet(middle), *rest]).value >= rows.y
-            low = np.where(above, low, middle)
-            high = np.where(above, middle, high)
-        best = np.where(rows.y == 1, 0.0, self.loglik(rows, [Jet(high), *rest]).value)
+        best = highest_loglik(self, rows, eta[1:])
         return np.asarray(np.maximum(2 * (best - self.loglik(rows, eta).value), 0.0))
 
     def tails(self, rows: Rows, eta: Sequence[Jet]) -> tuple[Array, Array, Array]:
@@ -107,14 +107,26 @@ class ZeroTruncated(Family):
 
 
 @dataclass(frozen=True)
-class LeftTruncated(Family):
+class LeftTruncated(Wrapper):
     """The law of `base` given that it exceeds the row's "deductible" (Schei, 2009, section 3.2)."""
 
     base: SizeFamily
 
-    @property
-    def predictors(self) -> tuple[Predictor, ...]:
-        return self.base.predictors
+    def quantities(self) -> dict[str, Quantity]:
+        def log_hazard(rows: Rows, eta: Sequence[Jet]) -> Jet:
+            # On this scale an interval keeps the probability between 0 and 1.
+            return jet.log(0.0 - self.log_survival(rows, eta))
+
+        needs = ("deductible",)
+        conditional = Quantity(self.log_mean, jet.exp, arguments=needs)
+        return {
+            "response": conditional,
+            "conditional": conditional,
+            "unconditional": Quantity(self.base.log_mean, jet.exp),
+            "survival": Quantity(log_hazard, lambda x: jet.exp(-jet.exp(x)), arguments=needs),
+            "log_survival": Quantity(log_hazard, lambda x: 0.0 - jet.exp(x), arguments=needs),
+            "link": Quantity.of_predictor(0, self.mean_name),
+        }
 
     def _log_beyond(self, power: int, rows: Rows, eta: Sequence[Jet]) -> Jet:
         deductible = rows.extras.get("deductible", 0.0)

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from cplm_py._arguments import number
 from cplm_py._types import Array, Numbers
 from cplm_py.distributions.tweedie import claim_rate, qtweedie, rtweedie, tails
 from cplm_py.distributions.tweedie_series import series
 from cplm_py.families import jet
-from cplm_py.families.base import Family, Predictor, Rows
+from cplm_py.families.base import Ending, Family, Parameter, Predictor, Quantity, Rows
 from cplm_py.families.jet import Jet
 from cplm_py.families.links import PowerLink
 
@@ -25,12 +27,50 @@ class Tweedie(Family):
     link: PowerLink = field(default_factory=PowerLink)
     bound_p: tuple[float, float] = (1.01, 1.99)
 
+    support = "amount"
+
     @property
     def predictors(self) -> tuple[Predictor, ...]:
         # Near p = 1 the likelihood has spurious spikes, so p starts late and takes short steps.
         power = Predictor("power", 0.15, *self.bound_p, late=True)
         mean = Predictor("tweedie", self.link.reach, positive=self.link.power > 0)
         return mean, Predictor("disp", 4.0), power
+
+    @property
+    def links(self) -> Mapping[str, str]:
+        return {"tweedie": self.link.name, "disp": "log"}
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (
+            Parameter("phi", "disp", np.exp, lambda name, phi: math.log(number(name, phi, 0))),
+            Parameter(
+                "p",
+                "power",
+                float,
+                lambda name, p: number(name, p, *self.bound_p, closed=True),
+                self._power_warning,
+            ),
+        )
+
+    def _power_warning(self, ending: Ending) -> str:
+        p = ending.predictor
+        if self.bound_p[0] < p < self.bound_p[1]:
+            return ""
+        if p <= self.bound_p[0]:
+            side = "lower"
+            like = "counts, or multiples of one amount"
+        else:
+            side = "upper"
+            like = "gamma data, or still heavier in the tail"
+        edge = f" The positive responses behave like {like}." if min(p - 1, 2 - p) < 0.02 else ""
+        return f"The index p is at its {side} bound, {p:g} (bound_p).{edge}"
+
+    def quantities(self) -> dict[str, Quantity]:
+        return super().quantities() | {
+            "prob0": Quantity.of_zero_probability(self.loglik),
+            "disp": Quantity.of_predictor(1, "disp", jet.exp),
+        }
 
     def loglik(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
         return self._log_density(rows, eta, with_series=True)
@@ -107,6 +147,9 @@ class Tweedie(Family):
         phi = np.exp(eta[1].value) / rows.prior
         mu, phi = (np.broadcast_to(np.clip(x, _TINY, 1 / _TINY), len(rows)) for x in (mu, phi))
         return mu, phi, eta[2].value
+
+    def log_mean(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
+        return self.link.log_mean(eta[0])
 
     def mean(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
         return self.link.mean(eta[0])

@@ -1,4 +1,4 @@
-"""Named checks on the data before a fit, and on the estimates after it."""
+"""Named checks on the data before a fit."""
 
 from __future__ import annotations
 
@@ -22,16 +22,16 @@ from cplm_py.rows.training import Training
 
 def check_response_varies(training: Training, constant_is_fine: bool = False) -> None:
     """Refuse a response that is all zeros or, if the model has a dispersion, constant."""
-    census = training.census
+    totals = training.totals
     name = " and ".join(training.blueprint.specification.responses)
-    if census.constant and census.zeros:
+    if totals.constant and totals.zeros:
         raise DataError(
-            f"The response {name} is zero in all {census.n_rows:,} rows, so there is no mean to "
+            f"The response {name} is zero in all {totals.n_rows:,} rows, so there is no mean to "
             "estimate."
         )
-    if census.constant and not constant_is_fine:
+    if totals.constant and not constant_is_fine:
         raise DataError(
-            f"The response {name} is constant over all {census.n_rows:,} rows, so there is no "
+            f"The response {name} is constant over all {totals.n_rows:,} rows, so there is no "
             "dispersion to estimate."
         )
 
@@ -55,17 +55,17 @@ def check_offset(family: Family, training: Training) -> None:
 
 def check_enough_rows(training: Training, bases: Mapping[str, Basis], spare: int = 1) -> None:
     """Refuse a design that leaves fewer than `spare` residual degrees of freedom."""
-    census = training.census
+    totals = training.totals
     for basis in bases.values():
         rank = len(basis.kept)
-        if basis.width > census.n_rows == rank or rank + spare > max(census.n_rows, census.nobs):
+        if basis.width > totals.n_rows == rank or rank + spare > max(totals.n_rows, totals.nobs):
             raise DataError(
-                f"The design has {basis.width:,} columns for {census.n_rows:,} rows, which leaves "
+                f"The design has {basis.width:,} columns for {totals.n_rows:,} rows, which leaves "
                 "no residual degrees of freedom. Use fewer terms or more rows."
             )
-        if rank + spare > census.nobs:
+        if rank + spare > totals.nobs:
             raise DataError(
-                f"The weights repeat rows, and sum to only {census.nobs:g} for {rank:,} "
+                f"The weights repeat rows, and sum to only {totals.nobs:g} for {rank:,} "
                 "coefficients. Scale them to be counts."
             )
 
@@ -73,19 +73,19 @@ def check_enough_rows(training: Training, bases: Mapping[str, Basis], spare: int
 def check_trials(training: Training, whole: bool) -> Training:
     """Warn of fractional successes. As in R, a row of no trials is not an observation."""
 
-    def totals(block: Block) -> Array:
+    def sums(block: Block) -> Array:
         trials = trials_of(block.rows)
         successes = trials * block.rows.y
         fractional = np.abs(successes - np.rint(successes)) > 1e-3
         return np.array([block.frequencies @ (trials == 0), fractional.sum()])
 
-    empty, fractional = training.source.total(totals).tolist()
-    if empty == training.census.nobs:
+    empty, fractional = training.source.total(sums).tolist()
+    if empty == training.totals.nobs:
         raise DataError("The response has no trials in any row.")
     if fractional and whole:
         warn(
             f"The number of successes is not whole in {int(fractional):,} row(s). Give the trials "
             "as weights, or use family='quasibinomial'."
         )
-    nobs = training.census.nobs - (int(empty) if empty.is_integer() else empty)
-    return replace(training, census=replace(training.census, nobs=nobs))
+    nobs = training.totals.nobs - (int(empty) if empty.is_integer() else empty)
+    return replace(training, totals=replace(training.totals, nobs=nobs))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class Screened(NamedTuple):
 def _wanted(request: Request, evaluator: Evaluator) -> BoolArray:
     """The rows that `subset` and zero weights leave, complete or not."""
     names = evaluator.table.names
-    weights, subset = (expression(request.arguments.get(x), names) for x in ("weights", "subset"))
+    weights, subset = (expression(request.per_row[x], names) for x in ("weights", "subset"))
     chosen = Selection.of(evaluator, (), {} if weights is None else {"weights": weights}, subset)
     wanted = np.zeros(len(evaluator.table), dtype=bool)
     wanted[chosen.rows] = wanted[chosen.incomplete] = True
@@ -51,15 +51,19 @@ def _check_ranges(table: Table, labels: tuple[str, str], count: Array, cost: Arr
 
 
 def screen_claims(
-    request: Request, count_label: str, cost_label: str, claims_only: bool = False
+    request: Request,
+    count_label: str,
+    cost_label: str,
+    inconsistent: Any,
+    claims_only: bool = False,
 ) -> Screened:
-    """Check the two responses, and refuse or drop rows as the argument `inconsistent` says.
+    """Check the two responses, and refuse or drop rows as `inconsistent` says.
 
     This comes before the design is learnt, so that a level met only in dropped rows gets no
     column. Counts may still be a rounding error away from whole. With `claims_only`, rows with
     no claim are dropped too, and their cost may be missing, as an average of no claims is.
     """
-    action = choice("inconsistent", request.arguments["inconsistent"], ("fail", "drop"))
+    action = choice("inconsistent", inconsistent, ("fail", "drop"))
     table = request.data
     labels = (count_label, cost_label)
     assert isinstance(table, Table)
@@ -110,4 +114,4 @@ def level_notes(
     message = f"The fitted costs total {ratio:.3g} times the observed ones. {cause}"
     if is_off(ratio, _ALARMING_LEVEL):
         return [warn(message, category)], []
-    return [], [message] * is_off(ratio, NOTABLE_LEVEL)
+    return [], [message] if is_off(ratio, NOTABLE_LEVEL) else []

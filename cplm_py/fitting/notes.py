@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from cplm_py._errors import BoundaryWarning, ConvergenceWarning, listing, warn
 from cplm_py._types import Array
 from cplm_py.engines.estimate import Estimate
+from cplm_py.families.base import Ending, Parameter
+from cplm_py.families.hurdle import Hurdle
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.families.jet import Jet
 from cplm_py.families.links import BinaryLink
-from cplm_py.fitting.arguments import SHAPE
+from cplm_py.fitting import mixed_checks
+from cplm_py.fitting.laplace import LaplaceSolution, random_terms
+from cplm_py.fitting.model import Model
 from cplm_py.formula.blueprint import Blueprint
 from cplm_py.rows.training import LevelCounts, Training
 
@@ -89,17 +94,22 @@ def drift_notes(
     return notes
 
 
-def vanished_zero_notes(
-    family: ZeroInflated, predictor: Array, training: Training, simpler: str
-) -> list[str]:
-    """Warn if the zero part, given its `predictor` on some rows, has run to minus infinity."""
+def _sample_predictor(found: Estimate, training: Training, name: str) -> Array:
+    eta = found.predictors(training.source.sample())
+    return np.asarray(eta[list(found.likelihood.spans).index(name)].value)
+
+
+def _vanished_zero_notes(found: Estimate, training: Training, simpler: str) -> list[str]:
+    """Warn if the chance of an extra zero has run to nothing in every row."""
+    family = found.likelihood.family
+    if not isinstance(family, ZeroInflated):
+        return []
+    predictor = _sample_predictor(found, training, family.part)
     if family.link.probability(Jet(predictor)).value.max() > 1e-5:
         return []
-    cause = (
-        "has no more zeros than the model expects without inflation"
-        if training.census.zeros
-        else "has no zeros"
-    )
+    cause = "has no zeros"
+    if training.totals.zeros:
+        cause = "has no more zeros than the model expects without inflation"
     message = (
         f"The response {cause}, so the zero part runs to minus infinity and its coefficients mean "
         f"nothing. The likelihood is that of {simpler}."
@@ -107,50 +117,16 @@ def vanished_zero_notes(
     return [warn(message, BoundaryWarning)]
 
 
-def theta_notes(found: Estimate, name: str = SHAPE, label: str = "theta") -> list[str]:
-    """Warn if an estimated theta ran to either end of its range."""
-    if name not in found.likelihood.spans or name in found.likelihood.fixed:
-        return []
-    if found.at_bound(name):
-        message = (
-            f"The estimate of {label} is infinite: the counts vary no more than Poisson counts "
-            "do. The estimates and the likelihood are those of the Poisson model."
-        )
-    elif found.drift[name][0] < 0 or found.values[name][0] < -14:
-        message = (
-            f"The estimate of {label} runs to zero: the counts are more dispersed than any "
-            "negative binomial's. Theta and the intercept then mean nothing by themselves."
-        )
-    else:
-        return []
-    return [warn(message, BoundaryWarning)]
-
-
-def mean_notes(found: Estimate, training: Training, explained: tuple[str, ...] = ()) -> list[str]:
-    """Warn of empty levels, separation in the parts not `explained`, and a search cut short."""
-    part = next(iter(found.likelihood.spans))
-    notes = empty_level_notes(training, part)
-    notes += drift_notes(found, training.blueprint, [*explained, *[part] * bool(notes)])
-    return notes + convergence_notes(found.maximum.failure)
-
-
-def sample_predictor(found: Estimate, training: Training, name: str) -> Array:
-    """One fitted predictor, on the sample of the training rows."""
-    sample = training.source.sample()
-    likelihood = found.likelihood
-    eta = likelihood.predictors(sample, likelihood.matrices(sample), found.maximum.x)
-    return np.asarray(eta[list(likelihood.spans).index(name)].value)
-
-
-def probability_notes(
-    found: Estimate, training: Training, name: str, link: BinaryLink
-) -> list[str]:
+def _probability_notes(found: Estimate, training: Training) -> list[str]:
     """Explain a search that stopped short because a part's probabilities ran to 0 or 1."""
-    if not found.maximum.failure:
+    family = found.likelihood.family
+    name = family.mean_name if family.support == "proportion" else "zero"
+    if not found.maximum.failure or name not in family.links:
         return []
-    eta = sample_predictor(found, training, name)
+    eta = _sample_predictor(found, training, name)
+    censored = isinstance(family, Hurdle) and not isinstance(family.zero, BinaryLink)
     where = f" in the {name} part" if len(training.blueprint.designs) > 1 else ""
-    if link.name == "log" and eta.max() > -1e-3:
+    if family.links[name] == "log" and not censored and eta.max() > -1e-3:
         message = f"Some probabilities{where} ran to 1, the edge of the log link. Use another link."
     elif np.abs(eta).max() > 100:
         message = (
@@ -160,3 +136,57 @@ def probability_notes(
     else:
         return []
     return [warn(message, BoundaryWarning)]
+
+
+def _parameter_notes(found: Estimate, parameters: Iterable[Parameter]) -> list[str]:
+    """Warn of estimated parameters that ran to an end of their range."""
+    notes = []
+    for parameter in parameters:
+        name = parameter.predictor
+        i = found.likelihood.spans[name].start
+        variance = partial(_variance, found, i)
+        ending = Ending(found.maximum.x[i], found.at_bound(name), found.drift[name][0], variance)
+        if message := parameter.warning(ending):
+            notes.append(warn(message, BoundaryWarning))
+    return notes
+
+
+def _variance(found: Estimate, i: int) -> float:
+    return float(found.inverse()[i, i])
+
+
+def _variance_notes(model: Model) -> list[str]:
+    """Warn of variances that are on the boundary, or that the data cannot tell apart."""
+    if not isinstance(model.solution, LaplaceSolution):
+        return []
+    training = model.rows("A fit")
+    designs, blocks = random_terms(training)
+    precisions = None
+    if model.family.support == "real":
+        precisions = training.block.rows.prior * np.ones(len(training.block))
+    notes = mixed_checks.unidentified_notes(designs, blocks, precisions)
+    return notes + mixed_checks.singular_notes(model.solution.mixed, designs)
+
+
+def fit_notes(model: Model, found: Estimate) -> list[str]:
+    """Every warning that a fit calls for. One cause is not reported again as separation."""
+    training = model.rows("A fit")
+    free = model.free_parameters.values()
+    zero = (
+        _parameter_notes(found, (p for p in free if p.part == "zero"))
+        or _vanished_zero_notes(found, training, model.conventions.uninflated)
+        or _probability_notes(found, training)
+    )
+    edges = _parameter_notes(found, (p for p in free if p.part != "zero"))
+    empty = []
+    if model.family.support in ("count", "amount") and model.totals.zeros:
+        empty = empty_level_notes(training, model.mean_name)
+    explained = [name for name, notes in (("zero", zero), (model.mean_name, empty)) if notes]
+    return [
+        *zero,
+        *edges,
+        *empty,
+        *drift_notes(found, training.blueprint, explained),
+        *_variance_notes(model),
+        *convergence_notes(found.maximum.failure),
+    ]

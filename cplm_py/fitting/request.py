@@ -16,6 +16,8 @@ from cplm_py._arguments import choice
 from cplm_py._errors import ArgumentError, FormulaError, UnknownColumnError, pointer
 from cplm_py._types import BoolArray
 from cplm_py.fitting.call import Call, caller_scope, is_plain, name_in_scope
+from cplm_py.fitting.conventions import Conventions
+from cplm_py.fitting.model import Origin
 from cplm_py.formula.blueprint import Specification
 from cplm_py.formula.contrasts import NAMES as CONTRASTS
 from cplm_py.formula.formula import Formula, parse_formula
@@ -26,44 +28,54 @@ from cplm_py.formula.syntax import Name, expression, names_in, walk
 from cplm_py.formula.table import Table, as_table
 from cplm_py.formula.terms import Terms
 from cplm_py.rows.training import WEIGHT_TYPES, Encoder, ResponseReader, Stream, Training
-from cplm_py.streams.opening import is_streamed
+from cplm_py.streams.opening import is_streamed, open_stream
 
-_PER_ROW = ("weights", "offset", "subset")
+_IN_MEMORY = object()
 
 
 class Request:
-    """One call of a fitter, made from ``locals()`` on its first line.
+    """One call of a fitter: its data and formulas, and the record of its arguments.
 
-    It reads whichever of these arguments the fitter has: data, weights, offset, subset,
-    na_action, contrasts, context, chunksize and basisGenerators.
+    `given` is the fitter's ``locals()``, which serve only that record. A fitter that passes no
+    `chunksize` takes its rows into memory.
     """
 
-    def __init__(self, function: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        given: Mapping[str, Any],
+        *,
+        data: Any,
+        weights: Any = None,
+        offset: Any = None,
+        subset: Any = None,
+        na_action: Any = "omit",
+        contrasts: Any = None,
+        chunksize: Any = _IN_MEMORY,
+        generators: Any = None,
+        context: Any = None,
+    ) -> None:
         self.name = function.__name__
-        self.parameters = inspect.signature(function).parameters
-        self.arguments = {name: arguments[name] for name in self.parameters}
+        self._parameters = inspect.signature(function).parameters
+        self._given = {name: given[name] for name in self._parameters}
+        self._texts: dict[str, Any] = {}
         self.formulas: dict[str, Formula] = {}
-        data = self.arguments["data"]
-        context = self.arguments.get("context")
+        self.per_row = {"weights": weights, "offset": offset, "subset": subset}
+        self.na_action = na_action
+        self.contrasts = contrasts
         if context is not None and not isinstance(context, Mapping):
             raise ArgumentError(f"context must be a dict of names, not {type(context).__name__}.")
         self.context = caller_scope() if context is None else context
-        self.generators = self.arguments.get("basisGenerators") or {}
+        self.generators = generators or {}
         if not isinstance(self.generators, Mapping) or not all(
             map(callable, self.generators.values())
         ):
             raise ArgumentError("basisGenerators must be a dict from a name to a function.")
-        self.data: Table | Stream
-        if "chunksize" in self.parameters and is_streamed(data, self.arguments["chunksize"]):
-            from cplm_py.streams.opening import open_stream
+        streamed = chunksize is not _IN_MEMORY and is_streamed(data, chunksize)
+        self.data: Table | Stream = open_stream(data, chunksize) if streamed else as_table(data)
 
-            self.data = open_stream(data, self.arguments["chunksize"])
-        else:
-            self.data = as_table(data)
-
-    def formula(self, argument: str = "formula", response: bool = True) -> Formula:
+    def formula(self, text: Any, argument: str = "formula", response: bool = True) -> Formula:
         """Parse an argument. With `response` it must have one; without, it must not."""
-        text = self.arguments[argument]
         responses = [
             name
             for f in self.formulas.values()
@@ -77,8 +89,19 @@ class Request:
             raise FormulaError(
                 pointer(f"{argument} must be one-sided and of one part, as in '~ x'.", text, 0)
             )
+        self._texts[argument] = text
         self.formulas[argument] = formula
         return formula
+
+    def two_formulas(self, texts: Mapping[str, Any]) -> dict[str, Formula]:
+        """Parse the formulas of two responses, by argument. A dot stands for neither response."""
+        for argument in (*texts, next(iter(texts))):
+            self.formula(texts[argument], argument)
+        return {argument: self.formulas[argument] for argument in texts}
+
+    def origin(self, conventions: Conventions) -> Origin:
+        """What the model keeps of this call. Ask for it after the formulas are parsed."""
+        return Origin(self.call, dict(self.formulas), conventions)
 
     def fixed_only(self, terms: Terms, fitter: str | None = None) -> Terms:
         """The terms, if they have no random effects or smooths. `fitter` would take those."""
@@ -115,7 +138,7 @@ class Request:
         `rows` replaces `subset`, for a fitter that has dropped further rows itself.
         """
         given = {
-            **{name: self.arguments.get(name) for name in _PER_ROW},
+            **self.per_row,
             **(extras or {}),
             **(groups or {}),
         }
@@ -124,7 +147,7 @@ class Request:
         arrays = {name: x for name, x in given.items() if not isinstance(x, str)}
         if rows is not None:
             arrays["subset"] = rows
-        action = self.arguments.get("na_action", "omit")
+        action = self.na_action
         specification = Specification(
             tuple(f.response for f in self.formulas.values() if f.response),
             parts,
@@ -157,14 +180,14 @@ class Request:
         used = [name for name in used if name not in {*CONSTANTS, *CONTRASTS}]
         context = {name: _snapshot(self.context[name]) for name in used if name in self.context}
         objects = {
-            name: _snapshot(self.arguments[name]) for name in self.call.objects if name != "context"
+            name: _snapshot(self._given[name]) for name in self.call.objects if name != "context"
         }
         return replace(training, objects=objects, context=context)
 
     def _training(
         self, specification: Specification, encoder: Encoder, arrays: Mapping[str, Any]
     ) -> Training:
-        contrasts = self.arguments.get("contrasts")
+        contrasts = self.contrasts
         if isinstance(self.data, Table):
             blueprint, frame = build_frame(
                 specification, self.data, arrays, contrasts, self.context, self.generators
@@ -179,8 +202,7 @@ class Request:
     def located(self, error: UnknownColumnError) -> UnknownColumnError:
         """The error, pointing into the whole formula and not just the term."""
         message = str(error).partition("\n")[0]
-        for argument in self.formulas:
-            text = self.arguments[argument]
+        for text in self._texts.values():
             for node in walk(parse(text)):
                 if isinstance(node, Name) and message.startswith(
                     f"There is no column {node.name!r}"
@@ -191,31 +213,31 @@ class Request:
     @property
     def call(self) -> Call:
         """The record of this call. Ask for it after the formulas are parsed."""
-        names = list(self.parameters)
+        names = list(self._parameters)
         leading = names[: names.index("data")]
         rest = names[names.index("data") + 1 :]
         options = {}
         objects = {}
         for name in rest:
-            value = self.arguments[name]
-            default = self.parameters[name].default
+            value = self._given[name]
+            default = self._parameters[name].default
             if isinstance(value, np.generic):
                 value = value.item()
             if value is default or (name == "context" and isinstance(value, Inherited)):
                 continue
             if (
                 not is_plain(value)
-                or (name in _PER_ROW and isinstance(value, list | tuple))
+                or (name in self.per_row and isinstance(value, list | tuple))
                 or name == "context"
             ):
                 objects[name] = name_in_scope(value, f"<{type(value).__name__}>")
             elif value != default:
                 options[name] = copy.deepcopy(value)
-        data = self.arguments["data"]
-        named = getattr(self.arguments.get("context"), "data_name", None)
+        data = self._given["data"]
+        named = getattr(self._given.get("context"), "data_name", None)
         path = f'"{os.path.basename(data)}"' if isinstance(data, str | os.PathLike) else "data"
         formulas = {
-            name: self.formulas[name].text if name in self.formulas else str(self.arguments[name])
+            name: self.formulas[name].text if name in self.formulas else str(self._given[name])
             for name in leading
         }
         return Call(self.name, formulas, named or name_in_scope(data, path), options, objects)

@@ -5,13 +5,13 @@ from __future__ import annotations
 import contextlib
 import inspect
 import re
-import warnings
 from collections.abc import Iterator, Mapping, Sized
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import cplm_py
-from cplm_py._errors import ArgumentError, CplmWarning
+from cplm_py._errors import ArgumentError, collected_warnings
 from cplm_py.fitting.call import caller_scope
+from cplm_py.fitting.catalogue import fitter_named
+from cplm_py.fitting.model import Model
 from cplm_py.fitting.request import Inherited
 from cplm_py.formula.formula import Formula, update_formula
 from cplm_py.formula.parser import parse
@@ -20,9 +20,6 @@ from cplm_py.formula.table import as_table
 from cplm_py.formula.terms import Terms
 from cplm_py.streams.opening import is_streamed
 
-if TYPE_CHECKING:
-    from cplm_py.results.fit import Fit
-
 #: Optional formulas. Where a model has none, ``.`` stands for an intercept.
 _ONE_SIDED = ("dispformula", "shock", "zero")
 
@@ -30,30 +27,29 @@ _ONE_SIDED = ("dispformula", "shock", "zero")
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
     """Hold back the warnings of a trial fit, which the user did not ask for and will not see."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CplmWarning)
+    with collected_warnings():
         yield
 
 
-def update(fit: Fit, formula: str | None, changes: Mapping[str, Any]) -> Any:
+def update(model: Model, formula: str | None, changes: Mapping[str, Any]) -> Any:
     """Refit. `formula` revises the first formula; any other is revised through `changes`."""
-    call = fit._call
-    training = fit._training
+    call = model.call
+    training = model.training
     changes = dict(changes)
-    fitter = getattr(cplm_py, call.function)
+    fitter = fitter_named(call.function)
     if formula is not None:
-        changes[next(iter(fit._formulas))] = formula
+        changes[next(iter(model.formulas))] = formula
     written = {
         name for x in changes.values() if isinstance(x, str) for name in re.findall(r"[\w.]+", x)
     }
     revised = [
         name
         for name, x in changes.items()
-        if x is not None and (name in fit._formulas or name in _ONE_SIDED)
+        if x is not None and (name in model.formulas or name in _ONE_SIDED)
     ]
     for name in revised:
         changes[name] = update_formula(
-            fit._formulas.get(name, Formula(None, Terms())), changes[name]
+            model.formulas.get(name, Formula(None, Terms())), changes[name]
         )
 
     kept = {**call.options, **(training.objects if training else {})}
@@ -62,18 +58,24 @@ def update(fit: Fit, formula: str | None, changes: Mapping[str, Any]) -> Any:
     if revised:
         _fit_to_formulas(
             kept,
-            [changes.get(name) or old.expanded() for name, old in fit._formulas.items()]
+            [changes.get(name) or old.expanded() for name, old in model.formulas.items()]
             + [changes[name] for name in revised],
         )
     arguments = {**call.formulas, **kept, **changes}
     if "data" in changes:
-        _check_same_order(fit, changes)
+        _check_same_order(model, changes)
     else:
-        rows = fit._rows("update() with no data")
+        rows = model.rows("update() with no data")
         arguments["data"] = rows.table if rows.stream is None else rows.stream
     if "context" in inspect.signature(fitter).parameters and changes.get("context") is None:
-        arguments["context"] = _context(fit, written, None if "data" in changes else call.data)
+        arguments["context"] = _context(model, written, None if "data" in changes else call.data)
     return fitter(**arguments)
+
+
+def updated_model(model: Model, **changes: Any) -> Model:
+    """The record of `update`'s result."""
+    found: Model = update(model, None, changes)._model
+    return found
 
 
 def _fit_to_formulas(kept: dict[str, Any], formulas: list[str]) -> None:
@@ -87,9 +89,9 @@ def _fit_to_formulas(kept: dict[str, Any], formulas: list[str]) -> None:
         } or None
 
 
-def _check_same_order(fit: Fit, changes: Mapping[str, Any]) -> None:
+def _check_same_order(model: Model, changes: Mapping[str, Any]) -> None:
     """An array that went with the old rows cannot be assumed to go with other ones."""
-    training = fit._training
+    training = model.training
     data = changes["data"]
     if training is None or training.table is None:
         return
@@ -106,11 +108,11 @@ def _check_same_order(fit: Fit, changes: Mapping[str, Any]) -> None:
             )
 
 
-def _context(fit: Fit, written: set[str], data_name: str | None) -> Inherited:
+def _context(model: Model, written: set[str], data_name: str | None) -> Inherited:
     """The names that the old formulas used keep their values, unless they are `written` afresh."""
-    memory = fit._blueprint.memory
-    training = fit._training
-    scope = {} if "context" in fit._call.objects or training is None else caller_scope()
+    memory = model.blueprint.memory
+    training = model.training
+    scope = {} if "context" in model.call.objects or training is None else caller_scope()
     old = {**memory.constants, **memory.functions, **(training.context if training else {})}
     context = Inherited(
         {**scope, **old, **{name: scope[name] for name in written if name in scope}}

@@ -2,21 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from cplm_py._errors import suggestion
 from cplm_py.formula import contrasts
 from cplm_py.formula.factors import FUNCTIONS
+from cplm_py.formula.functions import State
 from cplm_py.formula.matching import apply
-from cplm_py.formula.syntax import Call, Literal, Name, Node, deparse
+from cplm_py.formula.syntax import Call, Literal, Name, Node
 from cplm_py.formula.values import Factor, Unusable, as_labels, as_whole
 
-if TYPE_CHECKING:
-    from cplm_py.formula.evaluate import Evaluator
+
+class _Evaluator(Protocol):
+    """What ``C()`` needs of the evaluator that calls it."""
+
+    @property
+    def context(self) -> Mapping[str, Any]: ...
+
+    @property
+    def replay(self) -> bool: ...
+
+    def evaluate(self, node: Node, text: str) -> Any: ...
 
 
-def contrasted(evaluator: Evaluator, node: Call, text: str) -> Factor:
+def contrasted(evaluator: _Evaluator, state: State, node: Call, text: str) -> Factor:
     """R's ``C(x, contr, how.many, base=)``, and patsy's ``C(x, Treatment("b"), levels=)``."""
 
     def form(
@@ -25,7 +36,6 @@ def contrasted(evaluator: Evaluator, node: Call, text: str) -> Factor:
         return x, contr, how_many, base, levels
 
     x, contr, how_many, base, levels = apply("C", form, *_unevaluated(node))
-    state = evaluator.memory.states.setdefault(deparse(node), {})
     factor: Factor = FUNCTIONS["factor"](
         state,
         evaluator.evaluate(x, text),
@@ -52,14 +62,14 @@ def contrasted(evaluator: Evaluator, node: Call, text: str) -> Factor:
     return replace(factor, contrast=spec)
 
 
-def _base(evaluator: Evaluator, node: Node, text: str, first: int) -> int | str:
+def _base(evaluator: _Evaluator, node: Node, text: str, first: int) -> int | str:
     value = evaluator.evaluate(node, text)
     if isinstance(value, Factor):
         return as_labels(value)[0]
     return as_whole(value, "base", first, 1_000_000) - first
 
 
-def _contrast(evaluator: Evaluator, node: Node, text: str) -> Any:
+def _contrast(evaluator: _Evaluator, node: Node, text: str) -> Any:
     name = (
         getattr(node, "name", None)
         or getattr(node, "function", None)

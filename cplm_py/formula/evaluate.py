@@ -234,7 +234,7 @@ class Evaluator:
                 raise Unusable("Q() takes one column name, in quotes.")
             return self._name(name, node, text)
         if node.function == "C":
-            return contrasted(self, node, text)
+            return contrasted(self, self.memory.states.setdefault(deparse(node), {}), node, text)
         if node.function == "cbind":
             return self._cbind(node, text)
         if node.function not in FUNCTIONS:

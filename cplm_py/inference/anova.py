@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,14 +14,11 @@ from scipy import special
 
 from cplm_py._errors import ArgumentError, DataError, suggestion, warn
 from cplm_py._types import IntArray
-from cplm_py.fitting.call import name_in_scope
+from cplm_py.fitting.model import Model
 from cplm_py.formula.design import Design
 from cplm_py.formula.formula import Formula, parse_formula, update_formula
 from cplm_py.formula.terms import Terms
 from cplm_py.report.tables import TitledTable
-
-if TYPE_CHECKING:
-    from cplm_py.results.fit import Fit
 
 _LAW = {
     *("link", "zero_link", "p", "family", "dist", "zero_dist", "theta", "rand_family"),
@@ -32,67 +31,54 @@ def chi_square_tail(statistic: Any, df: Any) -> Any:
     return np.where(np.asarray(df) > 0, special.chdtrc(df, np.maximum(statistic, 0)), np.nan)
 
 
-def check_same_rows(fits: Sequence[Any]) -> None:
-    """Refuse anything but fitted models of the same responses on the same rows."""
-    for fit in fits:
-        if not hasattr(type(fit), "df_residual"):
-            raise ArgumentError(f"This needs a fitted model, not {type(fit).__name__}.")
-    first = fits[0]
-    for fit in fits[1:]:
-        a, b = (x._training and x._training.frame for x in (first, fit))
-        same_table = a is not None and b is not None and a.table_index.equals(b.table_index)
-        if not first._census.matches(fit._census) or (
-            same_table and not np.array_equal(a.positions, b.positions)
-        ):
+def check_same_rows(models: Sequence[Model]) -> None:
+    """Refuse models that are not of the same responses on the same rows."""
+    first = models[0]
+    for model in models[1:]:
+        a, b = (None if x.training is None else x.training.frame for x in (first, model))
+        moved = False
+        if a is not None and b is not None and a.table_index.equals(b.table_index):
+            moved = not np.array_equal(a.positions, b.positions)
+        if moved or not first.totals.matches(model.totals):
             raise DataError(
                 "The models were fitted to different rows, responses or frequency weights "
-                f"({first.nobs:,} and {fit.nobs:,} observations), so their likelihoods cannot be "
+                f"({first.nobs:,} and {model.nobs:,} observations), so their likelihoods cannot be "
                 "compared. Missing values in one model's variables are a common cause: give both "
                 "the same subset."
             )
 
 
-def names_of(fits: Sequence[Any]) -> list[str]:
-    """The caller's names for the fits, or their numbers if those would be ambiguous."""
-    names = [name_in_scope(fit, f"Model {i + 1}") for i, fit in enumerate(fits)]
-    return names if len(set(names)) == len(names) else [f"Model {i + 1}" for i in range(len(fits))]
+def counted_parameters(models: Collection[Model]) -> list[int]:
+    """R's count of parameters where it leaves out the same ones from every model; otherwise all."""
+    alike = len({(x.conventions.fitter, x.n_params - x.counted) for x in models}) == 1
+    return [x.counted if alike else x.n_params for x in models]
 
 
-def counted_parameters(fits: Sequence[Fit]) -> list[int]:
-    """R's count of parameters where it leaves out the same ones from every fit; otherwise all."""
-    alike = len({(type(fit), fit.n_params - fit._counted) for fit in fits}) == 1
-    return [fit._counted if alike else fit.n_params for fit in fits]
-
-
-def describe(fit: Fit) -> str:
+def describe(model: Model) -> str:
     """A fit's formulas, and the arguments that chose its law, on one line."""
-    chosen = (f"{name} = {x}" for name, x in fit._call.options.items() if name in _LAW)
-    return "; ".join([*(formula.text for formula in fit._formulas.values()), *chosen])
+    chosen = (f"{name} = {x}" for name, x in model.call.options.items() if name in _LAW)
+    return "; ".join([*(formula.text for formula in model.formulas.values()), *chosen])
 
 
-def compare_nested(fits: Sequence[Fit]) -> pd.DataFrame:
-    """Test each fit against the next smaller."""
-    check_same_rows(fits)
-    names = names_of(fits)
-    given = fits
-    fits = [fit._by_ml() for fit in fits]
-    refitted = (
-        "Refitted by maximum likelihood.\n"
-        if (any(a is not b for a, b in zip(given, fits, strict=True)))
-        else ""
-    )
-    for reason in dict.fromkeys(filter(None, (fit._not_maximum for fit in fits))):
+def compare_nested(given: Mapping[str, Model]) -> pd.DataFrame:
+    """Test each of some named models against the next smaller."""
+    check_same_rows(list(given.values()))
+    names = list(given)
+    fits = [model.solution.by_ml(model) for model in given.values()]
+    changed = any(a is not b for a, b in zip(given.values(), fits, strict=True))
+    refitted = "Refitted by maximum likelihood.\n" if changed else ""
+    for reason in dict.fromkeys(filter(None, (model.not_maximum for model in fits))):
         warn(f"A likelihood-ratio test needs maximised likelihoods. {reason}")
     ranked = sorted(
         zip(counted_parameters(fits), names, fits, strict=True), key=lambda item: item[0]
     )
     df = np.array([k for k, _, _ in ranked])
-    loglik = np.array([fit.loglik for _, _, fit in ranked])
+    loglik = np.array([model.loglik for _, _, model in ranked])
     gain = 2 * np.diff(loglik, prepend=np.nan)
     extra = np.diff(df.astype(float), prepend=np.nan)
     for (_, _, smaller), (_, name, larger) in itertools.pairwise(ranked):
         for held in ("p", "theta", "phi"):
-            if larger._call.options.get(held) not in (None, smaller._call.options.get(held)):
+            if larger.call.options.get(held) not in (None, smaller.call.options.get(held)):
                 warn(
                     f"{name} fixes {held} where the smaller model does not, so they are not nested."
                 )
@@ -113,8 +99,8 @@ def compare_nested(fits: Sequence[Fit]) -> pd.DataFrame:
         },
         [name for _, name, _ in ranked],
     )
-    models = "\n".join(f"{name}: {describe(fit)}" for _, name, fit in ranked)
-    return TitledTable.of(table, f"{refitted}Data: {fits[0]._call.data}\nModels:\n{models}")
+    models = "\n".join(f"{name}: {describe(model)}" for _, name, model in ranked)
+    return TitledTable.of(table, f"{refitted}Data: {fits[0].call.data}\nModels:\n{models}")
 
 
 class Candidate(NamedTuple):
@@ -131,23 +117,27 @@ class Candidate(NamedTuple):
         return {self.predictor: np.flatnonzero(~np.isin(self.design.assign - 1, terms))}
 
 
-def candidates(fit: Fit) -> Iterator[Candidate]:
+def candidates(model: Model) -> Iterator[Candidate]:
     """Every fixed term of every part, apart from smooths, which are tested by comparing fits."""
-    parts = fit._chosen(None)
+    parts = model.parts()
     for part in parts:
-        design = fit._blueprint.designs[part.predictor]
+        design = model.blueprint.designs[part.predictor]
         terms = design.terms.terms
         for i, label in enumerate(design.terms.labels):
-            if label not in fit._blueprint.smooths:
+            if label not in model.blueprint.smooths:
                 relatives = [j for j, other in enumerate(terms) if set(terms[i]) < set(other)]
                 yield Candidate(
-                    part.prefix * (len(parts) > 1) + label, part.predictor, design, i, relatives
+                    (part.prefix if len(parts) > 1 else "") + label,
+                    part.predictor,
+                    design,
+                    i,
+                    relatives,
                 )
 
 
-def droppable(fit: Fit, scope: Any) -> list[Candidate]:
+def droppable(model: Model, scope: Any) -> list[Candidate]:
     """The terms that `scope` names, as a list or a formula; by default those in no interaction."""
-    every = {candidate.label: candidate for candidate in candidates(fit)}
+    every = {candidate.label: candidate for candidate in candidates(model)}
     if scope is None:
         return [candidate for candidate in every.values() if not candidate.relatives]
     if isinstance(scope, str) and "~" in scope:
@@ -168,35 +158,42 @@ def droppable(fit: Fit, scope: Any) -> list[Candidate]:
     return chosen
 
 
-def test_terms(fit: Fit) -> pd.DataFrame:
+def test_terms(model: Model) -> pd.DataFrame:
     """Test each term after all others that do not contain it (type II)."""
     rows = {}
-    for c in candidates(fit):
-        larger = (
-            fit._reduced(c.columns_without(c.relatives))
-            if c.relatives
-            else (fit.loglik, fit.n_params)
-        )
-        smaller = fit._reduced(c.columns_without([c.term, *c.relatives]))
-        rows[c.label] = larger[1] - smaller[1], max(2 * (larger[0] - smaller[0]), 0.0)
+    refit = partial(model.solution.refit, model)
+    for c in candidates(model):
+        larger = model.solution.own_fit(model)
+        if c.relatives:
+            larger = refit(columns=c.columns_without(c.relatives))
+        smaller = refit(columns=c.columns_without([c.term, *c.relatives]))
+        gain = max(2 * (larger.value - smaller.value), 0.0)
+        rows[c.label] = larger.n_params - smaller.n_params, gain
     table = pd.DataFrame(list(rows.values()), list(rows), ["Df", "Chisq"], dtype=float)
     table["Pr(>Chisq)"] = chi_square_tail(table["Chisq"], table["Df"])
     return TitledTable.of(
-        table, f"Likelihood-ratio tests of each term (type II)\n\nModel: {describe(fit)}"
+        table, f"Likelihood-ratio tests of each term (type II)\n\nModel: {describe(model)}"
     )
 
 
-def drop_each(fit: Fit, scope: Any, k: float) -> pd.DataFrame:
+def drop_each(model: Model, scope: Any, k: float) -> pd.DataFrame:
     """R's ``drop1``: refit on the same rows without each term, estimating all else again."""
-    rows = {"<none>": (np.nan, k * fit._counted - 2 * fit.loglik, np.nan)}
-    for c in droppable(fit, scope):
-        loglik, n_params = fit._reduced(c.columns_without([c.term]))
-        df = fit.n_params - n_params
-        rows[c.label] = (
-            df,
-            k * (fit._counted - df) - 2 * loglik,
-            max(2 * (fit.loglik - loglik), 0.0),
-        )
+    aic = model.criterion(k)
+    full = model.solution.own_fit(model)
+    rows = {"<none>": (np.nan, aic, np.nan)}
+    for c in droppable(model, scope):
+        smaller = model.solution.refit(model, columns=c.columns_without([c.term]))
+        df = full.n_params - smaller.n_params
+        lost = 2 * (full.value - smaller.value)
+        rows[c.label] = df, aic + lost - k * df, max(lost, 0.0)
     table = pd.DataFrame(list(rows.values()), list(rows), ["Df", "AIC", "LRT"])
     table["Pr(>Chi)"] = chi_square_tail(table["LRT"], table["Df"])
-    return TitledTable.of(table, f"Single term deletions\n\nModel:\n{describe(fit)}")
+    return TitledTable.of(table, f"Single term deletions\n\nModel:\n{describe(model)}")
+
+
+def check_likelihood(model: Model, function: str) -> None:
+    """Refuse a model whose `loglik` is not a maximum of the response's likelihood."""
+    if not math.isfinite(model.loglik):
+        raise ArgumentError(f"{function}() needs a likelihood, and this model has none.")
+    if model.not_maximum:
+        raise ArgumentError(f"{function}() needs a maximum of the likelihood. {model.not_maximum}")

@@ -11,12 +11,11 @@ import pandas as pd
 
 from cplm_py._errors import ArgumentError, DataError
 from cplm_py._types import Array, IntArray
-from cplm_py.families.continuous import Gaussian
+from cplm_py.fitting.model import Model
 from cplm_py.inference import prediction
 from cplm_py.inference.lorenz import ranking
 from cplm_py.inference.prediction import used_rows
 from cplm_py.report.charts import Chart, binned_chart
-from cplm_py.results.fit import Fit
 
 
 def equal_bins(x: Array, weights: Array, bins: int) -> IntArray:
@@ -69,25 +68,29 @@ def lift_chart(bins: Bins, observed: Array, predicted: Array, name: str) -> Char
     return binned_chart(table, "Lift", "Bin, from lowest to highest prediction", f"Mean {name}")
 
 
-def zero_probability(fit: Fit, data: Any = None) -> Array:
+def zero_probability(model: Model, data: Any = None) -> Array:
     """The probability that every response is zero, on the training rows or on those of `data`."""
-    if isinstance(fit._family, Gaussian):
+    if model.family.support == "real":
         raise ArgumentError(
             "A Gaussian model has a density, and no probability of zero to check. For amounts "
             "with exact zeros use cpglm()."
         )
-    if "prob0" in fit._quantities():
-        found = fit.predict(data, type="prob0")
-    elif not fit._census.zeros:
+    if "prob0" in model.quantities():
+        found = prediction.predict(model, data, "prob0", False, "none", 0.95, {})
+    elif not model.totals.zeros:
         raise DataError("The model's response has no zeros, so there are none to check.")
     else:
-        frame = prediction.frame_for(fit, data, None, prediction.row_arguments(fit), {})
-        rows = prediction.rows_of(fit, frame).at(0.0)
-        eta = fit._predictors(frame)
+        frame = prediction.frame_for(model, data, None, prediction.row_arguments(model), {})
+        rows = prediction.rows_of(model, frame).at(0.0)
+        eta = model.predictors(frame)
         one = rows.y.ndim == 1
-        at = fit._family.tails(rows, eta)[1] if one else np.exp(fit._family.loglik(rows, eta).value)
-        found = prediction.on_rows(fit, frame, np.broadcast_to(at, len(frame)))
-    return np.asarray(used_rows(fit, found) if data is None else found, dtype=float)
+        at = (
+            model.family.tails(rows, eta)[1]
+            if one
+            else np.exp(model.family.loglik(rows, eta).value)
+        )
+        found = prediction.on_rows(model, frame, np.broadcast_to(at, len(frame)))
+    return np.asarray(used_rows(model, found) if data is None else found, dtype=float)
 
 
 def zero_chart(bins: Bins, zero: Array, predicted: Mapping[str, Array], by: pd.Index) -> Chart:

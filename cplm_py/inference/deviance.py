@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,20 +11,36 @@ from scipy import special
 
 from cplm_py._errors import ArgumentError
 from cplm_py._types import IntArray
-from cplm_py.inference.anova import check_same_rows, chi_square_tail, describe, droppable, names_of
+from cplm_py.fitting.fixed import FixedSolution
+from cplm_py.fitting.laplace import at_maximum
+from cplm_py.fitting.model import Model
+from cplm_py.inference.anova import check_same_rows, chi_square_tail, describe, drop_each, droppable
 from cplm_py.inference.prediction import frame_for, on_rows
 from cplm_py.report.tables import TitledTable
 
-if TYPE_CHECKING:
-    from cplm_py.models.glm.glm import GLM
-    from cplm_py.results.deviance import DevianceFit
+
+def has_deviance_tests(model: Model) -> bool:
+    """Whether it is a GLM whose other parameters can be held while its terms are tested."""
+    solution = model.solution
+    return isinstance(solution, FixedSolution) and solution.expected_inverse is not None
 
 
-def reduced_deviance(fit: DevianceFit, columns: Mapping[str, IntArray]) -> tuple[float, float]:
+def _residual(model: Model) -> tuple[float, float]:
+    """The residual degrees of freedom and deviance."""
+    assert model.deviance is not None
+    return model.df_residual, model.deviance
+
+
+def _dispersion(model: Model) -> float:
+    return 1.0 if model.pearson is None else model.pearson
+
+
+def reduced_deviance(model: Model, columns: Mapping[str, IntArray]) -> tuple[float, float]:
     """The residual degrees of freedom and deviance with only these columns."""
-    smaller = fit._refit(columns, fit._held())
-    lost = max(2 * (fit._estimate.maximum.value - smaller.maximum.value), 0.0)
-    return fit.nobs - smaller.n_params, fit.deviance + lost * fit._residual_scale
+    solution = model.solution_as(FixedSolution)
+    smaller = solution.refit(model, columns=columns, fixed=solution.orthogonal)
+    lost = max(2 * (solution.own_fit(model).value - smaller.value), 0.0)
+    return model.nobs - smaller.n_params, _residual(model)[1] + lost * model.residual_scale
 
 
 def add_test(
@@ -39,14 +55,14 @@ def add_test(
         table["Pr(>Chi)"] = chi_square_tail(change / dispersion, table["Df"])
 
 
-def sequential(fit: DevianceFit, test: str) -> pd.DataFrame:
-    """Add the terms one at a time, first to last."""
-    name, design = next(iter(fit._blueprint.designs.items()))
+def sequential(model: Model, test: str, description: str) -> pd.DataFrame:
+    """Add the terms one at a time, first to last. `description` names the family and link."""
+    name, design = next(iter(model.blueprint.designs.items()))
     steps = [
-        reduced_deviance(fit, {name: np.flatnonzero(design.assign <= i)})
+        reduced_deviance(model, {name: np.flatnonzero(design.assign <= i)})
         for i in range(len(design.spans))
     ]
-    df, deviance = np.array([*steps, (fit.df_residual, fit.deviance)]).T
+    df, deviance = np.array([*steps, _residual(model)]).T
     change = np.maximum(-np.diff(deviance, prepend=np.nan), 0)
     table = pd.DataFrame(
         {
@@ -57,64 +73,70 @@ def sequential(fit: DevianceFit, test: str) -> pd.DataFrame:
         },
         ["NULL", *design.terms.labels],
     )
-    add_test(table, change, fit._pearson or 1.0, fit._test_df, test, "F")
-    response = fit._blueprint.specification.responses[0]
-    heading = f"Analysis of Deviance Table\n\nModel: {fit._description}\nResponse: {response}"
+    add_test(table, change, _dispersion(model), model.test_df, test, "F")
+    response = model.responses[0]
+    heading = f"Analysis of Deviance Table\n\nModel: {description}\nResponse: {response}"
     return TitledTable.of(table, f"{heading}\n\nTerms added sequentially (first to last)")
 
 
-def drop_each_f(fit: DevianceFit, scope: Any) -> pd.DataFrame:
+def drop_each_f(model: Model, scope: Any) -> pd.DataFrame:
     """R's ``drop1(test="F")``, which scales by the mean deviance."""
-    terms = droppable(fit, scope)
-    steps = [reduced_deviance(fit, c.columns_without([c.term])) for c in terms]
-    df, deviance = np.array([(np.nan, fit.deviance), *steps]).T
+    terms = droppable(model, scope)
+    steps = [reduced_deviance(model, c.columns_without([c.term])) for c in terms]
+    df, deviance = np.array([(np.nan, _residual(model)[1]), *steps]).T
     table = pd.DataFrame(
-        {"Df": df - fit.df_residual, "Deviance": deviance}, ["<none>", *(c.label for c in terms)]
+        {"Df": df - model.df_residual, "Deviance": deviance}, ["<none>", *(c.label for c in terms)]
     )
     add_test(
         table,
-        deviance - fit.deviance,
-        fit.deviance / fit.df_residual,
-        fit.df_residual,
+        deviance - deviance[0],
+        deviance[0] / model.df_residual,
+        model.df_residual,
         "F",
         "F value",
     )
-    return TitledTable.of(table, f"Single term deletions\n\nModel:\n{describe(fit)}")
+    return TitledTable.of(table, f"Single term deletions\n\nModel:\n{describe(model)}")
 
 
-def drop_each(fit: GLM, scope: Any, k: float) -> pd.DataFrame:
+def drop_each_deviance(model: Model, scope: Any, k: float) -> pd.DataFrame:
     """R's ``drop1.glm``: the dispersion or theta is held, except in a Gaussian model."""
-    terms = droppable(fit, scope)
-    steps = [reduced_deviance(fit, c.columns_without([c.term])) for c in terms]
-    df, deviance = np.array([(fit.df_residual, fit.deviance), *steps]).T
-    scaled = fit.nobs * np.log(deviance) if fit.family == "gaussian" else deviance / fit.dispersion
+    terms = droppable(model, scope)
+    steps = [reduced_deviance(model, c.columns_without([c.term])) for c in terms]
+    df, deviance = np.array([_residual(model), *steps]).T
+    scaled = (
+        model.nobs * np.log(deviance)
+        if model.family.support == "real"
+        else deviance / _dispersion(model)
+    )
     df = df - df[0]
     rise = np.maximum(scaled - scaled[0], 0.0)
-    aic = k * (fit._counted - df) - 2 * fit.loglik + rise
+    aic = k * (model.counted - df) - 2 * model.loglik + rise
     df[0] = rise[0] = np.nan
     columns = {
         "Df": df,
         "Deviance": deviance,
         "AIC": aic,
-        "LRT" if fit._pearson is None else "scaled dev.": rise,
+        "LRT" if model.pearson is None else "scaled dev.": rise,
         "Pr(>Chi)": chi_square_tail(rise, df),
     }
     table = pd.DataFrame(columns, ["<none>", *(c.label for c in terms)])
-    return TitledTable.of(table, f"Single term deletions\n\nModel:\n{describe(fit)}")
+    return TitledTable.of(table, f"Single term deletions\n\nModel:\n{describe(model)}")
 
 
-def compare_deviances(fits: Sequence[Any], test: str) -> pd.DataFrame:
-    """Test each fit against the next smaller, with the dispersion of the largest."""
-    check_same_rows(fits)
+def compare_deviances(models: Mapping[str, Model], test: str) -> pd.DataFrame:
+    """Test each of some named models against the next smaller, with the largest's dispersion."""
+    check_same_rows(list(models.values()))
+    kinds = {(model.conventions.fitter, type(model.family)) for model in models.values()}
     if (
-        len({(getattr(fit, "family", None), type(fit)) for fit in fits}) > 1
-        or fits[0].family == "negbin"
+        len(kinds) > 1
+        or kinds.pop()[0] != "glm"
+        or not all(map(has_deviance_tests, models.values()))
     ):
         raise ArgumentError(
             "An F test, or any test of a quasi family, compares glm() fits of one family."
         )
-    ranked = sorted(zip(fits, names_of(fits), strict=True), key=lambda pair: pair[0].rank)
-    df, deviance = np.array([(fit.df_residual, fit.deviance) for fit, _ in ranked]).T
+    ranked = sorted(((x, name) for name, x in models.items()), key=lambda x: -x[0].df_residual)
+    df, deviance = np.array([_residual(model) for model, _ in ranked]).T
     change = -np.diff(deviance, prepend=np.nan)
     largest = ranked[-1][0]
     columns = {
@@ -124,23 +146,40 @@ def compare_deviances(fits: Sequence[Any], test: str) -> pd.DataFrame:
         "Deviance": change,
     }
     table = pd.DataFrame(columns, [name for _, name in ranked])
-    add_test(table, change, largest.dispersion, largest._test_df, test, "F")
-    models = "\n".join(f"{name}: {describe(fit)}" for fit, name in ranked)
-    return TitledTable.of(table, f"Analysis of Deviance Table\n\n{models}")
+    add_test(table, change, _dispersion(largest), largest.test_df, test, "F")
+    lines = "\n".join(f"{name}: {describe(model)}" for model, name in ranked)
+    return TitledTable.of(table, f"Analysis of Deviance Table\n\n{lines}")
 
 
-def term_effects(fit: GLM, newdata: Any) -> pd.DataFrame:
+def term_effects(model: Model, newdata: Any) -> pd.DataFrame:
     """R's ``type="terms"``: each term's share of the link, centred if there is an intercept."""
-    name, design = next(iter(fit._blueprint.designs.items()))
-    frame = frame_for(fit, newdata, None, (), {})
-    beta = np.nan_to_num(fit._values[name])
-    training = fit._frame('type="terms"')
+    name, design = next(iter(model.blueprint.designs.items()))
+    frame = frame_for(model, newdata, None, (), {})
+    beta = np.nan_to_num(model.values[name])
+    training = model.frame('type="terms"')
     sums = training.matrices[name].transposed_times(np.ones(len(training)))
     centres = sums / len(training) * design.terms.intercept
     columns = {}
     for i, label in enumerate(design.terms.labels, 1):
         own = beta * (design.assign == i)
-        columns[label] = on_rows(fit, frame, frame.matrices[name].times(own) - centres @ own)
-    table = pd.DataFrame(columns, on_rows(fit, frame, np.zeros(len(frame))).index)
+        columns[label] = on_rows(model, frame, frame.matrices[name].times(own) - centres @ own)
+    table = pd.DataFrame(columns, on_rows(model, frame, np.zeros(len(frame))).index)
     table.attrs["constant"] = float(centres @ beta)
     return table
+
+
+def drop_one(model: Model, scope: Any, k: float, test: str) -> pd.DataFrame:
+    """R's ``drop1`` for any model."""
+    if test == "F" and not has_deviance_tests(model):
+        raise ArgumentError('test="F" is for a GLM with one dispersion. Use test="Chisq".')
+    if model.solution.samples:
+        raise ArgumentError(f"Terms are tested by their maximum likelihood. {model.not_maximum}")
+    if model.conventions.drops_by_deviance and has_deviance_tests(model):
+        table = drop_each_deviance(model, scope, k)
+    else:
+        table = drop_each(at_maximum(model) if model.effects else model, scope, k)
+    if test == "F":
+        aic = table["AIC"]
+        table = drop_each_f(model, scope)
+        table.insert(2, "AIC", aic)
+    return table.drop(columns=table.columns[-2:]) if test == "none" else table

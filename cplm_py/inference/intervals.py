@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,19 +12,18 @@ from scipy import special
 
 from cplm_py._arguments import number
 from cplm_py._errors import ArgumentError, BoundaryWarning, suggestion, warn
-
-if TYPE_CHECKING:
-    from cplm_py.results.fit import Fit
+from cplm_py.families.base import Parameter
+from cplm_py.fitting.model import Model
 
 #: Gives a parameter's interval for a normal quantile, such as 1.96.
 Interval = Callable[[float], tuple[float, float]]
 
 
-def wald_table(fit: Fit, part: str | None = None, **covariance: Any) -> pd.DataFrame:
+def wald_table(model: Model, part: str | None = None, **covariance: Any) -> pd.DataFrame:
     """Each coefficient with its standard error and its t or z test, by ``vcov(**covariance)``."""
-    estimate = fit.coef(part)
-    df = fit._test_df
-    error = np.sqrt(np.diag(fit.vcov(part, **covariance)))
+    estimate = model.coef(part)
+    df = model.test_df
+    error = np.sqrt(np.diag(model.vcov(part, **covariance)))
     statistic = estimate / error
     letter = "z" if math.isinf(df) else "t"
     tail = special.ndtr(-statistic.abs()) if math.isinf(df) else special.stdtr(df, -statistic.abs())
@@ -63,7 +62,7 @@ def select(parm: Any, names: list[str]) -> list[int]:
 
 
 def confint(
-    fit: Fit,
+    model: Model,
     parm: Any,
     level: float,
     others: Mapping[str, Interval] | None = None,
@@ -73,7 +72,7 @@ def confint(
     """Intervals for the coefficients, Wald's unless `profile` gives them, and then for `others`."""
     level = number("level", level, 0, 1)
     z = float(special.ndtri((1 + level) / 2))
-    table = wald_table(fit, None, **covariance)
+    table = wald_table(model, None, **covariance)
     # A covariate may itself be called p or phi.
     extra = {f"({name})" if name in table.index else name: f for name, f in (others or {}).items()}
     names = [*table.index, *extra]
@@ -144,3 +143,12 @@ def profile_end(
         BoundaryWarning,
     )
     return bound
+
+
+def log_error(model: Model, parameter: Parameter) -> float:
+    """The standard error of a parameter's log; NaN if it was held or is on a bound."""
+    i = model.spans[parameter.predictor].start
+    variance = model.covariance[i, i]
+    if not variance > 0:
+        return math.nan
+    return abs(parameter.log_slope(model.values[parameter.predictor][0])) * math.sqrt(variance)

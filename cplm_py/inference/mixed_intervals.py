@@ -6,9 +6,9 @@ import functools
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,12 +22,12 @@ from cplm_py.engines.estimate import Pilot
 from cplm_py.engines.mixed.laplace import Marginal
 from cplm_py.engines.mixed.search import climb, off_boundary
 from cplm_py.engines.mixed.variance_terms import lower_root
+from cplm_py.fitting.fixed import warn_if_stopped
+from cplm_py.fitting.laplace import LaplaceSolution, at_maximum, weights_repeat_rows
+from cplm_py.fitting.model import Model
 from cplm_py.inference import intervals
-from cplm_py.inference.mixed_prediction import draw_again
+from cplm_py.inference.mixed_prediction import conditioning, draw_again
 from cplm_py.inference.progress import bootstrap_bar
-
-if TYPE_CHECKING:
-    from cplm_py.results.mixed import MixedFit
 
 _REFIT = Control(tol=1e-10)
 
@@ -50,33 +50,27 @@ class Spread:
         return float(np.clip(matrix[j, k] / np.sqrt(matrix[j, j] * matrix[k, k]), -1, 1))
 
 
-def spreads(fit: MixedFit) -> dict[str, Spread]:
+def spreads(model: Model) -> dict[str, Spread]:
     """The parameters of the effects' covariances, under lme4's names."""
     found = {}
-    for group, blocks in fit._groups.items():
+    for group, blocks in model.groups.items():
         for i in blocks:
-            names = fit._variance_names(i)
+            names = model.variance_names(i)
             for j, k in itertools.combinations_with_replacement(range(len(names)), 2):
                 if j == k:
                     found[f"sd_{names[j]}|{group}"] = Spread(i, j)
-                elif fit._designs[i].structure == "full":
+                elif model.random_designs[i].structure == "full":
                     found[f"cor_{names[k]}.{names[j]}|{group}"] = Spread(i, j, k)
     return found
-
-
-def _numbers(fit: MixedFit) -> list[str]:
-    """The slots, such as phi and p, that hold one estimated number."""
-    likelihood = fit._mixed.estimate.likelihood
-    free = set(likelihood.spans) - {*likelihood.bases, *likelihood.fixed}
-    return [slot for slot, (name, _) in fit._PROFILED.items() if name in free]
 
 
 class _Profiler:
     """Refits with one parameter held, each from the fit's own maximum."""
 
-    def __init__(self, fit: MixedFit) -> None:
-        self.fit = fit
-        self.point, self.pilot = fit._at_maximum("A profile")
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.solution = model.solution_as(LaplaceSolution)
+        self.point, self.pilot = self.solution.at_estimates(model, "A profile")
         self.marginal = self.point.marginal
         self.start = off_boundary(self.marginal, self.point.x)
 
@@ -86,9 +80,8 @@ class _Profiler:
         if (start := marginal.at(np.clip(x, *bounds), self.point.mode)) is None:
             return math.inf
         found = climb(start, pilot or self.pilot, _REFIT, bounds).maximum
-        if found.failure:
-            warn(f"A refit did not converge: {found.failure}.", ConvergenceWarning)
-        return self.fit.loglik - found.value
+        warn_if_stopped(found.failure)
+        return self.model.loglik - found.value
 
     def _holding(self, i: int, value: float) -> float:
         lower, upper = self.marginal.bounds()
@@ -96,36 +89,36 @@ class _Profiler:
         return self._drop(self.marginal, self.start, (lower, upper))
 
     def number(self, slot: str, z: float) -> tuple[float, float]:
-        name, back = self.fit._PROFILED[slot]
-        i = self.marginal.likelihood.spans[name].start
+        parameter = self.model.parameters[slot]
+        i = self.marginal.likelihood.spans[parameter.predictor].start
         error = min(1.0, abs(self.point.average_hessian[i, i]) ** -0.5)
         lower, upper = self.marginal.bounds()
         drop = functools.partial(self._holding, i)
         ends = intervals.profile_interval(
             slot, drop, self.point.x[i], error, z, (lower[i], upper[i])
         )
-        low, high = sorted(float(back(end)) for end in ends)
+        low, high = sorted(float(parameter.value_at(end)) for end in ends)
         return low, high
 
     def coefficient(self, position: int, z: float) -> tuple[float, float]:
-        fit = self.fit
+        model = self.model
         block = self.marginal.block
-        places = self.fit._places(None)
+        places = self.model.places()
         place = places.iloc[position]
-        part, span = next((name, s) for name, s in fit._spans.items() if s.start <= place < s.stop)
+        part, span = next((name, s) for name, s in model.spans.items() if s.start <= place < s.stop)
         j = place - span.start
-        training = fit._rows("A profile")
+        training = model.rows("A profile")
         kept = {
             name: basis.kept[(basis.kept != j) | (name != part)]
-            for name, basis in fit._bases.items()
+            for name, basis in model.bases.items()
         }
         likelihood = replace(self.marginal.likelihood, bases=find_bases(training.source, kept))
         column = block.matrices[part].times(1.0 * (np.arange(span.stop - span.start) == j))
         pilot = Pilot(likelihood, training.source.sample())
         own = self.start[self.marginal.likelihood.size :]
-        centre = fit._values[part][j]
-        variance = fit._covariance[place, place]
-        drifting = fit._mixed.estimate.drift[part][j]
+        centre = model.values[part][j]
+        variance = model.covariance[place, place]
+        drifting = self.solution.estimate.drift[part][j]
 
         def drop(value: float) -> float:
             offsets = {**block.offsets, part: block.offsets.get(part, 0.0) + value * column}
@@ -133,8 +126,8 @@ class _Profiler:
                 self.marginal, likelihood=likelihood, block=replace(block, offsets=offsets)
             )
             # The part's other coefficients follow this one, as their covariance says.
-            shift = np.nan_to_num(fit._covariance[span, place]) / variance * (value - centre)
-            values = {**fit._values, part: fit._values[part] + shift * (not drifting)}
+            shift = np.nan_to_num(model.covariance[span, place]) / variance * (value - centre)
+            values = {**model.values, part: model.values[part] + shift * (not drifting)}
             return self._drop(
                 marginal, np.concatenate([likelihood.theta(values), own]), marginal.bounds(), pilot
             )
@@ -172,11 +165,11 @@ class _Profiler:
         return self._drop(marginal, x, (lower, upper))
 
     def spread(self, name: str, spread: Spread, z: float) -> tuple[float, float]:
-        centre = spread.value(self.fit._variances)
+        centre = spread.value(self.model.variances)
         term = self.marginal.terms[spread.block]
         if math.isnan(centre):
             return -1.0, 1.0
-        levels, width = self.fit._effects[spread.block].shape
+        levels, width = self.model.effects[spread.block].shape
         error = 1 / math.sqrt(levels * (width if term.structure == "scalar" else 1))
         if spread.other is None:
             error *= centre + float(np.linalg.norm(term.scale[spread.effect]))
@@ -189,9 +182,9 @@ class _Profiler:
             return intervals.profile_interval(name, drop, centre, error, z, bounds)
 
 
-def confint(fit: MixedFit, parm: Any, level: float, profile: bool) -> pd.DataFrame:
+def confint(model: Model, parm: Any, level: float, profile: bool) -> pd.DataFrame:
     """`MixedFit.confint` by the likelihood. Without that or the rows, there is only Wald's."""
-    profiler = functools.cache(lambda: _Profiler(fit._tested()))
+    profiler = functools.cache(lambda: _Profiler(at_maximum(model)))
 
     def of_spread(name: str, spread: Spread) -> intervals.Interval:
         return lambda z: profiler().spread(name, spread, z)
@@ -202,26 +195,25 @@ def confint(fit: MixedFit, parm: Any, level: float, profile: bool) -> pd.DataFra
     def of_coefficient(position: int) -> intervals.Interval:
         return lambda z: profiler().coefficient(position, z)
 
-    others = {name: of_spread(name, spread) for name, spread in spreads(fit).items()}
-    others |= {slot: of_number(slot) for slot in _numbers(fit)}
-    wanted = (fit._training is not None and math.isfinite(fit.loglik)) or parm is not None
+    others = {name: of_spread(name, spread) for name, spread in spreads(model).items()}
+    others |= {slot: of_number(slot) for slot in model.free_parameters}
+    wanted = (model.training is not None and math.isfinite(model.loglik)) or parm is not None
     return intervals.confint(
-        fit, parm, level, others if wanted else {}, of_coefficient if profile else None
+        model, parm, level, others if wanted else {}, of_coefficient if profile else None
     )
 
 
-def parameters(fit: MixedFit) -> pd.Series:
+def parameters(model: Model) -> pd.Series:
     """Every estimate, named as in `confint`."""
-    coefficients = fit.coef()
-    others = {name: spread.value(fit._variances) for name, spread in spreads(fit).items()}
-    for slot in _numbers(fit):
-        name, back = fit._PROFILED[slot]
-        others[f"({slot})" if slot in coefficients.index else slot] = back(fit._values[name][0])
+    coefficients = model.coef()
+    others = {name: spread.value(model.variances) for name, spread in spreads(model).items()}
+    for slot in model.free_parameters:
+        others[f"({slot})" if slot in coefficients.index else slot] = model.number(slot)
     return pd.Series([*coefficients, *others.values()], [*coefficients.index, *others], float)
 
 
-def _measured(statistic: Callable[[Any], Any], fit: MixedFit) -> pd.Series:
-    found = statistic(fit)
+def _measured(statistic: Callable[[Model], Any], model: Model) -> pd.Series:
+    found = statistic(model)
     try:
         return pd.Series(
             found if isinstance(found, pd.Series | dict) else np.ravel(found), dtype=float
@@ -230,40 +222,37 @@ def _measured(statistic: Callable[[Any], Any], fit: MixedFit) -> pd.Series:
         raise ArgumentError(f"statistic must give numbers, not {type(found).__name__}.") from None
 
 
-def _refits(fit: MixedFit, count: int, seed: Seed, re_form: Any) -> Iterator[MixedFit | None]:
-    rng = generator(seed)
-    view = fit._conditioning(re_form)
-    marginal = fit._marginal("bootstrap()")[0]
-    for _ in range(count):
-        y = draw_again(view, rng)
-        usable = np.isfinite(y).all() and (y != y[0]).any()
-        yield fit._refitted(marginal, y) if usable else None
-
-
 def bootstrap(
-    fit: MixedFit,
+    model: Model,
     nsim: int,
     seed: Seed,
-    statistic: Callable[[Any], Any] | None,
+    statistic: Callable[[Model], Any] | None,
     re_form: Any,
     progress: bool | None,
 ) -> pd.DataFrame:
     """`MixedFit.bootstrap`."""
     count = whole("nsim", nsim, 1, 1_000_000)
     statistic = parameters if statistic is None else statistic
-    if not callable(statistic):
-        raise ArgumentError("statistic must be a function of a fitted model.")
-    frequency = fit._rows("bootstrap()").block.frequency
+    frequency = model.rows("bootstrap()").block.frequency
     if frequency is not None and (frequency != 1).any():
         raise DataError(
             "The weights repeat rows, and a bootstrap must draw each repeat afresh. Repeat the "
             "rows in the data instead."
         )
-    names = _measured(statistic, fit).index
+    refitted = model.solution_as(LaplaceSolution).refitter(model, "bootstrap()")
+    if weights_repeat_rows(model):
+        raise DataError(
+            "The weights act as repeats of rows, and a bootstrap must draw each repeat afresh. "
+            "Repeat the rows in the data instead, or give exposures as an offset."
+        )
+    names = _measured(statistic, model).index
     draws = np.full((count, len(names)), np.nan)
     failures = 0
-    refits = _refits(fit, count, seed, re_form)
-    for i, refit in enumerate(bootstrap_bar(refits, count, progress)):
+    rng = generator(seed)
+    view = conditioning(model, re_form)
+    for i in bootstrap_bar(range(count), count, progress):
+        y = draw_again(view, rng)
+        refit = refitted(y) if np.isfinite(y).all() and (y != y[0]).any() else None
         if refit is None or not refit.converged:
             failures += 1
         elif len(values := _measured(statistic, refit)) == len(names):
@@ -278,11 +267,11 @@ def bootstrap(
 
 
 def percentiles(
-    fit: MixedFit, parm: Any, level: float, nsim: int, seed: Seed, progress: bool | None
+    model: Model, parm: Any, level: float, nsim: int, seed: Seed, progress: bool | None
 ) -> pd.DataFrame:
     """`MixedFit.confint` by the bootstrap."""
     level = number("level", level, 0, 1)
-    places = intervals.select(parm, list(parameters(fit).index))
-    draws = bootstrap(fit, nsim, seed, None, "~ 0", progress).iloc[:, places]
+    places = intervals.select(parm, list(parameters(model).index))
+    draws = bootstrap(model, nsim, seed, None, "~ 0", progress).iloc[:, places]
     ends = draws.quantile([(1 - level) / 2, (1 + level) / 2]).T
     return ends.set_axis(intervals.interval_columns(level), axis=1)

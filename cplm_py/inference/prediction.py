@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,86 +14,55 @@ from cplm_py._arguments import choice, flag, generator, number, whole
 from cplm_py._errors import ArgumentError, DataError, warn
 from cplm_py._matrix import row_slices
 from cplm_py._types import Array, Seed
-from cplm_py.engines.likelihood import Likelihood
 from cplm_py.families.base import Quantity, Rows
 from cplm_py.families.jet import Jet
+from cplm_py.fitting.combination import Combination
+from cplm_py.fitting.model import Model
 from cplm_py.formula.frame import Frame
 from cplm_py.formula.syntax import expression
 from cplm_py.formula.table import as_table
 
-if TYPE_CHECKING:
-    from cplm_py.results.fit import Fit
 
-
-def fixed_predictors(fit: Fit, frame: Frame, order: int) -> list[Jet]:
-    """The predictors without random effects, as jet variables numbered in the family's order."""
-    eta = []
-    for i, (name, values) in enumerate(fit._values.items()):
-        if name not in fit._blueprint.designs:
-            value = values[0]
-        elif name in frame.matrices:
-            value = frame.matrices[name].times(np.nan_to_num(values)) + frame.offsets.get(name, 0.0)
-        else:
-            value = np.full(len(frame), np.nan)
-        eta.append(Jet.variable(value, i, order))
-    return eta
-
-
-def delta_variance(
-    fit: Fit, frame: Frame, quantity: Jet, inner: tuple[Likelihood, Array] | None = None
-) -> Array:
-    """The delta method: g'Vg for each row, where g is the gradient in the parameters.
-
-    With nearly dependent columns that product cancels. `inner` then gives the engine's
-    coordinates and the covariance in them.
-    """
-    names = list(fit._values)
-    spans = list((inner[0].spans if inner else fit._spans).values())
-    used = [
-        i
-        for i in quantity.gradient
-        if names[i] in frame.matrices or names[i] not in fit._blueprint.designs
-    ]
-    places = np.concatenate(
-        [np.empty(0, int), *(np.arange(spans[i].start, spans[i].stop) for i in used)]
-    )
-    if inner:
-        covariance = inner[1][np.ix_(places, places)]
-    else:
-        aliased = np.isnan(np.concatenate(list(fit._values.values()))[places])
-        covariance = np.where(
-            aliased | aliased[:, None], 0.0, fit._covariance[np.ix_(places, places)]
-        )
-    maps = {name: basis.expansion() for name, basis in inner[0].bases.items()} if inner else {}
+def delta_variance(model: Model, frame: Frame, quantity: Jet) -> Array:
+    """The delta method, over the parameters and the random effects that the model conditions on."""
+    names = list(model.values)
+    spans = list(model.spans.values())
     variance = np.zeros(len(frame))
-    for rows in row_slices(len(frame), len(places)) if used else ():
-        pieces = []
-        for i in used:
-            piece = np.broadcast_to(quantity.gradient[i], len(frame))[rows, None]
+    blocks = model.conditioned(frame)
+    slopes = {i: np.broadcast_to(x, len(frame)) for i, x in quantity.gradient.items()}
+    width = spans[-1].stop + sum(block.values.shape[1] for block in blocks.values())
+    for rows in row_slices(len(frame), width):
+        fixed = np.zeros((len(variance[rows]), spans[-1].stop))
+        random = {}
+        for i, slope in slopes.items():
             if names[i] in frame.matrices:
-                x = frame.matrices[names[i]].take(rows).to_array()
-                piece = piece * (x @ maps[names[i]] if inner else x)
-            pieces.append(piece)
-        gradient = np.hstack(pieces)
-        variance[rows] = np.einsum("ij,ij->i", gradient @ covariance, gradient)
+                fixed[:, spans[i]] = (
+                    slope[rows, None] * frame.matrices[names[i]].take(rows).to_array()
+                )
+            elif names[i] not in model.blueprint.designs:
+                fixed[:, spans[i]] = slope[rows, None]
+        for i, block in blocks.items() if 0 in slopes else ():
+            some = block.take(rows)
+            random[i] = replace(some, values=some.values * slopes[0][rows, None])
+        variance[rows] = model.solution.covariance_of(model, Combination(fixed, random), True)
     return np.maximum(variance, 0.0)
 
 
-def rows_of(fit: Fit, frame: Frame) -> Rows:
+def rows_of(model: Model, frame: Frame) -> Rows:
     """The family's view of a frame whose responses are unknown."""
-    if fit._training is not None and frame is fit._training.frame:
-        return fit._training.block.rows
+    if model.training is not None and frame is model.training.frame:
+        return model.training.block.rows
     extras = dict(frame.extras)
     weights = extras.pop("weights", 1.0)
-    if np.any(bad := np.asarray(weights) <= 0) and fit.weight_type == "dispersion":
+    if np.any(bad := np.asarray(weights) <= 0) and model.weight_type == "dispersion":
         raise DataError(f"weights is not positive in {frame.where(bad)}.")
-    count = len(fit._blueprint.specification.responses)
+    count = len(model.responses)
     y = np.full((len(frame), count) if count > 1 else len(frame), np.nan)
-    return Rows(y, weights if fit.weight_type == "dispersion" else 1.0, extras)
+    return Rows(y, weights if model.weight_type == "dispersion" else 1.0, extras)
 
 
 def frame_for(
-    fit: Fit,
+    model: Model,
     newdata: Any,
     parts: Collection[str] | None,
     arguments: Collection[str],
@@ -104,11 +74,11 @@ def frame_for(
     if newdata is None:
         if supplied:
             raise ArgumentError(f"{next(iter(supplied))} goes with newdata.")
-        return fit._frame("A prediction with no newdata")
-    spec = fit._blueprint.specification
-    table = as_table(newdata, fit._blueprint.memory.labels)
+        return model.frame("A prediction with no newdata")
+    spec = model.blueprint.specification
+    table = as_table(newdata, model.blueprint.memory.labels)
     built = [part for part in spec.parts if parts is None or part in parts]
-    needed = [name for name in arguments if name != "weights" or fit.weight_type == "dispersion"]
+    needed = [name for name in arguments if name != "weights" or model.weight_type == "dispersion"]
     for name in supplied:
         if name not in needed and spec.offset_part(name) not in built:
             raise ArgumentError(f"{name} has no effect on this type of prediction.")
@@ -122,9 +92,9 @@ def frame_for(
                 "it. Set its columns in newdata instead."
             )
     given = {name: expression(x, table.names) for name, x in supplied.items()}
-    frame = fit._blueprint.replay(table, parts=built, arguments=needed, supplied=given, **replay)
+    frame = model.blueprint.replay(table, parts=built, arguments=needed, supplied=given, **replay)
     for part, x in frame.matrices.items():
-        if part in fit._bases and (bad := fit._bases[part].inestimable(x)).any():
+        if part in model.bases and (bad := model.bases[part].inestimable(x)).any():
             warn(
                 "The fit has aliased columns, and does not determine the prediction for "
                 f"{frame.where(bad)}."
@@ -144,10 +114,10 @@ def _labelled(values: Array, frame: Frame, columns: Sequence[Any] | None, keep: 
     )
 
 
-def on_training_rows(fit: Fit, values: Array, columns: Sequence[Any] | None = None) -> Any:
+def on_training_rows(model: Model, values: Array, columns: Sequence[Any] | None = None) -> Any:
     """A Series, or a frame with these columns. With ``na_action="exclude"``, gaps are NaN."""
-    frame = fit._frame("This")
-    padded = fit._blueprint.specification.na_action == "exclude"
+    frame = model.frame("This")
+    padded = model.blueprint.specification.na_action == "exclude"
     return _labelled(
         values,
         frame,
@@ -156,23 +126,23 @@ def on_training_rows(fit: Fit, values: Array, columns: Sequence[Any] | None = No
     )
 
 
-def used_rows(fit: Fit, values: Any) -> Any:
+def used_rows(model: Model, values: Any) -> Any:
     """A result of the fit, without the gaps that ``na_action="exclude"`` leaves in it."""
-    frame = fit._frame("This")
+    frame = model.frame("This")
     if len(values) == len(frame):
         return values
     return values[np.isin(np.union1d(frame.positions, frame.incomplete), frame.positions)]
 
 
-def on_rows(fit: Fit, frame: Frame, values: Array, columns: Sequence[Any] | None = None) -> Any:
+def on_rows(model: Model, frame: Frame, values: Array, columns: Sequence[Any] | None = None) -> Any:
     """As `on_training_rows` for the training frame; for new data, a row for each of theirs."""
-    if fit._training is not None and frame is fit._training.frame:
-        return on_training_rows(fit, values, columns)
+    if model.training is not None and frame is model.training.frame:
+        return on_training_rows(model, values, columns)
     return _labelled(values, frame, columns, slice(None))
 
 
 def predict(
-    fit: Fit,
+    model: Model,
     newdata: Any,
     type: str | None,
     se_fit: bool,
@@ -182,7 +152,7 @@ def predict(
     **replay: Any,
 ) -> Any:
     """`Fit.predict`. `replay` holds further arguments of `Blueprint.replay`."""
-    quantities = fit._quantities()
+    quantities = model.quantities()
     interval = choice(
         "interval", "none" if interval is None else interval, ("none", "confidence", "prediction")
     )
@@ -193,12 +163,12 @@ def predict(
     quantity = quantities[name]
     tail = (1 - number("level", level, 0, 1)) / 2
     if interval == "prediction":
-        frame = frame_for(fit, newdata, None, row_arguments(fit), supplied, **replay)
+        frame = frame_for(model, newdata, None, row_arguments(model), supplied, **replay)
     else:
-        frame = frame_for(fit, newdata, quantity.parts, quantity.arguments, supplied, **replay)
+        frame = frame_for(model, newdata, quantity.parts, quantity.arguments, supplied, **replay)
     uncertain = flag("se_fit", se_fit) or interval != "none"
-    rows = rows_of(fit, frame)
-    eta = fit._predictors(frame, int(uncertain))
+    rows = rows_of(model, frame)
+    eta = model.predictors(frame, int(uncertain))
     scaled = quantity.scaled(rows, eta)
     centre = np.broadcast_to(scaled.value, len(frame))
     result = quantity.back(Jet.variable(centre, 0, int(uncertain)))
@@ -213,9 +183,9 @@ def predict(
             "too large."
         )
     if not uncertain:
-        return on_rows(fit, frame, result.value)
+        return on_rows(model, frame, result.value)
 
-    spread = np.where(np.isinf(centre), 0.0, np.sqrt(fit._variance_of(frame, scaled)))
+    spread = np.where(np.isinf(centre), 0.0, np.sqrt(delta_variance(model, frame, scaled)))
     columns = {
         "fit": result.value,
         "se": np.where(spread > 0, np.abs(result.gradient[0]) * spread, spread),
@@ -225,9 +195,9 @@ def predict(
     elif interval == "prediction":
         known = [Jet(x.value) for x in eta]
         columns["lwr"], columns["upr"] = (
-            fit._family.quantile(q, rows, known) for q in (tail, 1 - tail)
+            model.family.quantile(q, rows, known) for q in (tail, 1 - tail)
         )
-    return on_rows(fit, frame, np.column_stack(list(columns.values())), list(columns))
+    return on_rows(model, frame, np.column_stack(list(columns.values())), list(columns))
 
 
 def _ends(quantity: Quantity, centre: Array, margin: Array) -> tuple[Array, Array]:
@@ -239,9 +209,9 @@ def _ends(quantity: Quantity, centre: Array, margin: Array) -> tuple[Array, Arra
     return np.minimum(a, b), np.maximum(a, b)
 
 
-def row_arguments(fit: Fit) -> list[str]:
+def row_arguments(model: Model) -> list[str]:
     """Every per-row argument that the law of a new response can depend on."""
-    spec = fit._blueprint.specification
+    spec = model.blueprint.specification
     return list(
         dict.fromkeys(
             ["weights", *(name for name in spec.extras if spec.offset_part(name) is None)]
@@ -250,21 +220,21 @@ def row_arguments(fit: Fit) -> list[str]:
 
 
 def simulate(
-    fit: Fit, nsim: int, seed: Seed, newdata: Any, supplied: Mapping[str, Any]
+    model: Model, nsim: int, seed: Seed, newdata: Any, supplied: Mapping[str, Any]
 ) -> pd.DataFrame:
     """`Fit.simulate`. With several responses, each column is a (draw, response) pair."""
     rng = generator(seed)
     names = [f"sim_{i + 1}" for i in range(whole("nsim", nsim, 1))]
-    frame = frame_for(fit, newdata, None, row_arguments(fit), supplied)
-    rows = rows_of(fit, frame)
-    eta = fit._predictors(frame)
-    draws = np.column_stack([fit._family.sample(rng, rows, eta) for _ in names])
+    frame = frame_for(model, newdata, None, row_arguments(model), supplied)
+    rows = rows_of(model, frame)
+    eta = model.predictors(frame)
+    draws = np.column_stack([model.family.sample(rng, rows, eta) for _ in names])
     if (invalid := np.asarray(np.isnan(draws).any(axis=1))).any():
         warn(
             f"The linear predictor is outside the link's range in {frame.where(invalid)}, so the "
             "draws are NaN."
         )
-    table = on_rows(fit, frame, draws, range(draws.shape[1]))
-    responses = fit._blueprint.specification.responses
+    table = on_rows(model, frame, draws, range(draws.shape[1]))
+    responses = model.responses
     table.columns = pd.MultiIndex.from_product([names, responses]) if len(responses) > 1 else names
     return table

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,10 @@ from scipy import special
 from cplm_py._arguments import choice, flag, number, whole
 from cplm_py._errors import ArgumentError, warn
 from cplm_py.families.base import Rows
-from cplm_py.inference.prediction import frame_for, on_rows
-
-if TYPE_CHECKING:
-    from cplm_py.results.fit import Fit
+from cplm_py.families.truncated import ZeroTruncated
+from cplm_py.fitting.model import Model
+from cplm_py.inference import prediction
+from cplm_py.inference.prediction import delta_variance, frame_for, on_rows
 
 #: The most probabilities in one table (800 MB), and the most counts.
 MOST_CELLS, MOST_COUNTS = 10**8, 10**5
@@ -31,8 +31,21 @@ def wanted_counts(at: Any, every: range) -> Any:
     return counts
 
 
+def count_options(model: Model, type: str | None, at: Any, tables: Sequence[str]) -> dict[str, Any]:
+    """`predict`'s `type` and `at`, checked. `tables` are further types of the result's class."""
+    largest = model.largest_count
+    if type is not None:
+        choice("type", type, [*model.quantities(), *tables, *([] if largest is None else ["prob"])])
+    if type == "prob" and largest is not None:
+        least = int(isinstance(model.family, ZeroTruncated))
+        return {"type": type, "at": wanted_counts(at, range(least, largest + 1))}
+    if at is not None:
+        raise ArgumentError('at goes with type="prob".')
+    return {"type": type}
+
+
 def count_probabilities(
-    fit: Fit,
+    model: Model,
     newdata: Any,
     counts: Any,
     se_fit: bool = False,
@@ -47,19 +60,21 @@ def count_probabilities(
     bounded = choice("interval", interval or "none", ("none", "confidence")) == "confidence"
     z = special.ndtri((1 + number("level", level, 0, 1)) / 2)
     names = ["fit", "se", "lwr", "upr"][: 4 if bounded else 1 + flag("se_fit", se_fit)]
-    frame = frame_for(fit, newdata, None, (), supplied or {}, **replay)
+    frame = frame_for(model, newdata, None, (), supplied or {}, **replay)
     if len(counts) > MOST_COUNTS or len(frame) * len(counts) * len(names) > MOST_CELLS:
         raise ArgumentError(
             f"A table of {len(counts):,} counts for {len(frame):,} rows is too large. Choose "
             "fewer counts, as in at=range(10), or give chunksize."
         )
-    eta = fit._predictors(frame, len(names) > 1)
+    eta = model.predictors(frame, len(names) > 1)
     table = np.empty((len(names), len(counts), len(frame)))
     for j, count in enumerate(counts):
-        log_p = fit._family.loglik(Rows(np.full(len(frame), float(count))), eta)
+        log_p = model.family.loglik(Rows(np.full(len(frame), float(count))), eta)
         table[0, j] = p = np.exp(log_p.value)
         if len(names) > 1:
-            spread = np.where((p == 0) | (p == 1), 0.0, np.sqrt(fit._variance_of(frame, log_p)))
+            spread = np.where(
+                (p == 0) | (p == 1), 0.0, np.sqrt(delta_variance(model, frame, log_p))
+            )
             table[1, j] = p * spread
         if bounded:  # symmetric in the log-odds
             margin = np.where(spread > 0, z * spread / -np.expm1(log_p.value), spread)
@@ -67,8 +82,17 @@ def count_probabilities(
     if (invalid := np.isnan(table[0, 0])).any():
         warn(f"The probabilities are NaN in {frame.where(invalid)}, outside the link's range.")
     flat = table.reshape(len(names) * len(counts), len(frame)).T
-    result: pd.DataFrame = on_rows(fit, frame, flat, range(flat.shape[1]))
+    result: pd.DataFrame = on_rows(model, frame, flat, range(flat.shape[1]))
     result.columns = (
         pd.MultiIndex.from_product([names, counts]) if len(names) > 1 else pd.Index(list(counts))
     )
     return result
+
+
+def predict_any(
+    model: Model, newdata: Any, supplied: Mapping[str, Any], type: str | None, **options: Any
+) -> Any:
+    """`Fit.predict` for rows in memory: one of the family's quantities, or ``"prob"``."""
+    if "at" in options:
+        return count_probabilities(model, newdata, options.pop("at"), supplied=supplied, **options)
+    return prediction.predict(model, newdata, type, supplied=supplied, **options)

@@ -77,10 +77,6 @@ class Summary:
     coefficients: pd.DataFrame
     _sections: tuple[Section, ...]
 
-    @classmethod
-    def _of(cls, coefficients: pd.DataFrame, sections: Iterable[Section]) -> Summary:
-        return cls(coefficients, tuple(s for s in sections if s.text or s.table is not None))
-
     def __repr__(self) -> str:
         starred = [s for s in self._sections if s.table is not None and has_stars(s.table)]
         paragraphs = []
@@ -138,3 +134,8 @@ class Summary:
                     )
                 )
         return "\n\n".join(pieces) + "\n"
+
+
+def summary_of(coefficients: pd.DataFrame, sections: Iterable[Section]) -> Summary:
+    """A summary of the sections that are not empty."""
+    return Summary(coefficients, tuple(s for s in sections if s.text or s.table is not None))

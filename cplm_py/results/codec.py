@@ -14,10 +14,13 @@ from scipy import sparse
 
 from cplm_py._errors import ArgumentError
 from cplm_py.formula.table import as_series
-from cplm_py.results.records import READERS, RECORDS, find, tag_of
+from cplm_py.results.records import CONVENTIONS, READERS, RECORDS, find, tag_of
 
-#: The one field that holds a function of the package.
-_READER_FIELD = ("models.training.Encoder", "read_response")
+#: The fields that name something of the package's, each with its table and the way to its tag.
+_NAMED: dict[tuple[str, str], tuple[dict[str, str], Callable[[Any], str | None]]] = {
+    ("models.training.Encoder", "read_response"): (READERS, tag_of),
+    ("Model", "conventions"): (CONVENTIONS, lambda conventions: conventions.fitter),
+}
 _CONTAINERS: dict[str, Callable[[Any], Any]] = {
     "list": list,
     "tuple": tuple,
@@ -64,8 +67,8 @@ class Writer:
         fields = {}
         for field in dataclasses.fields(record):
             value = None if field.name in self.leave_out else getattr(record, field.name)
-            if (tag, field.name) == _READER_FIELD:
-                fields[field.name] = tag_of(value)
+            if (tag, field.name) in _NAMED:
+                fields[field.name] = _NAMED[tag, field.name][1](value)
             elif field.init:
                 fields[field.name] = self.encode(value)
         self.records.append({"type": tag, "fields": fields})
@@ -157,7 +160,7 @@ class Reader:
 
     def _record(self, tag: str, stored: dict[str, Any]) -> Any:
         fields = {
-            key: find(x, READERS) if (tag, key) == _READER_FIELD else self.decode(x)
+            key: find(x, _NAMED[tag, key][0]) if (tag, key) in _NAMED else self.decode(x)
             for key, x in stored.items()
         }
         return find(tag, RECORDS)(**fields)

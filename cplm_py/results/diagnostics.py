@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,12 @@ from cplm_py._arguments import choice, generator
 from cplm_py._errors import ArgumentError
 from cplm_py._types import Array, Seed
 from cplm_py.families.inflated import is_zero
+from cplm_py.fitting.model import Model
 from cplm_py.inference.bins import Bins, equal_bins, lift_chart, zero_chart, zero_probability
+from cplm_py.inference.power import power_profile
 from cplm_py.inference.prediction import used_rows
 from cplm_py.report.charts import label, leave_room
 from cplm_py.report.plotting import COLOURS, GUIDE, drawn, line_style, literal, panels
-from cplm_py.results.fit import Fit
-from cplm_py.tools.power import profile_p
 
 #: A panel draws at most about so many points. Its lines and bins use every row.
 _POINTS = 4_000
@@ -28,47 +28,61 @@ _POINTS = 4_000
 _EXTREMES = 25
 
 
+class RowMethods(Protocol):
+    """A result's own way to predict, and to take residuals, on its training rows."""
+
+    def predict(self, *, type: str) -> Any: ...
+
+    def residuals(self, type: str, *, seed: Seed = None) -> Any: ...
+
+
 @dataclass(frozen=True, eq=False)
 class _Evidence:
     """What the panels of one fit share. Each piece is computed when it is first needed."""
 
-    fit: Fit
+    model: Model
+    methods: RowMethods
     rng: np.random.Generator
 
     def _columns(self, values: Any) -> Array:
-        found = np.asarray(used_rows(self.fit, values), dtype=float)
+        found = np.asarray(used_rows(self.model, values), dtype=float)
         return found.reshape(len(found), -1)
 
     @cached_property
-    def counts(self) -> Array:
-        return self.fit._rows("plot()").block.frequencies
+    def frequencies(self) -> Array:
+        return self.model.rows("plot()").block.frequencies
 
     @cached_property
     def fitted(self) -> Array:
-        return self._columns(self.fit.predict(type="response"))
+        return self._columns(self.methods.predict(type="response"))
 
     @cached_property
     def residuals(self) -> tuple[str, Array]:
         """Quantile residuals; Pearson's, standardised, if the model has no distribution."""
         try:
-            return "Quantile residual", self._columns(self.fit.residuals("quantile", seed=self.rng))
+            return "Quantile residual", self._columns(
+                self.methods.residuals("quantile", seed=self.rng)
+            )
         except ArgumentError:
-            pearson = self._columns(self.fit.residuals("pearson")) / np.sqrt(self.counts)[:, None]
-            spread = np.sqrt(np.average(pearson**2, axis=0, weights=self.counts))
+            pearson = (
+                self._columns(self.methods.residuals("pearson"))
+                / np.sqrt(self.frequencies)[:, None]
+            )
+            spread = np.sqrt(np.average(pearson**2, axis=0, weights=self.frequencies))
             return "Scaled Pearson residual", pearson / spread
 
     def name(self, response: int) -> str:
-        return self.fit._blueprint.specification.responses[response]
+        return self.model.responses[response]
 
     def title(self, text: str, response: int) -> str:
-        several = len(self.fit._blueprint.specification.responses) > 1
+        several = len(self.model.responses) > 1
         return f"{text}: {self.name(response)}" if several else text
 
     def bins(self, key: Array, most: int, weights: Array | None = None) -> Bins:
         """Bins of the rows by a key, with some forty rows or more in each."""
-        weights = self.counts if weights is None else weights
+        weights = self.frequencies if weights is None else weights
         return Bins(
-            equal_bins(key, weights, min(most, max(len(key) // 40, 2))), weights, self.counts
+            equal_bins(key, weights, min(most, max(len(key) // 40, 2))), weights, self.frequencies
         )
 
 
@@ -159,28 +173,28 @@ def _normal(evidence: _Evidence, ax: Any, j: int) -> None:
     expected = special.ndtri(levels)
     if kind.startswith("Quantile"):
         # The k-th of n uniform values is beta (k, n + 1 - k); uneven weights lower n.
-        counts = evidence.counts
+        counts = evidence.frequencies
         size = counts.sum() ** 2 / (counts @ counts)
         a = levels * size + 0.5
         band = (special.ndtri(special.betaincinv(a, size + 1 - a, q)) for q in (0.025, 0.975))
         ax.fill_between(expected, *band, color="0.87", linewidth=0, label="Pointwise 95% band")
-    found = _quantiles(residuals[:, j], evidence.counts, levels)
+    found = _quantiles(residuals[:, j], evidence.frequencies, levels)
     ax.plot(expected[[0, -1]], expected[[0, -1]], **line_style(1), linewidth=1, label="Normal")
     ax.scatter(expected, found, 9, COLOURS[0], linewidths=0, zorder=3, label="Residuals")
     label(ax, evidence.title("Normal Q-Q", j), "Normal quantile", kind, loc="upper left")
 
 
 def _lift(evidence: _Evidence, ax: Any, j: int) -> None:
-    rows = evidence.fit._rows("plot()").block.rows
+    rows = evidence.model.rows("plot()").block.rows
     mean = evidence.fitted[:, j]
-    bins = evidence.bins(mean, 10, evidence.counts * rows.prior)
+    bins = evidence.bins(mean, 10, evidence.frequencies * rows.prior)
     lift_chart(bins, rows.y.reshape(len(mean), -1)[:, j], mean, evidence.name(j)).plot(ax)
     ax.set_title(literal(evidence.title("Lift", j)))
 
 
 def _zeros(evidence: _Evidence, ax: Any, _: int) -> None:
-    y = evidence.fit._rows("plot()").block.rows.y
-    chance = zero_probability(evidence.fit)
+    y = evidence.model.rows("plot()").block.rows.y
+    chance = zero_probability(evidence.model)
     bins = evidence.bins(chance, 10)
     across = pd.Index(bins.mean(chance), name="Fitted probability of zero")
     zero_chart(bins, is_zero(y).astype(float), {"predicted": chance}, across).plot(ax)
@@ -188,7 +202,7 @@ def _zeros(evidence: _Evidence, ax: Any, _: int) -> None:
 
 
 def _power(evidence: _Evidence, ax: Any, _: int) -> None:
-    profile_p(evidence.fit).plot(ax)
+    power_profile(evidence.model).plot(ax)
 
 
 PANELS: dict[str, Callable[[_Evidence, Any, int], None]] = {
@@ -202,25 +216,28 @@ PANELS: dict[str, Callable[[_Evidence, Any, int], None]] = {
 _OF_THE_WHOLE_FIT = ("zeros", "profile")
 
 
-def _expects_zeros(fit: Fit) -> bool:
+def _expects_zeros(model: Model) -> bool:
     try:
-        return bool(fit._census.zeros and zero_probability(fit).any())
+        return bool(model.totals.zeros and zero_probability(model).any())
     except ArgumentError:  # a quasi-likelihood or a density has no probabilities
         return False
 
 
-def plot_fit(fit: Fit, which: str | Sequence[str] | None, ax: Any, seed: Seed) -> Any:
+def plot_fit(
+    model: Model, methods: RowMethods, which: str | Sequence[str] | None, ax: Any, seed: Seed
+) -> Any:
     """`Fit.plot`. With no `which`, as many of the usual panels are drawn as `ax` has axes."""
-    fit._frame("plot()")
-    evidence = _Evidence(fit, generator(seed))
-    responses = len(fit._blueprint.specification.responses)
+    model.frame("plot()")
+    evidence = _Evidence(model, methods, generator(seed))
+    responses = len(model.responses)
     if which is None:
         names = [
             "residuals",
             "qq",
             "lift",
-            *(["zeros" if _expects_zeros(fit) else "scale"] * (responses == 1)),
         ]
+        if responses == 1:
+            names.append("zeros" if _expects_zeros(model) else "scale")
     else:
         given = list(which) if isinstance(which, list | tuple) and which else [which]
         names = [choice("which", name, PANELS) for name in given]

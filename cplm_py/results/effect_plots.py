@@ -11,8 +11,8 @@ from scipy import special
 from cplm_py._arguments import choice, number
 from cplm_py._errors import ArgumentError
 from cplm_py._types import Array
+from cplm_py.fitting.model import Model
 from cplm_py.report.plotting import COLOURS, GUIDE, drawn, literal, panels
-from cplm_py.results.effects import EffectsFit
 
 #: Levels are named up to the first count, and thinned evenly by rank to the second.
 _NAMED, _DRAWN = 40, 400
@@ -43,12 +43,12 @@ def _caterpillar(ax: Any, effects: pd.Series, margins: Array, group: str, level:
     ax.legend(loc="lower right", fontsize="small")
 
 
-def plot_ranef(fit: EffectsFit, which: Any, level: float, ax: Any) -> Any:
+def plot_ranef(model: Model, which: Any, level: float, ax: Any) -> Any:
     """`EffectsFit.plot_ranef`."""
     groups = {
         name: blocks
-        for name, blocks in fit._groups.items()
-        if fit._designs[blocks[0]].structure != "scalar"
+        for name, blocks in model.groups.items()
+        if model.random_designs[blocks[0]].structure != "scalar"
     }
     if not groups:
         raise ArgumentError("The model has no grouping factor. Draw its smooths with plotF().")
@@ -58,14 +58,16 @@ def plot_ranef(fit: EffectsFit, which: Any, level: float, ax: Any) -> Any:
         (name, i, j)
         for name in names
         for i in groups[choice("which", name, groups)]
-        for j in range(len(fit._designs[i].effects))
+        for j in range(len(model.random_designs[i].effects))
     ]
     if not shown:
         raise ArgumentError("which must name at least one group.")
     axes = panels(ax, len(shown))
     for one, (name, i, j) in zip(axes, shown, strict=True):
-        design = fit._designs[i]
-        effects = pd.Series(fit._effects[i][:, j], design.levels, name=design.effects[j])
-        margins = special.ndtri((1 + level) / 2) * np.sqrt(fit._conditional_variances(i)[:, j, j])
+        design = model.random_designs[i]
+        effects = pd.Series(model.effects[i][:, j], design.levels, name=design.effects[j])
+        margins = special.ndtri((1 + level) / 2) * np.sqrt(
+            model.solution.conditional_variances(i)[:, j, j]
+        )
         _caterpillar(one, effects, margins, name, level)
     return drawn(axes)

@@ -1,184 +1,129 @@
-"""The base of fitted models. Each generic hands over to `inference` or `report`."""
+"""The base of fitted models. Each generic hands its `Model` over to `inference`."""
 
 from __future__ import annotations
 
+import copy
 import math
-from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from cplm_py._arguments import choice
 from cplm_py._errors import ArgumentError
-from cplm_py._types import Array, IntArray, Seed
-from cplm_py.engines.basis import Basis
-from cplm_py.engines.likelihood import consecutive
-from cplm_py.families.base import Family, Part, Quantity
-from cplm_py.families.jet import Jet
-from cplm_py.fitting.request import Request
+from cplm_py._types import Seed
+from cplm_py.fitting.call import name_in_scope
+from cplm_py.fitting.model import Model
 from cplm_py.fitting.updating import update
-from cplm_py.formula.frame import Frame
-from cplm_py.formula.matrix import design_table
-from cplm_py.inference import anova, intervals, prediction, residuals
-from cplm_py.results.trained import Trained
-from cplm_py.rows.training import Training
+from cplm_py.formula.matrix import variables_table
+from cplm_py.inference import anova, prediction, profiles, residuals
+from cplm_py.inference.chunkwise import on_training_chunks, predict_in_chunks
+from cplm_py.inference.design import design_of
+from cplm_py.inference.probabilities import count_options, predict_any
+from cplm_py.results.diagnostics import plot_fit
+from cplm_py.results.result import Result
 from cplm_py.streams.opening import is_streamed
+from cplm_py.streams.source import ChunkSource
 
-
-def common_fields(request: Request, training: Training, family: Family) -> dict[str, Any]:
-    """The fields of `Fit` that follow from the call and the rows alone."""
-    return {
-        "_call": request.call,
-        "_formulas": dict(request.formulas),
-        "_family": family,
-        "_blueprint": training.blueprint,
-        "_census": training.census,
-        "_training": training,
-        "weight_type": training.encoder.weight_type,
-    }
+F = TypeVar("F", bound="Fit")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Trained):
-    """A fitted model: a family, a blueprint for its predictors, and their estimates.
+class Fit(Result):
+    """A fitted model. Its family's parameters, such as ``theta`` or ``alpha``, are slots too."""
 
-    Attributes
-    ----------
-    loglik : float
-        The maximised log-likelihood, with all its constants.
-    n_params : int
-        How many parameters were estimated, of every kind.
-    converged : bool
-    iter : int
-    weight_type : str
-        Whether weights divide the dispersion ("dispersion") or repeat the row ("frequency").
-    """
+    _model: Model
 
-    loglik: float
-    n_params: int
-    converged: bool
-    iter: int
-    weight_type: str
-
-    _family: Family
-    #: By predictor, in the family's order: its coefficients (NaN if aliased), or its one number.
-    _values: Mapping[str, Array]
-    #: The default covariance of `_values` end to end; zero for whatever is treated as known.
-    _covariance: Array
-    _bases: Mapping[str, Basis] = field(default_factory=dict)
-    _notes: tuple[str, ...] = ()  # the warnings given while fitting
-
+    _FIRST_SLOTS: ClassVar[tuple[str, ...]] = (
+        "loglik",
+        "n_params",
+        "converged",
+        "iter",
+        "weight_type",
+    )
     _METHOD_SLOTS: ClassVar[dict[str, tuple[Any, ...]]] = {"residuals": (), "vcov": ()}
-    _DEFAULT_RESIDUALS: ClassVar[str] = "pearson"
-    #: The type of `vcov` behind intervals, by default.
-    _INTERVAL_COVARIANCE: ClassVar[str] = "model"
+    #: Further types of `predict` that give a table, which a subclass makes in `_predict`.
+    _TABLE_TYPES: ClassVar[tuple[str, ...]] = ()
 
-    # What a model class supplies.
+    def _parameter_slots(self) -> list[str]:
+        """The parameters that the family lets users read and set, such as nbinom1's alpha."""
+        return [name for name, p in self._model.parameters.items() if p.part]
 
-    @abstractmethod
-    def _parts(self) -> Sequence[Part]:
-        """The parts, in the order of ``coef()``. Those that the blueprint lacks are passed over."""
+    def _slots(self) -> list[str]:
+        return list(dict.fromkeys([*super()._slots(), *self._parameter_slots()]))
 
-    @abstractmethod
-    def _quantities(self) -> Mapping[str, Quantity]:
-        """The types of `predict`. The first is the default, and one is ``"response"``."""
+    def _other_slot(self, name: str) -> Any:
+        return self._model.number(name) if name in self._parameter_slots() else None
 
-    def _predictors(self, frame: Frame, order: int = 0) -> list[Jet]:
-        """The family's predictors on a frame; NaN for a part that the frame lacks."""
-        return prediction.fixed_predictors(self, frame, order)
-
-    def _variance_of(self, frame: Frame, quantity: Jet) -> Array:
-        """The sampling variance of a function of the predictors, for each row."""
-        return prediction.delta_variance(self, frame, quantity)
-
-    def _reduced(self, columns: Mapping[str, IntArray]) -> tuple[float, int]:
-        """The log-likelihood and `n_params` of a refit with only these columns of some parts."""
-        raise ArgumentError(f"{type(self).__name__} cannot test its terms one by one.")
-
-    def _by_ml(self) -> Fit:
-        """The same model at the maximum of its likelihood, if a refit gives that; else itself."""
-        return self
-
-    def _drop_each(self, scope: Any, k: float) -> pd.DataFrame:
-        """The table of `drop1`, with a statistic and its p-value as the last two columns."""
-        return anova.drop_each(self, scope, k)
-
-    def _other_covariance(self, type: str, cluster: Any) -> Array:
-        """As `_covariance`, for another `type` of `vcov`."""
-        raise ArgumentError(f"This model has only its own covariance, not type={type!r}.")
-
-    @property
-    def _not_maximum(self) -> str:
-        """Why `loglik` is not a maximum by which to compare models, and the remedy; or nothing."""
-        return ""
-
-    @property
-    def _counted(self) -> int:
-        """The parameters that `aic` and `bic` count."""
-        return self.n_params
-
-    @property
-    def _test_df(self) -> float:
-        """The degrees of freedom of the coefficients' t tests; infinite for z tests."""
-        return math.inf
-
-    @property
-    def _residual_scale(self) -> float:
-        """The dispersion that R leaves in this model's deviance and Pearson residuals."""
-        return 1.0
-
-    # Shared by the generics.
-
-    def _chosen(self, part: str | None) -> list[Part]:
-        parts = {p.name: p for p in self._parts() if p.predictor in self._blueprint.designs}
-        return list(parts.values()) if part is None else [parts[choice("part", part, parts)]]
-
-    @property
-    def _spans(self) -> dict[str, slice]:
-        """Each predictor's slice of `_covariance`."""
-        return dict(zip(self._values, consecutive(map(len, self._values.values())), strict=True))
-
-    def _places(self, part: str | None) -> pd.Series:
-        """The positions in `_covariance` of a part's coefficients, or of all, by name."""
-        parts = self._chosen(part)
-        names = list[str]()
-        places = list[int]()
-        for p in parts:
-            names += [
-                p.prefix * (len(parts) > 1) + x for x in self._blueprint.designs[p.predictor].names
-            ]
-            places += range(self._spans[p.predictor].start, self._spans[p.predictor].stop)
-        return pd.Series(places, names, dtype=np.intp)
-
-    def _streamed(self, method: str, **options: Any) -> Any:
-        """A method's result for the rows of a fit in chunks; None for any other fit."""
-        stream = self._training.stream if self._training else None
-        return None if stream is None else stream.rowwise(self, method, options)
+    def __dir__(self) -> list[str]:
+        return list({*super().__dir__(), *self._parameter_slots()})
 
     # Slots.
 
     @property
+    def call(self) -> str:
+        """The call, as R would print it."""
+        return str(self._model.call)
+
+    @property
+    def loglik(self) -> float:
+        """The maximised log-likelihood, with all its constants."""
+        return self._model.loglik
+
+    @property
+    def n_params(self) -> int:
+        """How many parameters were estimated, of every kind."""
+        return self._model.n_params
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search reached a maximum, or the chains mixed."""
+        return self._model.converged
+
+    @property
+    def iter(self) -> int:
+        """The iterations that it took."""
+        return self._model.iterations
+
+    @property
+    def weight_type(self) -> str:
+        """Whether weights divide the dispersion ("dispersion") or are frequencies ("frequency")."""
+        return self._model.weight_type
+
+    @property
+    def control(self) -> dict[str, Any]:
+        """The settings of the maximisation."""
+        return self._model.solution.settings
+
+    @property
     def df_residual(self) -> float:
-        """`nobs` less the parameters that `aic` counts."""
-        return self.nobs - self._counted
+        """`nobs` less a GLM's `rank`; in other models, less the parameters."""
+        return self._model.df_residual
 
     @property
     def aic(self) -> float:
         """Akaike's criterion, counting parameters as R does for this class."""
-        return 2 * self._counted - 2 * self.loglik
+        return self._model.criterion(2)
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, counting the same parameters as `aic`."""
-        return math.log(self.nobs) * self._counted - 2 * self.loglik
+        return self._model.criterion(math.log(self.nobs))
 
     @property
     def deviance(self) -> float:
-        """Minus twice the log-likelihood."""
-        return -2 * self.loglik
+        """The residual deviance of a GLM, and minus twice the log-likelihood of other models."""
+        return -2 * self.loglik if self._model.deviance is None else self._model.deviance
+
+    @property
+    def linear_predictors(self) -> pd.Series:
+        """The mean's linear predictor on the training rows, offset included."""
+        model = self._model
+        eta = model.predictors(model.frame("linear_predictors"))
+        return prediction.on_training_rows(model, np.array(eta[0].value))
 
     @property
     def coefficients(self) -> pd.Series:
@@ -191,19 +136,85 @@ class Fit(Trained):
         return self.fitted()
 
     @property
-    def linear_predictors(self) -> pd.Series:
-        """The mean's linear predictor on the training rows, offset included."""
-        frame = self._frame("linear_predictors")
-        return prediction.on_training_rows(self, np.array(self._predictors(frame)[0].value))
+    def formula(self) -> str:
+        """The model's formula; the first, if it has several."""
+        return next(iter(self._model.formulas.values())).text
+
+    @property
+    def nobs(self) -> float:
+        """The rows that were used, each counted as often as its frequency weight says."""
+        return self._model.nobs
+
+    @property
+    def y(self) -> Any:
+        """The response on the rows that were used."""
+        frame = self._model.frame("y")
+        y = self._model.rows("y").block.rows.y.copy()
+        names = self._model.responses
+        return (
+            pd.Series(y, frame.index, name=names[0])
+            if y.ndim == 1
+            else pd.DataFrame(y, frame.index, list(names))
+        )
+
+    @property
+    def prior_weights(self) -> pd.Series:
+        """The weights on the rows that were used."""
+        frame = self._model.frame("prior_weights")
+        return pd.Series(frame.extras.get("weights", 1.0), frame.index, copy=True)
+
+    @property
+    def offset(self) -> pd.Series:
+        """The mean's total offset on the rows that were used."""
+        frame = self._model.frame("offset")
+        return pd.Series(frame.offsets.get(self._model.mean_name, 0.0), frame.index, copy=True)
+
+    @property
+    def na_action(self) -> pd.Index:
+        """The labels of the rows that were dropped for missing values."""
+        frame = self._model.frame("na_action")
+        return frame.table_index[frame.incomplete]
+
+    @property
+    def model_frame(self) -> pd.DataFrame:
+        """The model's variables on the rows that were used."""
+        return variables_table(self._model.frame("model_frame"))
+
+    @property
+    def contrasts(self) -> dict[str, Any]:
+        """Each factor's coding: R's name for it, or its matrix."""
+        variables = (
+            item
+            for design in self._model.blueprint.designs.values()
+            for item in design.variables.items()
+        )
+        return {
+            label: pd.DataFrame(c.matrix, list(x.levels), list(c.suffixes), copy=True)
+            if c.name == "matrix"
+            else c.name
+            for label, x in variables
+            if (c := x.coding)
+        }
+
+    @property
+    def xlevels(self) -> dict[str, list[str]]:
+        """Each factor's levels in training."""
+        return {label: list(levels) for label, levels in self._model.blueprint.levels.items()}
+
+    @property
+    def inits(self) -> Any:
+        """The starting values that were given, if any."""
+        given = {
+            **self._model.call.options,
+            **(self._model.training.objects if self._model.training else {}),
+        }
+        return copy.deepcopy(given.get("inits", given.get("start")))
 
     # Generics.
 
     def coef(self, part: str | None = None) -> pd.Series:
         """The coefficients of one part, or of all with R's prefixes. An aliased one is NaN."""
-        places = self._places(part)
-        return pd.Series(
-            np.concatenate(list(self._values.values()))[places.to_numpy()], places.index
-        )
+        return self._model.coef(part)
 
     def vcov(
         self, part: str | None = None, *, type: str = "model", cluster: Any = None
@@ -219,23 +230,38 @@ class Fit(Trained):
         cluster : str, array or list of str, optional
             Each row's cluster, which implies ``type="cluster"``. A list clusters in several ways.
         """
-        places = self._places(part)
-        kind = choice("type", type, ("model", "observed", "HC0", "cluster"))
-        kind = "cluster" if kind == "model" and cluster is not None else kind
-        if (kind == "cluster") != (cluster is not None):
-            raise ArgumentError('type="cluster" and cluster= go together.')
-        matrix = self._covariance if kind == "model" else self._other_covariance(kind, cluster)
-        return pd.DataFrame(matrix[np.ix_(places, places)], places.index, places.index)
+        return self._model.vcov(part, type=type, cluster=cluster)
 
-    def confint(self, parm: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """Wald intervals for the coefficients named or numbered in `parm`; by default, all."""
-        return intervals.confint(self, parm, level)
+    def confint(
+        self,
+        parm: Any = None,
+        level: float = 0.95,
+        *,
+        method: str | None = None,
+        type: str = "model",
+        cluster: Any = None,
+    ) -> pd.DataFrame:
+        """Intervals for the coefficients, then profile-likelihood ones for such as phi and p.
+
+        Parameters
+        ----------
+        parm : str, int or list, optional
+            Names, or positions from 0. By default, every parameter that was estimated.
+        level : float
+        method : {"wald", "profile"}, optional
+            For the coefficients; the default is R's for this class. Wald intervals use the normal
+            quantile, as R's ``confint.default``.
+        type, cluster
+            The covariance behind Wald intervals, as in `vcov`.
+        """
+        return profiles.confint(self._model, parm, level, method, type, cluster)
 
     def predict(
         self,
         newdata: Any = None,
         type: str | None = None,
         *,
+        at: Any = None,
         se_fit: bool = False,
         interval: str = "none",
         level: float = 0.95,
@@ -251,6 +277,10 @@ class Fit(Trained):
             By default, the training rows.
         type : str, optional
             What to predict. Each class lists its own; the default is R's.
+        at : int or list of int, optional
+            For counts, ``type="prob"`` gives a column for each count in `at`, by default up to the
+            largest in training. With `se_fit` or `interval` the columns have two levels, so that
+            ``table["lwr"]`` is again a column for each count.
         se_fit : bool
             Give a frame with columns ``fit`` and ``se``.
         interval : {"none", "confidence", "prediction"}
@@ -262,7 +292,8 @@ class Fit(Trained):
         chunksize : int, optional
             Read `newdata` in chunks, and yield the predictions of each.
         """
-        options = {"type": type, "se_fit": se_fit, "interval": interval, "level": level}
+        options = count_options(self._model, type, at, self._TABLE_TYPES)
+        options.update(se_fit=se_fit, interval=interval, level=level)
         return self._predict(newdata, chunksize, options, {"offset": offset, "weights": weights})
 
     def _predict(
@@ -276,20 +307,30 @@ class Fit(Trained):
         if options["interval"] in ("none", None) and options["level"] != 0.95:
             raise ArgumentError('level goes with interval="confidence" or "prediction".')
         if newdata is not None and is_streamed(newdata, chunksize):
-            from cplm_py.streams.opening import predict_in_chunks
-
-            return predict_in_chunks(self, newdata, chunksize, {**options, **supplied})
+            predict = partial(_call_method, type(self), "predict")
+            return predict_in_chunks(
+                predict, self._model, newdata, chunksize, {**options, **supplied}
+            )
         if newdata is None and chunksize is not None:
             raise ArgumentError("chunksize goes with newdata.")
-        if (
-            newdata is None
-            and (streamed := self._streamed("predict", **options, **supplied)) is not None
-        ):
-            return streamed
+        if newdata is None and self._in_chunks:
+            return self._by_chunk("predict", **options, **supplied)
         return self._predict_rows(newdata, supplied, **options)
 
     def _predict_rows(self, newdata: Any, supplied: Mapping[str, Any], **options: Any) -> Any:
-        return prediction.predict(self, newdata, supplied=supplied, **options)
+        return predict_any(self._model, newdata, supplied, **options)
+
+    @property
+    def _in_chunks(self) -> bool:
+        return self._model.training is not None and self._model.training.stream is not None
+
+    def _by_chunk(self, method: str, **options: Any) -> Any:
+        """A method's result for the training rows of a fit in chunks."""
+        source = self._model.rows("This").source
+        assert isinstance(source, ChunkSource)
+        return on_training_chunks(
+            self._model, source, partial(_call_method, type(self), method), options
+        )
 
     def fitted(self) -> Any:
         """The expected response on the training rows, with the data's index."""
@@ -306,11 +347,13 @@ class Fit(Trained):
         seed : int or Generator, optional
             For quantile residuals.
         """
-        kind = choice("type", self._DEFAULT_RESIDUALS if type is None else type, residuals.TYPES)
-        streamed = self._streamed(
+        default = self._model.conventions.residuals
+        kind = choice("type", default if type is None else type, residuals.TYPES)
+        if not self._in_chunks:
+            return residuals.residuals(self._model, kind, seed)
+        return self._by_chunk(
             "residuals", type=kind, **{"seed": seed} if kind == "quantile" else {}
         )
-        return residuals.residuals(self, kind, seed) if streamed is None else streamed
 
     def resid(self, type: str | None = None, *, seed: Seed = None) -> Any:
         """As `residuals`."""
@@ -330,37 +373,15 @@ class Fit(Trained):
         They are for the training rows, or for `newdata`, `offset` and `weights` as in `predict`.
         """
         supplied = {"offset": offset, "weights": weights}
-        if (
-            newdata is None
-            and (streamed := self._streamed("simulate", nsim=nsim, seed=seed, **supplied))
-            is not None
-        ):
-            return streamed
-        return prediction.simulate(self, nsim, seed, newdata, supplied)
+        if newdata is None and self._in_chunks:
+            return self._by_chunk("simulate", nsim=nsim, seed=seed, **supplied)
+        return prediction.simulate(self._model, nsim, seed, newdata, supplied)
 
     def model_matrix(self, part: str | None = None) -> Any:
         """The design of one part on the training rows; by default the mean's."""
-        if (streamed := self._streamed("model_matrix", part=part)) is not None:
-            return streamed
-        return self._design_for(None, part)
-
-    def _design_for(self, data: Any, part: str | None) -> pd.DataFrame:
-        """The columns behind ``coef(part)``, on new data or on the training rows."""
-        first = next(iter(self._values))
-        chosen = next(p for p in self._chosen(part) if part is not None or p.predictor == first)
-        if data is None:
-            frame = self._frame("model_matrix")
-        else:
-            offsets = {
-                name: 0.0
-                for name in self._blueprint.specification.extras
-                if name.startswith("offset")
-            }
-            frame = self._blueprint.replay(
-                data, parts=[chosen.predictor], supplied=offsets, random=()
-            )
-        table = design_table(self._blueprint, frame, chosen.predictor)
-        return table.loc[:, table.columns.isin(self._places(chosen.name).index)]
+        if self._in_chunks:
+            return self._by_chunk("model_matrix", part=part)
+        return design_of(self._model, None, part)
 
     def anova(self, *others: Fit, test: str | None = None) -> pd.DataFrame:
         """Test each term; or, given other fits of the same rows, each against the next smaller.
@@ -369,11 +390,13 @@ class Fit(Trained):
         """
         if test is not None:
             choice("test", "Chisq" if test == "LRT" else test, ("Chisq",))
-        return anova.compare_nested([self, *others]) if others else anova.test_terms(self)
+        if others:
+            return anova.compare_nested(named_models([self, *others]))
+        return anova.test_terms(self._model)
 
     def update(self, formula: str | None = None, **changes: Any) -> Any:
         """Refit with some arguments changed. In a formula, ``.`` is what stood there before."""
-        return update(self, formula, changes)
+        return update(self._model, formula, changes)
 
     def plot(
         self, which: str | Sequence[str] | None = None, *, ax: Any = None, seed: Seed = 0
@@ -383,6 +406,29 @@ class Fit(Trained):
         The panels are "residuals", "qq", "lift", "zeros", "scale" and "profile". With no `which`,
         as many of the usual four are drawn as `ax` has axes. `seed` is for the quantile residuals.
         """
-        from cplm_py.results.diagnostics import plot_fit
+        return plot_fit(self._model, self, which, ax, seed)
 
-        return plot_fit(self, which, ax, seed)
+
+def _call_method(kind: type[Fit], name: str, model: Model, *arguments: Any, **options: Any) -> Any:
+    return getattr(kind(_model=model), name)(*arguments, **options)
+
+
+def holding(fit: F, model: Model) -> F:
+    """A result of the same class for another model; the same one, for its own."""
+    return fit if model is fit._model else replace(fit, _model=model)
+
+
+def model_of(fit: object, function: str | None = None) -> Model:
+    """The record behind an argument of `function`, which must be a fitted model."""
+    if not isinstance(fit, Fit):
+        subject = "This" if function is None else f"{function}()"
+        raise ArgumentError(f"{subject} needs a fitted model, not {type(fit).__name__}.")
+    return fit._model
+
+
+def named_models(fits: Sequence[object], function: str | None = None) -> dict[str, Model]:
+    """The records by the caller's names for the fits, or by number if those would be ambiguous."""
+    numbered = [f"Model {i + 1}" for i in range(len(fits))]
+    names = [name_in_scope(fit, default) for fit, default in zip(fits, numbered, strict=True)]
+    models = [model_of(fit, function) for fit in fits]
+    return dict(zip(names if len(set(names)) == len(names) else numbered, models, strict=True))

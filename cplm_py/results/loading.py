@@ -16,14 +16,16 @@ import numpy as np
 from cplm_py._arguments import public, whole
 from cplm_py._errors import DataError
 from cplm_py.fitting.catalogue import FITTERS
+from cplm_py.fitting.model import Model
 from cplm_py.io.files import FileError, as_path
 from cplm_py.results.codec import Reader
+from cplm_py.results.migrations import from_version_1
 from cplm_py.results.result import Result
 from cplm_py.results.saving import FORMAT, VERSION
 
 #: For each older version, the function that rewrites its ``model.json`` as the next version's.
 #: Renaming a saved field, or adding one with no default, needs one.
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: from_version_1}
 
 
 _MAX_BYTES = 2 << 30
@@ -73,10 +75,11 @@ def _decode(archive: zipfile.ZipFile, path: Path, max_bytes: int) -> Result:
     for version in range(document["version"], VERSION):
         document = _MIGRATIONS[version](document)
     arrays = [_array(_read(archive, f"{i}.npy")) for i in range(document["arrays"])]
-    result = Reader(document["records"], arrays).decode(document["result"])
+    reader = Reader(document["records"], arrays)
+    result = reader.decode(document["result"])
     if not isinstance(result, Result):
         raise ValueError("it holds no model")
-    if result._call.function not in FITTERS:  # `update` calls it
+    if any(isinstance(x, Model) and x.call.function not in FITTERS for x in reader.records):
         raise ValueError("it names no fitter")
     result.summary()  # so that pieces which do not fit together fail here and not later
     return result

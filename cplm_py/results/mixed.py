@@ -2,57 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from cplm_py._arguments import choice
-from cplm_py._errors import ArgumentError, ConvergenceWarning, warn
-from cplm_py._types import Array, IntArray, Seed
-from cplm_py.engines.basis import find_bases
-from cplm_py.engines.blocks import MemorySource
-from cplm_py.engines.control import Control
-from cplm_py.engines.estimate import Pilot
-from cplm_py.engines.mixed.conditional_mode import Mode
-from cplm_py.engines.mixed.effects import Layout
+from cplm_py._errors import ArgumentError
+from cplm_py._types import Seed
 from cplm_py.engines.mixed.estimate import (
     MixedEstimate,
-    conclude,
-    maximise_marginal,
-    observed_inverse,
-    prepare_marginal,
 )
-from cplm_py.engines.mixed.laplace import Laplace, Marginal
-from cplm_py.engines.mixed.search import off_boundary
-from cplm_py.fitting.mixed import estimate_fields, random_terms
-from cplm_py.inference import anova
-from cplm_py.inference.intervals import wald_table
-from cplm_py.inference.mixed_prediction import Combination
-from cplm_py.report.summary import Section, Summary
+from cplm_py.fitting.laplace import LaplaceSolution, at_maximum
+from cplm_py.inference import mixed_intervals
 from cplm_py.results.effects import EffectsFit
-from cplm_py.results.mixed_sections import fixed_section, heading_section, random_section
-from cplm_py.results.sections import closing_section
-from cplm_py.rows.training import RowTotals
+from cplm_py.results.fit import Fit, holding
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MixedFit(EffectsFit):
     """A mixed model whose marginal likelihood was maximised."""
 
-    _mixed: MixedEstimate
-    _control: Control
-
-    #: Single numbers that `confint` covers: the slot's name, its predictor, and the map between.
-    _PROFILED: ClassVar[dict[str, tuple[str, Callable[[Any], Any]]]] = {}
-
     @property
-    def control(self) -> dict[str, Any]:
-        """The settings of the maximisation."""
-        return {**vars(self._control), "PQL_init": self._mixed.approximation.quasi_start}
+    def _mixed(self) -> MixedEstimate:
+        return self._model.solution_as(LaplaceSolution).mixed
 
     @property
     def nAGQ(self) -> int:
@@ -70,131 +44,12 @@ class MixedFit(EffectsFit):
         pairs = zip(self._mixed.terms, self._mixed.parameters, strict=True)
         return any(term.null_axes(x).any() for term, x in pairs)
 
-    @property
-    def _method(self) -> str:
-        """How it was fitted, for the summary's heading."""
-        if self.nAGQ == 1:
-            return "the Laplace approximation"
-        return f"the adaptive Gaussian Hermite approximation ({self.nAGQ} nodes)"
+    def anova(self, *others: Fit, test: str | None = None) -> pd.DataFrame:
+        """Likelihood-ratio tests of each fixed term, or between fits, by maximum likelihood."""
+        tested = self if others else holding(self, at_maximum(self._model))
+        return Fit.anova(tested, *others, test=test)
 
-    @property
-    def _quadrature_remark(self) -> str:
-        return (
-            (
-                "Laplace's approximation is poor for these data: quadrature would move the "
-                "estimates by more than a standard error. Use nAGQ=15."
-            )
-            if self._mixed.quadrature_shift > 1
-            else ""
-        )
-
-    def _by_ml(self) -> Self:
-        return self
-
-    def _tested(self) -> Self:
-        """The fit at its likelihood's maximum, against which other maxima can be set."""
-        self._rows("A refit")
-        if (fit := self._by_ml())._not_maximum:
-            raise ArgumentError(fit._not_maximum)
-        return fit
-
-    def _drop_each(self, scope: Any, k: float) -> pd.DataFrame:
-        return anova.drop_each(self._tested(), scope, k)
-
-    def _joint_variance(self, combination: Combination) -> Array:
-        pieces = (
-            self._bases[n].expansion() if n in self._bases else np.eye(1) for n in self._values
-        )
-        slopes = combination.fixed @ linalg.block_diag(*pieces)
-        return self._mixed.law.variance(slopes, combination.random, self._mixed.inverse)
-
-    def _conditional_variances(self, block: int) -> Array:
-        return self._mixed.conditional[block]
-
-    def _marginal(self, what: str) -> tuple[Marginal, Pilot]:
-        """The likelihood that was maximised, which `what` needs."""
-        training = self._rows(what)
-        found = self._mixed
-        blocks = random_terms(training)[1]
-        likelihood = found.estimate.likelihood
-        how = found.approximation
-        marginal = Marginal(
-            likelihood, training.block, blocks, found.terms, Layout(blocks), how.observed, how.nodes
-        )
-        return marginal, Pilot(likelihood, training.source.sample())
-
-    def _at_maximum(self, what: str) -> tuple[Laplace, Pilot]:
-        marginal, pilot = self._marginal(what)
-        mean = self._predictors(self._frame(what))[0].value
-        point = marginal.at(self._mixed.x, Mode(np.zeros(marginal.layout.size), mean))
-        if point is None:
-            raise ArgumentError(f"{what} needs a fit that converged.")
-        return point, pilot
-
-    def _refitted(self, marginal: Marginal, y: Array) -> MixedFit | None:
-        """The same model for another response, or None if that has no likelihood here."""
-        training = self._rows("A refit")
-        how = replace(self._mixed.approximation, quasi_start=False)
-        source = MemorySource(replace(training.block, rows=training.block.rows.at(y)))
-        marginal = replace(marginal, block=source.block, nodes=1)
-        if (start := marginal.at(off_boundary(marginal, self._mixed.x))) is None:
-            return None
-        pilot = Pilot(marginal.likelihood, source.sample())
-        census = RowTotals.of(source)
-        found = conclude(maximise_marginal(start, pilot, how, Control(tol=1e-10)), pilot, how)
-        # Without its table, it cannot be updated with the old response by mistake.
-        rows = replace(training, source=source, census=census, table=None)
-        return replace(self, **estimate_fields(found), _training=rows, _census=census, _notes=())
-
-    def _other_covariance(self, type: str, cluster: Any) -> Array:
-        if type != "observed":
-            raise ArgumentError(
-                f"A mixed model's rows are not independent, so it has no type={type!r}. Use "
-                'type="observed", or bootstrap().'
-            )
-        found = self._mixed.estimate
-        point = self._at_maximum('vcov(type="observed")')[0]
-        return found.likelihood.expand(observed_inverse(point, found.maximum.free))
-
-    def _reduced(self, columns: Mapping[str, IntArray]) -> tuple[float, int]:
-        training = self._rows("A refit")
-        how = self._mixed.approximation
-        likelihood = replace(
-            self._mixed.estimate.likelihood, bases=find_bases(training.source, columns)
-        )
-        variances = dict(enumerate(self._variances))
-        start, pilot = prepare_marginal(
-            likelihood, training.block, random_terms(training)[1], how, {}, variances
-        )
-        found = maximise_marginal(start, pilot, how, Control()).maximum
-        if found.failure:
-            warn(f"A refit did not converge: {found.failure}.", ConvergenceWarning)
-        return found.value, len(found.x) - len(likelihood.fixed)
-
-    def _laid_out(
-        self, model: str, titles: Mapping[str, str], own: Section, *remarks: str
-    ) -> Summary:
-        """The summary of a `model`, with a title for each part and the class's `own` section."""
-        several = len(self._blueprint.designs) > 1
-        convention = f"The curvature is the {self.curvature} information. Standard errors " + (
-            "use the observed information of all parameters."
-            if several
-            else "take the variances as known."
-        )
-        sections = [
-            *heading_section(self, f"{model} fit by {self._method}"),
-            *random_section(self),
-            *(
-                fixed_section(self, part, title)
-                for part, title in titles.items()
-                if part in {p.name for p in self._chosen(None)}
-            ),
-            own,
-            closing_section(self, convention, *remarks, self._quadrature_remark),
-        ]
-        return Summary._of(wald_table(self), sections)
-
-    def confint(
+    def confint(  # type: ignore[override]
         self,
         parm: Any = None,
         level: float = 0.95,
@@ -218,14 +73,12 @@ class MixedFit(EffectsFit):
         nsim, seed, progress
             For ``method="boot"``, as in `bootstrap`.
         """
-        from cplm_py.inference import mixed_intervals
-
         if choice("method", method, ("wald", "profile", "boot")) == "boot":
             nsim = 500 if nsim is None else nsim
-            return mixed_intervals.percentiles(self, parm, level, nsim, seed, progress)
+            return mixed_intervals.percentiles(self._model, parm, level, nsim, seed, progress)
         if any(x is not None for x in (nsim, seed, progress)):
             raise ArgumentError('nsim, seed and progress go with method="boot".')
-        return mixed_intervals.confint(self, parm, level, method == "profile")
+        return mixed_intervals.confint(self._model, parm, level, method == "profile")
 
     def bootstrap(
         self,
@@ -255,6 +108,7 @@ class MixedFit(EffectsFit):
         DataFrame
             A row for each draw. It is NaN, with a warning, where a refit failed.
         """
-        from cplm_py.inference.mixed_intervals import bootstrap
-
-        return bootstrap(self, nsim, seed, statistic, re_form, progress)
+        if statistic is not None and not callable(statistic):
+            raise ArgumentError("statistic must be a function of a fitted model.")
+        measure = None if statistic is None else lambda model: statistic(holding(self, model))
+        return mixed_intervals.bootstrap(self._model, nsim, seed, measure, re_form, progress)

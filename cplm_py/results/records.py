@@ -9,8 +9,24 @@ from __future__ import annotations
 import importlib
 from typing import Any
 
+from cplm_py.fitting.family_names import FAMILIES
+
 #: Frozen dataclasses, which a file gives field by field.
 RECORDS = {
+    "Model": "fitting.model:Model",
+    "solution.fixed": "fitting.fixed:FixedSolution",
+    "solution.laplace": "fitting.laplace:LaplaceSolution",
+    "solution.panel": "models.freqsev.estimates:PanelSolution",
+    "solution.posterior": "models.bayes.posterior:Posterior",
+    "search.newton": "fitting.fixed:Search",
+    "search.glm": "models.glm.likelihood:GlmSearch",
+    "search.hurdle": "models.tweedie.second_maximum:HurdleSearch",
+    "search.copula": "models.copreg.search:CopulaSearch",
+    "search.pair": "models.bivreg.search:PairSearch",
+    "method.ml": "fitting.method:Method",
+    "method.pql": "models.mixed.methods:PenalisedQuasi",
+    "method.hierarchical": "models.mixed.methods:Hierarchical",
+    # These tags are where their classes lived in format 1.
     "_matrix.Coded": "_matrix:Coded",
     "_matrix.DesignMatrix": "_matrix:DesignMatrix",
     "_matrix.RandomBlock": "_matrix:RandomBlock",
@@ -95,7 +111,7 @@ RECORDS = {
     "models.cpglm.CPGLM": "models.tweedie.cpglm:CPGLM",
     "models.cpglmm.CPGLMM": "models.tweedie.cpglmm:CPGLMM",
     "models.freqsev_result.FreqSev": "models.freqsev.result:FreqSev",
-    "models.freqsev_search.Search": "models.freqsev.search:Search",
+    "models.freqsev_search.Search": "models.freqsev.search:PanelSearch",
     "models.glm.GLM": "models.glm.glm:GLM",
     "models.glm_nb.GLMNB": "models.glm.glm_nb:GLMNB",
     "models.glmer.GLMER": "models.mixed.glmer:GLMER",
@@ -124,12 +140,43 @@ READERS = {
     "models.responses.real_response": "rows.responses:real_response",
     "models.sevreg.claim_response": "models.glm.sevreg:claim_response",
 }
+#: Each fitter's conventions, which a file names too.
+CONVENTIONS = {
+    "cpglm": "models.tweedie.cpglm:CONVENTIONS",
+    "zcpglm": "models.tweedie.zcpglm:CONVENTIONS",
+    "cpglmm": "models.tweedie.cpglmm:CONVENTIONS",
+    "glm": "models.glm.glm:CONVENTIONS",
+    "glm_nb": "models.glm.glm_nb:CONVENTIONS",
+    "sevreg": "models.glm.sevreg:CONVENTIONS",
+    "zeroinfl": "models.counts.zeroinfl:CONVENTIONS",
+    "hurdle": "models.counts.hurdle:CONVENTIONS",
+    "zerotrunc": "models.counts.zerotrunc:CONVENTIONS",
+    "lmer": "models.mixed.lmer:CONVENTIONS",
+    "glmer": "models.mixed.glmer:CONVENTIONS",
+    "hglm": "models.mixed.hglm:CONVENTIONS",
+    "bcplm": "models.bayes.fitter:CONVENTIONS",
+    "copreg": "models.copreg.fitter:CONVENTIONS",
+    "freqsev": "models.freqsev.fitter:CONVENTIONS",
+    "bivreg": "models.bivreg.fitter:CONVENTIONS",
+}
+
+
+def _place(item: Any) -> str:
+    return f"{item.__module__.removeprefix('cplm_py.')}:{item.__qualname__}"
+
+
+# A family that users can name needs no line here: its name is its tag.
+RECORDS |= {
+    f"family.{name}": _place(entry.kind)
+    for name, entry in FAMILIES.items()
+    if _place(entry.kind) not in RECORDS.values()
+}
 _TAGS = {place: tag for tag, place in (RECORDS | READERS).items()}
 
 
 def tag_of(item: Any) -> str | None:
     """The tag of a class or a function; None if no file may hold it."""
-    return _TAGS.get(f"{item.__module__.removeprefix('cplm_py.')}:{item.__qualname__}")
+    return _TAGS.get(_place(item))
 
 
 def find(tag: str, table: dict[str, str]) -> Any:

@@ -13,6 +13,7 @@ from cplm_py._arguments import public
 from cplm_py._errors import CplmError, suggestion
 from cplm_py.fitting.call import Call
 from cplm_py.report.summary import Summary
+from cplm_py.results.saving import save
 
 
 class SlotError(CplmError, KeyError):
@@ -30,8 +31,8 @@ class Result(ABC):
     are declared with this class's decorator, and their public methods become entry points.
     """
 
-    _call: Call
-
+    #: The slots that `names` lists first. The public fields follow, then the rest by name.
+    _FIRST_SLOTS: ClassVar[tuple[str, ...]] = ()
     #: R's slots whose names are taken by a method here, each with the arguments that give it.
     _METHOD_SLOTS: ClassVar[dict[str, tuple[Any, ...]]] = {}
 
@@ -41,21 +42,25 @@ class Result(ABC):
                 setattr(cls, name, public(member))
 
     @property
+    @abstractmethod
     def call(self) -> str:
         """The call, as R would print it."""
-        return str(self._call)
 
-    @classmethod
-    def _slots(cls) -> list[str]:
+    def _slots(self) -> list[str]:
+        cls = type(self)
         fields = [field.name for field in dataclasses.fields(cls)]
         properties = [
             name for name, _ in inspect.getmembers(cls, lambda x: isinstance(x, property))
         ]
         return [
             name
-            for name in dict.fromkeys([*fields, *properties, *cls._METHOD_SLOTS])
+            for name in dict.fromkeys([*cls._FIRST_SLOTS, *fields, *properties, *cls._METHOD_SLOTS])
             if not name.startswith("_")
         ]
+
+    def _other_slot(self, name: str) -> Any:
+        """A slot that the class does not declare; None if there is none."""
+        return None
 
     def __getitem__(self, name: str) -> Any:
         slot = str(name).replace(".", "_")
@@ -77,6 +82,8 @@ class Result(ABC):
         def __getattr__(self, name):
             if isinstance(member := getattr(type(self), name, None), property):
                 return member.fget(self)  # the property itself raised: let its own error through
+            if not name.startswith("_") and (found := self._other_slot(name)) is not None:
+                return found
             known = [] if name.startswith("_") else [x for x in dir(self) if not x.startswith("_")]
             raise AttributeError(f"{type(self).__name__} has no {name!r}.{suggestion(name, known)}")
 
@@ -100,6 +107,16 @@ class Result(ABC):
         include_data : bool
             Also keep the training rows, which residuals, refits and plots need.
         """
-        from cplm_py.results.saving import save
-
         save(self, path, include_data)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Analysis(Result):
+    """A result that is not a fitted model."""
+
+    _call: Call
+
+    @property
+    def call(self) -> str:
+        """The call, as R would print it."""
+        return str(self._call)

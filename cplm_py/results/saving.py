@@ -13,19 +13,18 @@ from cplm_py._arguments import flag
 from cplm_py._errors import ArgumentError
 from cplm_py.io.files import as_path, replacing
 from cplm_py.results.codec import Writer
-from cplm_py.results.result import Result
 
 FORMAT = "cplm_py model"
-VERSION = 1
+VERSION = 2
 
 
-def save(result: Result, path: str | os.PathLike[str], include_data: bool) -> None:
-    """`Result.save`."""
+def save(result: object, path: str | os.PathLike[str], include_data: bool) -> None:
+    """Write any record, such as a result."""
     target = as_path(path)
-    training = getattr(result, "_training", None)
+    training = getattr(getattr(result, "_model", None), "training", None)
     if flag("include_data", include_data) and getattr(training, "stream", None) is not None:
         raise ArgumentError("A fit in chunks holds no rows, so include_data cannot be True.")
-    writer = Writer(frozenset() if include_data else frozenset(["_training"]))
+    writer = Writer(frozenset() if include_data else frozenset(["training", "_training"]))
     root = writer.encode(result)
     document = {
         "format": FORMAT,

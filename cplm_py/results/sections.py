@@ -4,24 +4,22 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from cplm_py._errors import listing
 from cplm_py._numbers import format_numbers
+from cplm_py.fitting.call import Call
+from cplm_py.fitting.model import Model
 from cplm_py.inference.intervals import wald_table
 from cplm_py.report.summary import Section, notes_section
-from cplm_py.report.tables import format_coefficients
-
-if TYPE_CHECKING:
-    from cplm_py.results.fit import Fit
+from cplm_py.report.tables import figure, format_coefficients
 
 
-def call_section(fit: Fit) -> Section:
+def call_section(call: Call) -> Section:
     """The call, wrapped as R wraps it."""
     text = textwrap.fill(
-        fit.call, 88, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False
+        str(call), 88, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False
     )
     return Section(f"Call:\n{text}")
 
@@ -39,22 +37,32 @@ def quartile_section(title: str, quartiles: Iterable[float] | None) -> Section:
     )
 
 
-def coefficient_section(fit: Fit, part: str | None, title: str = "") -> Section:
+def coefficient_section(model: Model, part: str | None, title: str = "") -> Section:
     """One part's coefficients with their tests."""
-    table = wald_table(fit, part)
+    table = wald_table(model, part)
     if table.empty:
         return Section(f"{title} none".strip() if title else "No coefficients")
     return Section(title, format_coefficients(table))
 
 
-def closing_section(fit: Fit, *conventions: str) -> Section:
-    """The conventions used, the aliased columns, the rows dropped, and every warning of the fit."""
-    aliased = list(fit.coef().loc[lambda b: b.isna()].index)
-    notes = [*filter(None, conventions)]
+def closing_section(model: Model, *conventions: str) -> Section:
+    """The conventions, any remarks, the aliased columns, the rows dropped, and the warnings."""
+    aliased = list(model.coef().loc[lambda b: b.isna()].index)
+    notes = [*filter(None, conventions), *model.remarks]
     if aliased:
         notes.append(
             f"Not defined because of singularities ({len(aliased)}): {listing(aliased, 50)}"
         )
-    if fit._census.n_incomplete:
-        notes.append(f"({fit._census.n_incomplete:,} observation(s) deleted due to missingness)")
-    return notes_section([*notes, *(f"Warning: {note}" for note in fit._notes)])
+    if model.totals.n_incomplete:
+        notes.append(f"({model.totals.n_incomplete:,} observation(s) deleted due to missingness)")
+    return notes_section([*notes, *(f"Warning: {note}" for note in model.notes)])
+
+
+def parameter_lines(model: Model) -> list[str]:
+    """A line such as ``Theta = 1.2`` for each parameter of a count's distribution."""
+    return [
+        f"{name.title()} = {figure(model.number(name))}"
+        + ("" if name in model.free_parameters else " (fixed)")
+        for name, parameter in model.parameters.items()
+        if parameter.part
+    ]

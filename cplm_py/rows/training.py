@@ -4,23 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 import numpy as np
 
 from cplm_py._types import Array, IntArray
 from cplm_py.engines.blocks import Block, MemorySource, Source
-from cplm_py.families.base import Rows
+from cplm_py.families.base import Family, Rows
 from cplm_py.families.inflated import is_zero
 from cplm_py.formula.blueprint import Blueprint, Specification
 from cplm_py.formula.design import Design
 from cplm_py.formula.frame import Frame
 from cplm_py.formula.table import Table
 from cplm_py.formula.values import Factor
-
-if TYPE_CHECKING:
-    from cplm_py.results.fit import Fit
 
 WEIGHT_TYPES = ("dispersion", "frequency")
 
@@ -117,12 +114,6 @@ class Stream(Protocol):
     ) -> Training:
         """Learn the blueprint, and give a training set whose source reads the stream."""
 
-    def rowwise(self, fit: Fit, method: str, options: Mapping[str, Any]) -> Any:
-        """What a method of the fit gives for the training rows, a chunk at a time."""
-
-    def cluster_scores(self, fit: Fit, ways: Sequence[Any]) -> Array:
-        """The scores summed in each combination of these expressions, as (clusters, theta)."""
-
 
 @dataclass(frozen=True, eq=False)
 class Training:
@@ -130,7 +121,7 @@ class Training:
 
     blueprint: Blueprint
     source: Source
-    census: RowTotals
+    totals: RowTotals
     encoder: Encoder
     #: In memory, the frame and the table that it came from; otherwise, the stream.
     frame: Frame | None = None
@@ -150,6 +141,11 @@ class Training:
         return cls(
             blueprint, source, RowTotals.of(source, len(frame.incomplete)), encoder, frame, table
         )
+
+    def with_response(self, y: Array) -> Training:
+        """The same rows with another response. It has no table, which holds the old one."""
+        source = MemorySource(replace(self.block, rows=self.block.rows.at(y)))
+        return replace(self, source=source, totals=RowTotals.of(source), table=None)
 
     @property
     def block(self) -> Block:
@@ -193,6 +189,8 @@ class _Largest:
         return self if self.value >= other.value else other
 
 
-def largest_count(source: Source) -> int:
-    """The largest response, in one pass."""
-    return int(source.total(lambda block: _Largest(block.rows.y.max(initial=0))).value)
+def largest_count(family: Family, training: Training) -> int | None:
+    """The largest response, in one pass, if it is a single count."""
+    if family.support != "count" or len(training.blueprint.specification.responses) > 1:
+        return None
+    return int(training.source.total(lambda block: _Largest(block.rows.y.max(initial=0))).value)

@@ -1,28 +1,23 @@
-"""Fits and predictions on data in chunks: where the models meet `streams`."""
+"""Open data that are read in chunks: a table, files, a callable or a Dask DataFrame."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, SupportsIndex
+from typing import Any, SupportsIndex
 
 from cplm_py._arguments import whole
 from cplm_py._errors import ArgumentError
-from cplm_py._types import Array
 from cplm_py.formula.blueprint import Specification
 from cplm_py.formula.table import as_table
 from cplm_py.io.readers.collection import FileCollection
 from cplm_py.io.readers.options import ReadOptions
 from cplm_py.rows.training import Encoder, Training
 from cplm_py.streams.chunks import DEFAULT_ROWS, CallableChunks, Chunks, FileChunks, TableChunks
-from cplm_py.streams.clusters import scores_by_cluster
 from cplm_py.streams.learning import learn_plan
 from cplm_py.streams.passes import Passes, Scanner
 from cplm_py.streams.source import ChunkSource
-
-if TYPE_CHECKING:
-    from cplm_py.results.fit import Fit
 
 
 def is_streamed(data: Any, chunksize: Any) -> bool:
@@ -36,11 +31,12 @@ def is_streamed(data: Any, chunksize: Any) -> bool:
             not os.path.exists(data) and any(c in str(data) for c in "*?[")
         )
     return (
-        callable(data) or type(data).__module__.startswith("dask") or hasattr(type(data), "rowwise")
+        callable(data) or type(data).__module__.startswith("dask") or isinstance(data, ChunkStream)
     )
 
 
-def _chunks_of(data: Any, chunksize: Any, labels: tuple[str, ...] = ()) -> Chunks:
+def chunks_of(data: Any, chunksize: Any, labels: tuple[str, ...] = ()) -> Chunks:
+    """The chunks of any source. In files, the columns in `labels` are read as text."""
     off = chunksize is None or (type(chunksize) is int and not chunksize)  # R's 0 is "off"
     size = None if off else whole("chunksize", chunksize, 1)
     library = type(data).__module__
@@ -88,12 +84,6 @@ class ChunkedTraining(Training):
         return super().__reduce_ex__(protocol) if portable else (_nothing, ())
 
 
-def _source_of(fit: Fit) -> ChunkSource:
-    source = fit._rows("This").source
-    assert isinstance(source, ChunkSource)
-    return source
-
-
 @dataclass(frozen=True, eq=False)
 class ChunkStream:
     """The `Stream` of any source of chunks."""
@@ -118,26 +108,7 @@ class ChunkStream:
         source = ChunkSource(self.chunks, plan, encoder, passes)
         return ChunkedTraining(plan.blueprint, source, source.open(), encoder, stream=self)
 
-    def rowwise(self, fit: Fit, method: str, options: Mapping[str, Any]) -> Any:
-        """What a method of the fit gives for the training rows, a chunk at a time."""
-        from cplm_py.inference import chunkwise
-
-        return chunkwise.on_training_rows(fit, _source_of(fit), method, options)
-
-    def cluster_scores(self, fit: Any, ways: Sequence[Any]) -> Array:
-        """The scores summed in each combination of these expressions, as (clusters, theta)."""
-        return scores_by_cluster(_source_of(fit), fit._estimate, ways)
-
 
 def open_stream(data: Any, chunksize: Any) -> ChunkStream:
     """The stream of a table, files, a callable, a Dask DataFrame or another stream."""
-    return ChunkStream(_chunks_of(data, chunksize))
-
-
-def predict_in_chunks(fit: Fit, newdata: Any, chunksize: Any, options: Mapping[str, Any]) -> Any:
-    """The predictions for each chunk of new data: an iterator, or a Dask collection."""
-    from cplm_py.inference import chunkwise
-
-    return chunkwise.predictions(
-        fit, _chunks_of(newdata, chunksize, fit._blueprint.memory.labels), options
-    )
+    return ChunkStream(chunks_of(data, chunksize))

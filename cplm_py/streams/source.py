@@ -162,9 +162,9 @@ class ChunkSource:
         )
         self._sample = _stacked(sample.items)
         self._known = dict(zip(sums, found, strict=True))
-        census = RowTotals.from_totals(totals, self.n_rows, self.plan.n_incomplete)
+        totals = RowTotals.from_totals(totals, self.n_rows, self.plan.n_incomplete)
         alike = all(np.array_equal(y, firsts.items[0]) for y in firsts.items)
-        return replace(census, constant=census.constant and alike)
+        return replace(totals, constant=totals.constant and alike)
 
     def total(self, function: Callable[[Block], T]) -> T:
         """One pass, unless the sum was taken in the opening one."""

@@ -14,15 +14,15 @@ from cplm_py._types import Array
 from cplm_py.formula.values import Factor, Logical, as_factor
 from cplm_py.inference.bins import Bins, equal_bins, lift_chart, zero_chart, zero_probability
 from cplm_py.report.charts import Chart, binned_chart
-from cplm_py.results.fit import Fit
-from cplm_py.tools.scores import ScoreTable, check_fit, described, name_of, named
+from cplm_py.results.fit import Fit, model_of
+from cplm_py.tools.scores import ScoreTable, described, name_of, named
 
 MAX_BINS = 1_000
 
 
 def _response(fit: Fit, scored: ScoreTable, name: str | None) -> tuple[str, Any]:
     """A model's response as an argument of a `ScoreTable`, with its name."""
-    names = fit._blueprint.specification.responses
+    names = fit._model.responses
     if len(names) > 1 and name not in names:
         raise ArgumentError(f"The model has two responses. Give loss={names[0]!r} or {names[1]!r}.")
     name = name if name in names else names[0]
@@ -34,9 +34,9 @@ def _response(fit: Fit, scored: ScoreTable, name: str | None) -> tuple[str, Any]
 def _own_weights(fit: Fit, scored: ScoreTable) -> Any:
     """The weights with which a model was fitted, as an argument of a `ScoreTable`; None if none."""
     if scored.positions is not None:
-        block = fit._rows("This").block
+        block = fit._model.rows("This").block
         return block.frequencies * block.rows.prior
-    extras = fit._blueprint.specification.extras
+    extras = fit._model.blueprint.specification.extras
     if "weights" in extras and extras["weights"] is None:
         if (own := scored.spread(fit, fit.prior_weights)) is None:
             raise ArgumentError(
@@ -68,7 +68,7 @@ class _Rates:
         name = name_of(loss, "loss")
         repeats = False
         if fit is not None:
-            responses = fit._blueprint.specification.responses
+            responses = fit._model.responses
             if loss is None or (isinstance(loss, str) and loss in responses):
                 name, loss = _response(fit, scored, loss)
             if weights is None:
@@ -236,13 +236,14 @@ def zero_rates(
     >>> list(cp.zero_rates(plain, by="factor(female)"))
     ['n', 'observed', 'se', 'plain']
     """
-    models = {name: check_fit(x, "zero_rates") for name, x in named(fits, "model").items()}
-    first = next(iter(models.values()))
+    given = named(fits, "model")
+    models = {name: model_of(x, "zero_rates") for name, x in given.items()}
+    first = next(iter(given.values()))
     label = name_of(by, "by")
-    responses = first._blueprint.specification.responses
-    scored = ScoreTable.of(data, [*models.values()])
-    if any(x._blueprint.specification.responses != responses for x in models.values()) and (
-        not all(first._census.matches(x._census) for x in models.values())
+    responses = first._model.responses
+    scored = ScoreTable.of(data, [*given.values()])
+    if any(x.responses != responses for x in models.values()) and (
+        not all(first._model.totals.matches(x.totals) for x in models.values())
     ):
         raise DataError("The models have different responses, so their zeros cannot be compared.")
     key = scored.value(label, by)

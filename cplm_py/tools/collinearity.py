@@ -10,14 +10,15 @@ import pandas as pd
 from cplm_py._arguments import public
 from cplm_py._errors import DataError, listing, warn
 from cplm_py.families.base import Part
-from cplm_py.results.fit import Fit
-from cplm_py.tools.scores import check_fit, reported_columns
+from cplm_py.fitting.model import Model
+from cplm_py.inference.design import reported_columns
+from cplm_py.results.fit import Fit, model_of
 
 
-def _factors(fit: Fit, part: Part) -> Iterator[tuple[str, float, int]]:
+def _factors(model: Model, part: Part) -> Iterator[tuple[str, float, int]]:
     """Each term of a part, with the log of its factor and its degrees of freedom."""
-    design = fit._blueprint.designs[part.predictor]
-    coefficients = fit.coef(part.name)
+    design = model.blueprint.designs[part.predictor]
+    coefficients = model.coef(part.name)
     if len(aliased := coefficients.index[coefficients.isna()]):
         raise DataError(
             f"Some columns are aliased, so their inflation is infinite: {listing(aliased, 10)}. "
@@ -27,9 +28,9 @@ def _factors(fit: Fit, part: Part) -> Iterator[tuple[str, float, int]]:
         return
     if not design.terms.intercept:
         warn(f"The {part.name} part has no intercept, so its factors also reflect the means.")
-    assign = design.assign[reported_columns(fit, part)]
+    assign = design.assign[reported_columns(model, part)]
     slopes = assign > 0
-    covariance = fit.vcov(part.name).to_numpy()[np.ix_(slopes, slopes)]
+    covariance = model.vcov(part.name).to_numpy()[np.ix_(slopes, slopes)]
     error = np.sqrt(np.diag(covariance))
     correlation = covariance / np.outer(error, error)
     if not np.isfinite(correlation).all() or np.linalg.slogdet(correlation).sign <= 0:
@@ -68,11 +69,12 @@ def vif(fit: Fit, part: str | None = None) -> pd.DataFrame:
     >>> cp.vif(fit)["Df"].to_dict()
     {'factor(coins)': 4, 'xage': 1, 'child': 1}
     """
-    parts = check_fit(fit, "vif")._chosen(part)
+    model = model_of(fit, "vif")
+    parts = model.parts(part)
     rows = {
-        p.prefix * (len(parts) > 1) + label: (np.exp(log), df, np.exp(log / (2 * df)))
+        (p.prefix if len(parts) > 1 else "") + label: (np.exp(log), df, np.exp(log / (2 * df)))
         for p in parts
-        for label, log, df in _factors(fit, p)
+        for label, log, df in _factors(model, p)
     }
     if not rows:
         raise DataError("There are no terms besides the intercept, so nothing can be collinear.")

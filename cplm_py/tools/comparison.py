@@ -12,41 +12,23 @@ from scipy import special
 from cplm_py._arguments import choice, public
 from cplm_py._errors import ArgumentError, DataError, listing, warn
 from cplm_py._types import Array
-from cplm_py.families.inflated import is_zero
-from cplm_py.inference.anova import check_same_rows, describe, names_of
+from cplm_py.families.binomial import Quasi
+from cplm_py.fitting.model import Model
+from cplm_py.inference.anova import check_likelihood, check_same_rows, describe
 from cplm_py.report.tables import TitledTable
-from cplm_py.results.fit import Fit
-from cplm_py.tools.scores import check_fit
+from cplm_py.results.fit import Fit, model_of, named_models
 
 
-def check_likelihood(fit: Fit, function: str) -> None:
-    """Refuse a model whose `loglik` is not a maximum of the response's likelihood."""
-    if not math.isfinite(fit.loglik):
-        raise ArgumentError(f"{function}() needs a likelihood, and this model has none.")
-    if fit._not_maximum:
-        raise ArgumentError(f"{function}() needs a maximum of the likelihood. {fit._not_maximum}")
-
-
-def _has_atoms(fit: Fit) -> bool | None:
-    """Whether positive responses have probabilities and not densities; None if that is unknown."""
-    if fit._training is None or (frame := fit._training.frame) is None:
-        return None
-    rows = fit._training.block.rows
-    if rows.y.ndim > 1:
-        return None
-    some = np.flatnonzero(~is_zero(rows.y))[:20]
-    eta = [x[some] for x in fit._predictors(frame)]
-    try:
-        return bool(fit._family.tails(rows.take(some), eta)[1].any())
-    except ArgumentError:
-        return None
-
-
-def _check_comparable(fits: Mapping[str, Fit]) -> None:
+def _check_comparable(fits: Mapping[str, Model]) -> None:
     check_same_rows(list(fits.values()))
-    atoms = {name: _has_atoms(fit) for name, fit in fits.items()}
-    if {True, False} <= set(atoms.values()):
-        counts, amounts = ([x for x in atoms if atoms[x] is kind] for kind in (True, False))
+    supports = {
+        name: model.family.support
+        for name, model in fits.items()
+        if len(model.responses) == 1 and not isinstance(model.family, Quasi)
+    }
+    counts = [name for name, support in supports.items() if support in ("count", "proportion")]
+    amounts = [name for name in supports if name not in counts]
+    if counts and amounts:
         warn(
             f"The likelihood is a probability for {listing(counts)} but a density for "
             f"{listing(amounts)}, so the two kinds cannot be compared by it. gini() can compare "
@@ -82,15 +64,14 @@ def compare(*fits: Fit, **named: Fit) -> pd.DataFrame:
         fits, named = (), {str(name): fit for name, fit in fits[0].items()} | named
     elif len(fits) == 1 and isinstance(fits[0], list | tuple):
         fits = tuple(fits[0])
-    models = dict(zip(names_of(fits), fits, strict=True)) | named
+    models = named_models(fits, "compare")
+    models |= {name: model_of(fit, "compare") for name, fit in named.items()}
     if not models or len(models) < len(fits) + len(named):
         raise ArgumentError("compare() needs one or more fitted models, each under its own name.")
-    for fit in models.values():
-        check_fit(fit, "compare")
     _check_comparable(models)
     for name, fit in models.items():
-        if fit._not_maximum:
-            warn(f"The criteria of {name} are not those of a maximum. {fit._not_maximum}")
+        if fit.not_maximum:
+            warn(f"The criteria of {name} are not those of a maximum. {fit.not_maximum}")
     table = pd.DataFrame(
         [(fit.n_params, fit.loglik) for fit in models.values()], list(models), ["Df", "logLik"]
     )
@@ -101,18 +82,18 @@ def compare(*fits: Fit, **named: Fit) -> pd.DataFrame:
         table[f"d{criterion}"] = table[criterion] - table[criterion].min()
     support = np.exp(-table["dAIC"] / 2)
     table["weight"] = support / support.sum()
-    lines = (f"{name}: {fit._call.function}({describe(fit)})" for name, fit in models.items())
+    lines = (f"{name}: {fit.call.function}({describe(fit)})" for name, fit in models.items())
     heading = f"Models of {nobs:,} observations, with every parameter counted:"
     return TitledTable.of(table, "\n".join([heading, *lines]))
 
 
-def _row_logliks(fit: Fit, name: str) -> Array:
-    check_likelihood(fit, "vuong")
-    frame = fit._frame("vuong()")
-    block = fit._rows("vuong()").block
-    if not fit._blueprint.random:
-        values = fit._family.loglik(block.rows, fit._predictors(frame)).value
-        if math.isclose(block.frequencies @ values, fit.loglik, rel_tol=1e-8, abs_tol=1e-6):
+def _row_logliks(model: Model, name: str) -> Array:
+    check_likelihood(model, "vuong")
+    frame = model.frame("vuong()")
+    block = model.rows("vuong()").block
+    if not model.blueprint.random:
+        values = model.family.loglik(block.rows, model.predictors(frame)).value
+        if math.isclose(block.frequencies @ values, model.loglik, rel_tol=1e-8, abs_tol=1e-6):
             return np.asarray(values)
     raise ArgumentError(
         f"Vuong's test needs independent rows, and the likelihood of {name} is not a sum over its "
@@ -147,12 +128,12 @@ def vuong(m1: Fit, m2: Fit, *, count: str = "coefficients") -> pd.DataFrame:
     >>> list(cp.vuong(age, health).index)
     ['Raw', 'AIC-corrected', 'BIC-corrected']
     """
-    fits = [check_fit(m1, "vuong"), check_fit(m2, "vuong")]
+    models = named_models([m1, m2], "vuong")
+    fits = list(models.values())
     every = choice("count", count, ("coefficients", "all")) == "all"
-    models = dict(zip(names_of(fits), fits, strict=True))
     _check_comparable(models)
     first, second = (_row_logliks(fit, name) for name, fit in models.items())
-    a, b = (fit._rows("vuong()").block for fit in fits)
+    a, b = (fit.rows("vuong()").block for fit in fits)
     if not (np.array_equal(a.rows.y, b.rows.y) and np.array_equal(a.frequencies, b.frequencies)):
         raise DataError("Vuong's test pairs the rows, so both models need them in the same order.")
     gaps = first - second
@@ -173,5 +154,5 @@ def vuong(m1: Fit, m2: Fit, *, count: str = "coefficients") -> pd.DataFrame:
         },
         ["Raw", "AIC-corrected", "BIC-corrected"],
     )
-    lines = (f"model{i}: {x._call.function}({describe(x)})" for i, x in enumerate(fits, 1))
+    lines = (f"model{i}: {x.call.function}({describe(x)})" for i, x in enumerate(fits, 1))
     return TitledTable.of(table, "\n".join(["Vuong's test of non-nested models", *lines]))

@@ -16,15 +16,14 @@ from cplm_py._matrix import row_slices
 from cplm_py._types import Array, Seed
 from cplm_py.engines.blocks import Block
 from cplm_py.families.base import Family, Rows
-from cplm_py.families.binomial import Binomial, Quasi
-from cplm_py.families.counts import CountFamily
 from cplm_py.families.jet import Jet
-from cplm_py.fitting.fixed import Regression
+from cplm_py.fitting.fixed import FixedSolution
+from cplm_py.fitting.model import Model
 from cplm_py.report.plotting import COLOURS, GUIDE, drawn, panels
-from cplm_py.report.summary import Section, Summary, notes_section
+from cplm_py.report.summary import Section, Summary, notes_section, summary_of
 from cplm_py.report.tables import figure, format_table
 from cplm_py.results.fit import Fit
-from cplm_py.results.result import Result
+from cplm_py.results.result import Analysis
 from cplm_py.results.sections import call_section
 
 T = TypeVar("T")
@@ -34,16 +33,10 @@ MOST_CLASSES = 1000
 _LEAST_IN_CLASS, _LEAST_SHARE = 20, 0.005
 
 
-def check_count_fit(fit: Any, caller: str) -> None:
-    """Refuse anything but a fit whose one response is a count, and is simulated as one."""
-    family: Any = getattr(fit, "_family", None)
-    if isinstance(fit, Fit) and not isinstance(family, Quasi | Binomial):
-        if isinstance(getattr(family, "base", family), CountFamily):
-            return
-        if len(fit._blueprint.specification.responses) == 1 and fit._rows(f"{caller}()").frame:
-            y = np.append(fit.y, fit.simulate(1, 0).dropna())
-            if (y >= 0).all() and (y == np.rint(y)).all():
-                return
+def count_model(fit: Any, caller: str) -> Model:
+    """The record of a fit whose one response is a count."""
+    if isinstance(fit, Fit) and fit._model.largest_count is not None:
+        return fit._model
     raise ArgumentError(
         f"{caller}() needs a Poisson, negative binomial or other model of one count."
     )
@@ -54,17 +47,16 @@ def _weights(block: Block) -> Array:
     return np.asarray(block.frequencies * block.rows.prior)
 
 
-def _total(fit: Fit, function: Callable[[Block, Sequence[Jet]], T]) -> T:
+def _total(model: Model, function: Callable[[Block, Sequence[Jet]], T]) -> T:
     """The sum over the training rows of a function of them and their predictors."""
-    training = fit._rows("A table of frequencies")
-    if not isinstance(fit, Regression):
-        return function(training.block, fit._predictors(fit._frame("A table of frequencies")))
-    likelihood = fit._estimate.likelihood
-    theta = fit._estimate.maximum.x
+    training = model.rows("A table of frequencies")
+    if not isinstance(model.solution, FixedSolution):
+        return function(training.block, model.predictors(model.frame("A table of frequencies")))
+    found = model.solution.estimate
 
     def on_block(block: Block) -> T:
         with np.errstate(all="ignore"):
-            return function(block, likelihood.predictors(block, likelihood.matrices(block), theta))
+            return function(block, found.predictors(block))
 
     return training.source.total(on_block)
 
@@ -74,9 +66,9 @@ def _tabulate(y: Array, breaks: Array, weights: Array | None = None) -> Array:
     return np.asarray(np.bincount(classes, weights, len(breaks)), dtype=float)
 
 
-def observed_frequencies(fit: Fit, breaks: Array) -> Array:
+def observed_frequencies(model: Model, breaks: Array) -> Array:
     """How many counts fall in each class. `breaks` are the classes' least counts, from 0."""
-    source = fit._rows("A table of frequencies").source
+    source = model.rows("A table of frequencies").source
     return source.total(lambda block: _tabulate(block.rows.y, breaks, _weights(block)))
 
 
@@ -97,9 +89,9 @@ def _class_probabilities(
     yield np.maximum(left, 0.0)
 
 
-def expected_frequencies(fit: Fit, breaks: Array) -> Array:
+def expected_frequencies(model: Model, breaks: Array) -> Array:
     """The sum over the rows of each class's probability, given any estimated random effects."""
-    family = fit._family
+    family = model.family
 
     def sums(block: Block, eta: Sequence[Jet]) -> Array:
         weights = _weights(block)
@@ -107,22 +99,22 @@ def expected_frequencies(fit: Fit, breaks: Array) -> Array:
             [weights @ p for p in _class_probabilities(family, len(block), eta, breaks)]
         )
 
-    return _total(fit, sums)
+    return _total(model, sums)
 
 
-def sampled_counts(fit: Fit) -> tuple[Array, Array]:
+def sampled_counts(model: Model) -> tuple[Array, Array]:
     """The distinct counts in the training rows, or in a sample of very many, and their shares."""
-    training = fit._rows("A table of frequencies")
+    training = model.rows("A table of frequencies")
     block = training.source.sample() if training.frame is None else training.block
     counts, codes = np.unique(block.rows.y, return_inverse=True)
     weights = _weights(block)
     return counts, np.bincount(codes, weights) / weights.sum()
 
 
-def _default_breaks(fit: Fit) -> Array:
+def _default_breaks(model: Model) -> Array:
     """Neighbouring counts, merged until no class is rare."""
-    counts, shares = sampled_counts(fit)
-    total = observed_frequencies(fit, np.zeros(1))[0]
+    counts, shares = sampled_counts(model)
+    total = observed_frequencies(model, np.zeros(1))[0]
     least = (
         min(max(_LEAST_IN_CLASS / total, _LEAST_SHARE if len(counts) < 50 else 0.04), 0.25) - 1e-12
     )
@@ -152,8 +144,8 @@ def _read_breaks(given: Any) -> Array:
 
 def _simulated_tables(fit: Fit, breaks: Array, nsim: int, rng: np.random.Generator) -> Array:
     """A frequency table for each of `nsim` data sets drawn from the fit."""
-    frame = fit._frame("frequency_check()")
-    block = fit._rows("frequency_check()").block
+    frame = fit._model.frame("frequency_check()")
+    block = fit._model.rows("frequency_check()").block
     weights = _weights(block)
     tables = list[Array]()
     if (weights == 1).all():
@@ -161,14 +153,14 @@ def _simulated_tables(fit: Fit, breaks: Array, nsim: int, rng: np.random.Generat
             draws = fit.simulate(len(range(nsim)[batch]), rng).to_numpy().T
             tables += [_tabulate(y[~np.isnan(y)], breaks) for y in draws]
         return np.array(tables)
-    if not isinstance(fit, Regression) or (weights != np.rint(weights)).any():
+    if fit._model.effects or (weights != np.rint(weights)).any():
         raise ArgumentError(
             "With weights, frequency_check() needs whole numbers, and a model without random "
             "effects."
         )
     # A row of weight w stands for w independent counts.
-    eta = fit._predictors(frame)
-    shares = np.column_stack(list(_class_probabilities(fit._family, len(block), eta, breaks)))
+    eta = fit._model.predictors(frame)
+    shares = np.column_stack(list(_class_probabilities(fit._model.family, len(block), eta, breaks)))
     shares = shares / shares.sum(axis=1, keepdims=True)
     repeats = weights.astype(np.int64)
     return np.array(
@@ -190,7 +182,7 @@ def _labels(breaks: Array, least: float) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FrequencyCheck(Result):
+class FrequencyCheck(Analysis):
     """The result of `frequency_check`.
 
     Attributes
@@ -219,7 +211,7 @@ class FrequencyCheck(Result):
         """The table, the mean statistic and the p-value."""
         title = f"Observed, and the central {100 * self.level:g}% of {len(self.statistics)} draws:"
         sections = [
-            call_section(self),  # type: ignore[arg-type]
+            call_section(self._call),
             Section(title, format_table(self.table.round(1))),
             Section(
                 "Mean Pearson statistic against the simulated tables: "
@@ -229,7 +221,7 @@ class FrequencyCheck(Result):
                 ["The model is not refitted to each simulation, so the p-value errs high."]
             ),
         ]
-        return Summary._of(self.table.copy(), sections)
+        return summary_of(self.table.copy(), sections)
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the observed frequencies against the simulated, and each simulation's statistic."""
@@ -293,19 +285,19 @@ def frequency_check(
     >>> cp.frequency_check(fit, breaks=[0, 1, 2], seed=1).p_value < 0.01
     True
     """
-    check_count_fit(fit, "frequency_check")
+    model = count_model(fit, "frequency_check")
     nsim = whole("nsim", nsim, 2, 100_000)
     level = number("level", level, 0, 1)
-    edges = _default_breaks(fit) if breaks is None else _read_breaks(breaks)
-    observed = observed_frequencies(fit, edges)
+    edges = _default_breaks(model) if breaks is None else _read_breaks(breaks)
+    observed = observed_frequencies(model, edges)
     tables = _simulated_tables(fit, edges, nsim, generator(seed))
     every = np.vstack([observed, tables])
     distances = _pearson(every, every.mean(axis=0))
     low, high = np.quantile(tables, [(1 - level) / 2, (1 + level) / 2], axis=0)
     columns = {"observed": observed, "expected": tables.mean(axis=0), "lwr": low, "upr": high}
     return FrequencyCheck(
-        _call=fit._call,
-        table=pd.DataFrame(columns, _labels(edges, sampled_counts(fit)[0][0])),
+        _call=model.call,
+        table=pd.DataFrame(columns, _labels(edges, sampled_counts(model)[0][0])),
         statistics=pd.Series(_pearson(observed, tables), [f"sim_{i + 1}" for i in range(nsim)]),
         p_value=float(np.mean(distances >= distances[0])),
         level=level,

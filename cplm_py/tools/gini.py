@@ -21,9 +21,9 @@ from cplm_py.inference.intervals import interval_columns, select
 from cplm_py.inference.lorenz import Curve, shares
 from cplm_py.report.charts import label
 from cplm_py.report.plotting import GUIDE, drawn, line_style, literal, panels
-from cplm_py.report.summary import Section, Summary, notes_section
+from cplm_py.report.summary import Section, Summary, notes_section, summary_of
 from cplm_py.report.tables import TitledTable
-from cplm_py.results.result import Result
+from cplm_py.results.result import Analysis
 from cplm_py.tools.scores import ScoreTable, described, name_of, named
 
 #: The premium shares at which `Gini.lorenz` holds the curves.
@@ -72,7 +72,7 @@ def _z_table(estimate: pd.Series, variance: Array, heading: str) -> pd.DataFrame
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Gini(Result):
+class Gini(Analysis):
     """The result of `gini`. Indices and their standard errors are times 100.
 
     Attributes
@@ -193,7 +193,7 @@ class Gini(Result):
             Section(f"The selected score is {self.selected}."),
             notes_section(self._notes),
         ]
-        return Summary._of(_z_table(self.coef(), np.diag(self._covariance), "Estimate"), sections)
+        return summary_of(_z_table(self.coef(), np.diag(self._covariance), "Estimate"), sections)
 
     def plot(self, overlay: bool = True, *, ax: Any = None) -> Any:
         """Draw the curves, with a panel for each base or else for each index; return the axes."""

@@ -22,16 +22,16 @@ from cplm_py.formula.table import Table
 from cplm_py.formula.values import Columns, Factor, as_factor
 from cplm_py.report.charts import label, leave_room
 from cplm_py.report.plotting import MARKERS, drawn, line_style, literal, panels
-from cplm_py.report.summary import Section, Summary
+from cplm_py.report.summary import Section, Summary, summary_of
 from cplm_py.report.tables import format_table
-from cplm_py.results.result import Result
+from cplm_py.results.result import Analysis
 from cplm_py.rows.responses import is_fractional
 
 _MOST_LEVELS = 60
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LogMeans(Result):
+class LogMeans(Analysis):
     """The result of `log_means`.
 
     Attributes
@@ -57,7 +57,7 @@ class LogMeans(Result):
             flat[term] = table.set_axis(names)
             title = f"Log mean of {self.response} by {term}, with {100 * self.level:g}% intervals:"
             sections.append(Section(title, format_table(flat[term], 3)))
-        return Summary._of(pd.concat(flat), sections)
+        return summary_of(pd.concat(flat), sections)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw a panel for each term. Lines that are not parallel suggest an interaction."""
@@ -207,8 +207,8 @@ def log_means(
     >>> list(means.tables)
     ['coins', 'female', 'coins:female']
     """
-    request = Request(log_means, locals())
-    parsed = request.formula()
+    request = Request(log_means, locals(), data=data, context=context)
+    parsed = request.formula(formula)
     table = request.data
     terms = request.fixed_only(request.one_part(parsed))
     response = str(parsed.response)
@@ -236,5 +236,5 @@ def log_means(
         for name, term in zip(terms.labels, terms.terms, strict=True)
     }
     per = f" per unit of {exposure if isinstance(exposure, str) else 'exposure'}"
-    shown = response + per * (exposure is not None)
+    shown = response if exposure is None else response + per
     return LogMeans(_call=request.call, tables=tables, response=shown, level=level)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 import math
 from collections.abc import Iterator, Mapping
@@ -13,56 +12,22 @@ import pandas as pd
 from scipy import special
 
 from cplm_py._arguments import choice, number, public
-from cplm_py._errors import ArgumentError, CplmError, DataError, warn
+from cplm_py._errors import ArgumentError, DataError, warn
 from cplm_py._levels import label_of
 from cplm_py._types import Array, IntArray
 from cplm_py.engines.blocks import Block
 from cplm_py.families.base import Part, Rows
-from cplm_py.families.counts import CountFamily
 from cplm_py.families.jet import Jet
+from cplm_py.fitting.model import Model
 from cplm_py.formula.design import INTERCEPT, Design
 from cplm_py.formula.terms import Term
 from cplm_py.formula.values import Columns, Factor, Value, match_levels
-from cplm_py.inference.prediction import row_arguments
-from cplm_py.results.fit import Fit
-from cplm_py.tools.scores import ScoreTable, check_fit, reported_columns
+from cplm_py.inference.design import reported_columns
+from cplm_py.results.fit import Fit, model_of
+from cplm_py.tools.scores import ScoreTable
 
 #: An interaction of m variables is split into 2**m pieces.
 MAX_ORDER = 6
-
-
-def _multiplies(fit: Fit, part: Part) -> str | None:
-    """What the exponential of a part's predictor multiplies: a "mean", or "odds", or nothing.
-
-    Families share no notion of a link, so this is read from how their predictions move.
-    """
-    if part.predictor == "zero" and isinstance(getattr(fit._family, "zero", None), CountFamily):
-        return "mean"  # of the count that a hurdle censors
-    moved = np.array([0.2, 0.7, 1.2])
-    designs = fit._blueprint.designs
-    eta = [
-        Jet(moved if name == part.predictor else np.full(3, 0.2) if name in designs else x[0])
-        for name, x in fit._values.items()
-    ]
-    count = len(fit._blueprint.specification.responses)
-    extras = {name: np.ones(3) for name in row_arguments(fit)}
-    rows = Rows(np.ones((3, count) if count > 1 else 3), 1.0, extras)
-    found = []
-    for quantity in fit._quantities().values():
-        with contextlib.suppress(CplmError):
-            found.append(quantity.back(quantity.scaled(rows, eta)).value)
-    family: Any = fit._family
-    while (family := getattr(family, "base", None)) is not None:  # under truncation or inflation
-        found.append(family.mean(rows, eta[: len(family.predictors)]).value)
-    if part.predictor == "zero":
-        found.append(np.exp(fit._family.loglik(rows.at(0.0), eta).value))
-    for values in (x for x in found if np.shape(x)[:1] == (3,)):
-        # The steps of a + b exp(eta) grow by exp(0.5), and those of a log-odds are 0.5.
-        growth = np.diff(np.log(np.abs(np.diff(values, axis=0))), axis=0)
-        for kind, steps in (("mean", growth), ("odds", np.diff(special.logit(values), axis=0))):
-            if np.isclose(np.abs(steps), 0.5, rtol=1e-7).all(axis=0).any():
-                return kind
-    return None
 
 
 class _Grid:
@@ -111,14 +76,14 @@ def _subsets(term: Term) -> Iterator[frozenset[str]]:
 
 def _exposures(fit: Fit, design: Design, given: Any) -> dict[Term, Array]:
     """The exposure in each cell of each set of factors that the table shows."""
+    model = fit._model
     factors = [label for label, variable in design.variables.items() if variable.levels]
     terms = [tuple(x for x in term if x in factors) for term in design.terms.terms]
     sizes = {x: design.sizes(x) for x in [(), *terms, *((label,) for label in factors)]}
-    if fit._training is None and given is None:
+    if model.training is None and given is None:
         return {term: np.full(math.prod(shape), np.nan) for term, shape in sizes.items()}
-    first = fit._family.predictors[0].name
-    mean = next(part for part in fit._chosen(None) if part.predictor == first)
-    logged = _multiplies(fit, mean) == "mean"
+    first = model.mean_name
+    logged = model.family.links[first] == "log"
 
     def totals(block: Block, amounts: Any = None) -> dict[Term, Array]:
         if amounts is None:
@@ -135,14 +100,14 @@ def _exposures(fit: Fit, design: Design, given: Any) -> dict[Term, Array]:
         return found
 
     if given is None:
-        return fit._rows("exposure=").source.total(totals)
-    fit._frame("exposure=")
+        return model.rows("exposure=").source.total(totals)
+    model.frame("exposure=")
     amounts = ScoreTable.of(None, [fit]).numbers({"exposure": given}, None, None, "fail")[0][
         "exposure"
     ]
     if (negative := amounts < 0).any():
-        raise DataError(f"exposure is negative in {fit._frame('exposure=').where(negative)}.")
-    return totals(fit._rows("exposure=").block, amounts)
+        raise DataError(f"exposure is negative in {model.frame('exposure=').where(negative)}.")
+    return totals(model.rows("exposure=").block, amounts)
 
 
 def _base_levels(design: Design, given: Any, exposures: Mapping[Term, Array]) -> dict[str, int]:
@@ -162,13 +127,13 @@ def _base_levels(design: Design, given: Any, exposures: Mapping[Term, Array]) ->
     return bases
 
 
-def _lines(fit: Fit, grid: _Grid, exposures: Mapping[Term, Array]) -> Iterator[tuple[Any, ...]]:
+def _lines(model: Model, grid: _Grid, exposures: Mapping[Term, Array]) -> Iterator[tuple[Any, ...]]:
     """For the base rate and then each term: its name, cells, rows of the design, and exposures."""
     design = grid.design
     claimed = set[frozenset[str]]()
     yield INTERCEPT, ["base"], grid.rows({}, 1), exposures[()]
     for term, label in zip(design.terms.terms, design.terms.labels, strict=True):
-        if label in fit._blueprint.smooths:
+        if label in model.blueprint.smooths:
             warn(f"The table leaves out the smooth {label}, which getF() gives.")
             continue
         if len(term) > MAX_ORDER:
@@ -181,22 +146,22 @@ def _lines(fit: Fit, grid: _Grid, exposures: Mapping[Term, Array]) -> Iterator[t
         yield label, *grid.effects(term, claimed), np.broadcast_to(amounts, shape).ravel()
 
 
-def _implied_base(fit: Fit, part: Part, row: Array, covariance: Array) -> tuple[float, float]:
+def _implied_base(model: Model, part: Part, row: Array, covariance: Array) -> tuple[float, float]:
     """The log of the base rate and its variance, where random effects stand in for the intercept.
 
     That rate is a new policy's expected count; in the second part, that over its expected cost.
     """
     rows = [
-        row if name == part.predictor else np.eye(1, len(x))[0] for name, x in fit._values.items()
+        row if name == part.predictor else np.eye(1, len(x))[0] for name, x in model.values.items()
     ]
     eta = [
         Jet.variable(np.array([x[x != 0] @ values[x != 0]]), i, 1)
-        for i, (x, values) in enumerate(zip(rows, fit._values.values(), strict=True))
+        for i, (x, values) in enumerate(zip(rows, model.values.values(), strict=True))
     ]
     unknown = Rows(np.full((1, 2), np.nan))
-    forecasts = fit._quantities()
+    forecasts = model.quantities()
     log_rate = forecasts["count"].scaled(unknown, eta)
-    if part.predictor != fit._family.predictors[0].name:
+    if part.predictor != model.family.predictors[0].name:
         log_rate = log_rate - forecasts["cost"].scaled(unknown, eta)
     slopes = np.concatenate([x * log_rate.gradient.get(i, 0.0) for i, x in enumerate(rows)])
     used = slopes != 0
@@ -247,37 +212,35 @@ def relativities(
     >>> cp.relativities(fit).loc["factor(coins)", "base"].tolist()
     [True, False, False, False, False]
     """
-    parts = check_fit(fit, "relativities")._chosen(part)
-    first = fit._family.predictors[0].name
-    chosen = next((p for p in parts if p.predictor == first), parts[0])
+    model = model_of(fit, "relativities")
+    chosen = model.mean_part if part is None else model.parts(part)[0]
     z = special.ndtri((1 + number("level", level, 0, 1)) / 2)
-    if _multiplies(fit, chosen) is None:
+    if model.family.links[chosen.predictor] not in ("log", "logit"):
         raise ArgumentError(
             f"Relativities multiply, so they need a log or logit link, which the {chosen.name} "
             "part does not have."
         )
-    design = fit._blueprint.designs[chosen.predictor]
+    design = model.blueprint.designs[chosen.predictor]
     exposures = _exposures(fit, design, exposure)
     grid = _Grid(design, _base_levels(design, base, exposures))
     coefficients = fit.coef(chosen.name).to_numpy()
     estimated = ~np.isnan(coefficients)
-    reported = reported_columns(fit, chosen)
+    reported = reported_columns(model, chosen)
     beta = coefficients[estimated]
     known = reported[estimated]
-    kind = type or fit._INTERVAL_COVARIANCE
+    kind = type or model.conventions.interval_covariance
     covariance = fit.vcov(chosen.name, type=kind, cluster=cluster).to_numpy()
     covariance = covariance[np.ix_(estimated, estimated)]
     tables = {}
-    for label, cells, rows, amounts in _lines(fit, grid, exposures):
+    for label, cells, rows, amounts in _lines(model, grid, exposures):
         involved = np.abs(rows) > 1e-12
         x = rows[:, known]
         fixed = ~involved.any(axis=1)
         centre = np.where(np.delete(involved, known, 1).any(axis=1), np.nan, ~fixed * (x @ beta))
         variance = np.where(fixed, 0.0, np.einsum("ij,ij->i", x @ covariance, x))
-        if label == INTERCEPT and design.terms.intercept and 0 not in reported:
-            usual = kind == "model" and cluster is None
-            joint = fit._covariance if usual else fit._other_covariance(kind, cluster)
-            centre[0], variance[0] = _implied_base(fit, chosen, rows[0], joint)
+        if label == INTERCEPT and chosen.hides_intercept:
+            joint = model.full_covariance(kind, cluster)
+            centre[0], variance[0] = _implied_base(model, chosen, rows[0], joint)
         margin = z * np.sqrt(variance)
         ends = np.exp([centre, centre - margin, centre + margin])
         columns = dict(zip(("relativity", "lwr", "upr"), ends, strict=True))

@@ -9,10 +9,11 @@ import numpy as np
 
 from cplm_py._arguments import choice, public, whole
 from cplm_py._types import Array
+from cplm_py.fitting.model import Model
 from cplm_py.report.plotting import COLOURS, literal, panels
 from cplm_py.results.fit import Fit
 from cplm_py.tools.frequencies import (
-    check_count_fit,
+    count_model,
     expected_frequencies,
     observed_frequencies,
     sampled_counts,
@@ -21,10 +22,10 @@ from cplm_py.tools.frequencies import (
 _MOST_BARS = 100
 
 
-def _bars(fit: Fit, top: int | None) -> tuple[Array, int]:
+def _bars(model: Model, top: int | None) -> tuple[Array, int]:
     """The least count of each bar and of the rest beyond them, and the bars' width."""
     if top is None:
-        counts, shares = sampled_counts(fit)
+        counts, shares = sampled_counts(model)
         usual = counts[np.argmax(shares.cumsum() >= 0.995)]
         top = int(max(usual, min(counts[-1] + 1, 20)))
     width = math.ceil((top + 1) / _MOST_BARS)
@@ -60,12 +61,12 @@ def rootogram(
     >>> cp.rootogram(cp.glm_nb("mdvis ~ xage", cp.load_data("RandHIE"))).get_xlabel()
     'mdvis'
     """
-    check_count_fit(fit, "rootogram")
+    model = count_model(fit, "rootogram")
     style = choice("style", style, ("hanging", "standing", "suspended"))
     power = 0.5 if choice("scale", scale, ("sqrt", "raw")) == "sqrt" else 1.0
-    breaks, width = _bars(fit, None if max is None else whole("max", max, 1, 1e15))
+    breaks, width = _bars(model, None if max is None else whole("max", max, 1, 1e15))
     observed, expected = (
-        f(fit, breaks)[:-1] ** power for f in (observed_frequencies, expected_frequencies)
+        f(model, breaks)[:-1] ** power for f in (observed_frequencies, expected_frequencies)
     )
     first = int(
         width == 1 and observed[0] == expected[0] == 0
@@ -87,7 +88,7 @@ def rootogram(
     axes.use_sticky_edges = style == "standing"
     axes.locator_params(axis="x", integer=True)
     unit = f" (in classes of {width:,})" if width > 1 else ""
-    axes.set_xlabel(literal(fit._blueprint.specification.responses[0]) + unit)
+    axes.set_xlabel(literal(model.responses[0]) + unit)
     axes.set_ylabel("Square root of the frequency" if power < 1 else "Frequency")
     axes.legend(frameon=False)
     return axes

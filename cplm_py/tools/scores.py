@@ -12,7 +12,6 @@ import pandas as pd
 from cplm_py._arguments import choice
 from cplm_py._errors import ArgumentError, DataError, listing
 from cplm_py._types import Array, IntArray
-from cplm_py.families.base import Part
 from cplm_py.fitting.call import caller_scope, name_in_scope
 from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.selection import Selection, argument_value, check_finite, numbers_of
@@ -21,18 +20,6 @@ from cplm_py.formula.table import Table, as_table
 from cplm_py.formula.values import Value, is_missing
 from cplm_py.inference.prediction import used_rows
 from cplm_py.results.fit import Fit
-
-
-def check_fit(fit: object, function: str) -> Fit:
-    """The argument, if it is a fitted model."""
-    if not isinstance(fit, Fit):
-        raise ArgumentError(f"{function}() needs a fitted model, not {type(fit).__name__}.")
-    return fit
-
-
-def reported_columns(fit: Fit, part: Part) -> IntArray:
-    """The design's column for each of ``coef(part)``, which in some models lacks the intercept."""
-    return np.asarray(fit._places(part.name) - fit._spans[part.predictor].start)
 
 
 def name_of(given: Any, default: str) -> str:
@@ -73,7 +60,7 @@ def named(given: Any, stem: str) -> dict[str, Any]:
 
 def _responses_differ(a: Fit, b: Fit) -> bool:
     """Whether responses of one name have other values, as in two tables with the same labels."""
-    alike = a._blueprint.specification.responses == b._blueprint.specification.responses
+    alike = a._model.responses == b._model.responses
     return alike and not np.array_equal(a.y, b.y)
 
 
@@ -97,14 +84,14 @@ class ScoreTable:
         if data is not None:
             return cls(as_table(data))
         if fits := [x for x in arguments if isinstance(x, Fit)]:
-            first, *others = (fit._frame("A model given with no data=") for fit in fits)
+            first, *others = (fit._model.frame("A model given with no data=") for fit in fits)
             for fit, frame in zip(fits[1:], others, strict=True):
                 if not frame.index.equals(first.index) or _responses_differ(fits[0], fit):
                     raise DataError(
                         f"The models were fitted to different rows ({len(first):,} and "
                         f"{len(frame):,}). Give data= to score them all on the same rows."
                     )
-            table = fits[0]._rows("This").table
+            table = fits[0]._model.rows("This").table
             assert table is not None
             whole = isinstance(first.rows, slice)
             return cls(table if whole else table.take(first.rows), first.positions, len(table))
@@ -134,26 +121,29 @@ class ScoreTable:
 
     def _expected(self, fit: Fit, name: str, response: str | None) -> Array:
         """A model's expected response. Of two, the one that is named, or else their total cost."""
-        responses = fit._blueprint.specification.responses
+        responses = fit._model.responses
         kind = "response"
         if len(responses) > 1 and response not in responses:
             # A model of policies with claims has a "loss" for its own rows, given that claim.
             totals = ("premium",) if self.positions is None else ("loss", "premium")
-            if not (kind := next((x for x in totals if x in fit._quantities()), "")):
+            if not (kind := next((x for x in totals if x in fit._model.quantities()), "")):
                 raise ArgumentError(
                     f"{name} has two responses ({listing(responses)}). Name one of them as the "
                     "loss, or give a column of its predictions as the score."
                 )
         own = self.positions is not None
-        mean = used_rows(fit, fit.predict(type=kind)) if own else self._predicted(fit, kind)
+        mean = used_rows(fit._model, fit.predict(type=kind)) if own else self._predicted(fit, kind)
         return np.asarray(mean[response] if isinstance(mean, pd.DataFrame) else mean, dtype=float)
 
     def _predicted(self, fit: Fit, kind: str) -> Any:
-        spec = fit._blueprint.specification
+        spec = fit._model.blueprint.specification
         if all(text or not spec.offset_part(name) for name, text in spec.extras.items()):
             return fit.predict(self.table, type=kind)
         # An offset that came as an array belongs to the training rows, and to no others.
-        if fit._training is None or (mean := self.spread(fit, fit.predict(type=kind))) is None:
+        if (
+            fit._model.training is None
+            or (mean := self.spread(fit, fit.predict(type=kind))) is None
+        ):
             raise ArgumentError(
                 "The model was fitted with an array as offset, so it cannot score other rows. "
                 "Give predict(data, offset=...) as the score."
@@ -162,9 +152,9 @@ class ScoreTable:
 
     def spread(self, fit: Fit, values: Any) -> Any:
         """A result for a fit's rows, with NaN for those that it dropped; None for other data."""
-        if not self._holds(fit._rows("This").table):
+        if not self._holds(fit._model.rows("This").table):
             return None
-        placed = used_rows(fit, values).set_axis(fit._frame("This").positions)
+        placed = used_rows(fit._model, values).set_axis(fit._model.frame("This").positions)
         return placed.reindex(range(len(self.table)))
 
     def _holds(self, other: Table | None) -> bool:

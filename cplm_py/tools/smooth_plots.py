@@ -10,20 +10,20 @@ import pandas as pd
 from cplm_py._arguments import flag, public
 from cplm_py._errors import ArgumentError
 from cplm_py._types import Array
+from cplm_py.fitting.model import Model
 from cplm_py.formula.blueprint import smooth_covariates
 from cplm_py.formula.smooth_terms import Smooth
 from cplm_py.formula.values import as_factor
 from cplm_py.report.plotting import drawn, line_style, literal, panels
-from cplm_py.results.effects import EffectsFit
 from cplm_py.tools.smooths import Curve, chosen_curves, getF
 
 _RUG_MARKS = 2_000
 
 
-def _observed(fit: EffectsFit, curve: Curve) -> Array:
+def _observed(model: Model, curve: Curve) -> Array:
     """Some of the training rows' covariates; none if the model was saved without them."""
     call = curve.smooth.call
-    frame = fit._training and fit._training.frame
+    frame = model.training and model.training.frame
     if not frame:
         return np.empty((0, len(call.covariates)))
     x = smooth_covariates(call, frame.values)
@@ -139,7 +139,7 @@ def plotF(
             count = len(curve.smooth.call.covariates)
             if trans is not None:
                 table.iloc[:, count:] = _transformed(trans, table.iloc[:, count:].to_numpy())
-            marks = _observed(fit, curve) if marked else np.empty((0, count))
+            marks = _observed(fit._model, curve) if marked else np.empty((0, count))
             label = _height_label(curve.smooth, trans is not None)
             if count == 2:
                 _draw_surface(one, curve, table, marks, label)

@@ -13,13 +13,14 @@ from cplm_py._arguments import choice, flag, number, public, whole
 from cplm_py._errors import ArgumentError, listing, suggestion, warn
 from cplm_py._matrix import row_slices
 from cplm_py._types import Array
+from cplm_py.fitting.combination import Combination
+from cplm_py.fitting.model import Model
 from cplm_py.formula.blueprint import smooth_covariates
 from cplm_py.formula.evaluate import Evaluator
 from cplm_py.formula.selection import Selection, check_finite
 from cplm_py.formula.smooth_terms import Smooth
 from cplm_py.formula.table import as_table
-from cplm_py.inference.mixed_prediction import Combination
-from cplm_py.results.effects import EffectsFit
+from cplm_py.results.fit import Fit, model_of
 
 MAX_POINTS = 1_000_000
 
@@ -33,15 +34,15 @@ class Curve:
     level: int
 
 
-def _all_curves(fit: EffectsFit) -> Iterator[Curve]:
-    for label in dict.fromkeys(design.smooth for design in fit._designs if design.smooth):
-        smooth = fit._blueprint.smooths[label]
+def _all_curves(model: Model) -> Iterator[Curve]:
+    for label in dict.fromkeys(design.smooth for design in model.random_designs if design.smooth):
+        smooth = model.blueprint.smooths[label]
         yield from (Curve(f"f.{name}", smooth, i) for i, name in enumerate(smooth.curves))
 
 
 def chosen_curves(fit: Any, which: Any) -> list[Curve]:
     """The curves that `which` picks: by name, term, covariate or the smooth's position from 0."""
-    curves = list(_all_curves(fit)) if isinstance(fit, EffectsFit) else []
+    curves = list(_all_curves(fit._model)) if isinstance(fit, Fit) else []
     if not curves:
         raise ArgumentError("This needs a fitted model with a smooth, such as tp(x) or bsp(x).")
     if which is None:
@@ -84,9 +85,9 @@ def _grid(smooth: Smooth, n: int) -> Array:
     return np.column_stack([axis.ravel() for axis in axes])
 
 
-def _add_constant(fit: EffectsFit, curve: Curve, slopes: Array) -> None:
+def _add_constant(model: Model, curve: Curve, slopes: Array) -> None:
     """Add what else is constant along the curve: the intercept, and its level's main effect."""
-    design = fit._blueprint.designs[fit._mean_part]
+    design = model.blueprint.designs[model.mean_name]
     call = curve.smooth.call
     terms = design.terms.terms
     if call.varying:
@@ -112,22 +113,24 @@ def _add_constant(fit: EffectsFit, curve: Curve, slopes: Array) -> None:
                 slopes[:, design.spans[i]] = table[variable.levels.index(level)]
 
 
-def _combination(fit: EffectsFit, curve: Curve, x: Array, constant: bool) -> Combination:
+def _combination(model: Model, curve: Curve, x: Array, constant: bool) -> Combination:
     smooth = curve.smooth
-    design = fit._blueprint.designs[fit._mean_part]
+    design = model.blueprint.designs[model.mean_name]
     fixed, blocks = smooth.columns(x, np.full(len(x), curve.level) if smooth.levels else None, None)
-    slopes = np.zeros((len(x), len(fit._covariance)))
+    slopes = np.zeros((len(x), len(model.covariance)))
     slopes[:, design.spans[design.terms.terms.index((smooth.call.label,))]] = fixed
     if constant:
-        _add_constant(fit, curve, slopes)
-    places = [i for i, block in enumerate(fit._designs) if block.smooth == smooth.call.label]
+        _add_constant(model, curve, slopes)
+    places = [
+        i for i, block in enumerate(model.random_designs) if block.smooth == smooth.call.label
+    ]
     return Combination(slopes, dict(zip(places, blocks, strict=True)))
 
 
-def _warn_if_aliased(fit: EffectsFit, smooth: Smooth) -> None:
-    design = fit._blueprint.designs[fit._mean_part]
+def _warn_if_aliased(model: Model, smooth: Smooth) -> None:
+    design = model.blueprint.designs[model.mean_name]
     terms = design.terms.terms
-    values = fit._values[fit._mean_part][design.spans[terms.index((smooth.call.label,))]]
+    values = model.values[model.mean_name][design.spans[terms.index((smooth.call.label,))]]
     aliased = np.isnan(values).reshape(-1, max(1, smooth.widths[0]))
     if (smooth.call.varying,) in terms:  # its constant is that term's, which addConst adds
         aliased[:, -1] = False
@@ -140,16 +143,16 @@ def _warn_if_aliased(fit: EffectsFit, smooth: Smooth) -> None:
 
 
 def _table(
-    fit: EffectsFit, curve: Curve, x: Array, constant: bool, level: float | None
+    model: Model, curve: Curve, x: Array, constant: bool, level: float | None
 ) -> pd.DataFrame:
     names = ["fhat"] if level is None else ["fhat", "lo", "hi"]
     values = np.empty((len(x), len(names)))
     for rows in row_slices(
-        len(x), len(fit._covariance) + curve.smooth.widths[1] * len(curve.smooth.curves)
+        len(x), len(model.covariance) + curve.smooth.widths[1] * len(curve.smooth.curves)
     ):
-        combination = _combination(fit, curve, x[rows], constant)
-        band = () if level is None else fit._band(combination, level)
-        values[rows] = np.column_stack([fit._centre(combination), *band])
+        combination = _combination(model, curve, x[rows], constant)
+        band = () if level is None else model.solution.band_of(model, combination, level)
+        values[rows] = np.column_stack([model.solution.estimate_of(model, combination), *band])
     return pd.DataFrame(np.hstack([x, values]), columns=[*curve.smooth.call.covariates, *names])
 
 
@@ -195,25 +198,26 @@ def getF(
     ['DevelopmentLag', 'fhat', 'lo', 'hi']
     """
     curves = chosen_curves(fit, which)
+    model = model_of(fit, "getF")
     constant = flag("addConst", addConst)
     spelt = {True: "RW", False: "none", None: "none", "NONE": "none"}
     word = spelt.get(interval, interval) if isinstance(interval, str | bool | None) else interval
-    kinds = ("RW", "none", *(["MCMC"] if type(fit)._band is not EffectsFit._band else []))
+    kinds = ("RW", "none", *(["MCMC"] if model.solution.samples else []))
     level = number("level", level, 0, 1)
     band = None if choice("interval", word, kinds) == "none" else level
     for smooth in dict.fromkeys(curve.smooth for curve in curves):
-        _warn_if_aliased(fit, smooth)
+        _warn_if_aliased(model, smooth)
     if newdata is None:
-        return {c.name: _table(fit, c, _grid(c.smooth, n), constant, band) for c in curves}
-    table = as_table(newdata, fit._blueprint.memory.labels)
+        return {c.name: _table(model, c, _grid(c.smooth, n), constant, band) for c in curves}
+    table = as_table(newdata, model.blueprint.memory.labels)
     found = {}
     for curve in curves:
         call = curve.smooth.call
-        evaluator = Evaluator(table, fit._blueprint.memory.copy(), replay=True)
+        evaluator = Evaluator(table, model.blueprint.memory.copy(), replay=True)
         chosen = Selection.of(evaluator, call.covariates, {}, training=False)
         for label, value in chosen.values.items():
             check_finite(value, label, chosen.index)
-        complete = _table(fit, curve, smooth_covariates(call, chosen.values), constant, band)
+        complete = _table(model, curve, smooth_covariates(call, chosen.values), constant, band)
         positions = np.arange(len(table))
         found[curve.name] = (
             complete.set_axis(positions[chosen.rows]).reindex(positions).set_axis(table.index)

@@ -13,17 +13,16 @@ import pandas as pd
 from cplm_py._arguments import choice, flag, number, public, whole
 from cplm_py._errors import ArgumentError, CplmError, DataError, listing, warn
 from cplm_py.fitting.call import caller_scope
+from cplm_py.fitting.model import Model
 from cplm_py.fitting.updating import quietly
 from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.formula import Formula, parse_formula, update_formula
 from cplm_py.formula.syntax import quoted
 from cplm_py.formula.terms import Term, Terms
 from cplm_py.formula.values import is_missing
-from cplm_py.inference.anova import describe
+from cplm_py.inference.anova import check_likelihood, describe
 from cplm_py.report.tables import TitledTable
-from cplm_py.results.fit import Fit
-from cplm_py.tools.comparison import check_likelihood
-from cplm_py.tools.scores import check_fit
+from cplm_py.results.fit import Fit, holding, model_of
 
 Formulas = Mapping[str, Formula]  # by the fitter's argument
 
@@ -68,10 +67,10 @@ class _Range:
                 yield move("+", term, [*now.terms, term])
 
 
-def _explicit(fit: Fit) -> dict[str, Formula]:
+def _explicit(model: Model) -> dict[str, Formula]:
     """The fit's formulas, with a zero part that was only implied written out."""
-    formulas = dict(fit._formulas)
-    designs = fit._blueprint.designs
+    formulas = dict(model.formulas)
+    designs = model.blueprint.designs
     first, formula = next(iter(formulas.items()))
     if "zero" in designs and "zero" not in formulas and formula.zero is None:
         bar = "||" if "tweedie" in designs else "|"
@@ -110,7 +109,7 @@ def _end(given: Any, old: Formula, default: Formula) -> Formula:
     return found
 
 
-def _ranges(fit: Fit, formulas: Formulas, scope: Any) -> list[_Range]:
+def _ranges(model: Model, formulas: Formulas, scope: Any) -> list[_Range]:
     limits = _limits(scope, formulas)
     ranges = []
     for argument, formula in formulas.items():
@@ -128,18 +127,18 @@ def _ranges(fit: Fit, formulas: Formulas, scope: Any) -> list[_Range]:
             ]:
                 raise ArgumentError(f"step() adds only fixed terms, and not {extra[0]}.")
             # A smooth is partly a random term, and like those it stays.
-            smooths = tuple((x,) for x in now.variables if x in fit._blueprint.smooths)
-            prefix = "zero_" if side == "zero" else _prefix(fit, argument, formulas)
+            smooths = tuple((x,) for x in now.variables if x in model.blueprint.smooths)
+            prefix = "zero_" if side == "zero" else _prefix(model, argument, formulas)
             ranges.append(_Range(argument, side, prefix, Terms(least.terms + smooths), most))
     return ranges
 
 
-def _prefix(fit: Fit, argument: str, formulas: Formulas) -> str:
+def _prefix(model: Model, argument: str, formulas: Formulas) -> str:
     """The prefix, as in ``coef()``, of the terms before any bar in one of the formulas."""
-    parts = {part.predictor: part.prefix for part in fit._chosen(None)}
+    parts = {part.predictor: part.prefix for part in model.parts()}
     if len(parts) == 1:
         return ""
-    names = [name for name in fit._blueprint.designs if name != "zero"]
+    names = [name for name in model.blueprint.designs if name != "zero"]
     arguments = [name for name in formulas if name != "zero"]
     by_argument = dict(zip(arguments, names, strict=False)) if len(arguments) <= len(names) else {}
     return parts.get(by_argument.get(argument, ""), f"{argument}_")
@@ -156,14 +155,14 @@ class _Search:
 
     def hold_rows(self, ranges: list[_Range]) -> bool:
         """Settle the rows, and say whether they are fewer than the model's own."""
-        training = self.origin._rows("step()")
+        training = self.origin._model.rows("step()")
         if training.frame is None or training.table is None:
             return False
         frame = training.frame
         kept = np.zeros(len(training.table), dtype=bool)
         kept[frame.rows] = True
         evaluator = Evaluator(training.table, Memory(), {**caller_scope(), **training.context})
-        smoothers = self.origin._blueprint.specification.smoothers
+        smoothers = self.origin._model.blueprint.specification.smoothers
         gaps = []
         for terms in (r.upper for r in ranges):
             for label in set(terms.variables) - {*frame.values, *terms.smooths(smoothers)}:
@@ -182,7 +181,7 @@ class _Search:
     def fit(self, formulas: Formulas, held: bool = True) -> Fit:
         origin = self.origin
         changes: dict[str, Any] = {name: x.expanded() for name, x in formulas.items()}
-        given = {**origin._call.options, **origin._rows("step()").objects}
+        given = {**origin._model.call.options, **origin._model.rows("step()").objects}
         changes |= dict.fromkeys(given.keys() & {"inits", "start"})
         if contrasts := given.get("contrasts"):
             sides = [x for f in formulas.values() for x in (f.mean, f.zero) if x]
@@ -197,7 +196,7 @@ class _Search:
         return found
 
     def criterion(self, fit: Fit) -> float:
-        return self.k * fit._counted - 2 * fit.loglik
+        return fit._model.criterion(self.k)
 
     def trial(self, move: _Move, nobs: float) -> tuple[int, float, float] | None:
         """A candidate's parameters, log-likelihood and criterion; None if it cannot be fitted."""
@@ -223,7 +222,7 @@ class _Search:
             with quietly():
                 held = self.fit(formulas, held=False).nobs != fit.nobs
             return self.fit(formulas, held)
-        return self.fit(formulas) if fit._notes else fit
+        return self.fit(formulas) if fit._model.notes else fit
 
 
 def _best_move(search: _Search, fit: Fit, moves: list[_Move], trace: bool) -> _Move | None:
@@ -290,16 +289,17 @@ def step(
     'meddol ~ xage + disea'
     """
     given = fit
-    fit = check_fit(fit, "step")._by_ml()
-    check_likelihood(fit, "step")
+    model = model_of(fit, "step")
+    fit = holding(fit, model.solution.by_ml(model))
+    check_likelihood(fit._model, "step")
     if direction is None:
         direction = "backward" if scope is None else "both"
     choice("direction", direction, ("both", "backward", "forward"))
     shown = bool(whole("trace", int(trace) if isinstance(trace, bool) else trace))
     steps = whole("steps", steps)
     history = flag("history", history)
-    formulas: Formulas = _explicit(fit)
-    ranges = _ranges(fit, formulas, scope)
+    formulas: Formulas = _explicit(model)
+    ranges = _ranges(model, formulas, scope)
     search = _Search(fit, number("k", k, 0, closed=True))
     fewer = search.hold_rows([] if direction == "backward" else ranges)
     with quietly():
@@ -309,7 +309,8 @@ def step(
     while True:
         path.append((label, current.n_params, current.loglik, search.criterion(current)))
         if shown:
-            print(f"{'Step' if label else 'Start'}:  AIC={path[-1][3]:.2f}\n{describe(current)}\n")
+            print(f"{'Step' if label else 'Start'}:  AIC={path[-1][3]:.2f}")
+            print(f"{describe(current._model)}\n")
         moves = [move for r in ranges for move in r.moves(formulas, direction)]
         if (
             len(path) > steps

@@ -22,13 +22,15 @@ from cplm_py.engines.mixed.effects import Layout
 from cplm_py.engines.mixed.estimate import conclude
 from cplm_py.engines.mixed.laplace import Marginal
 from cplm_py.engines.mixed.search import MarginalMaximum, off_boundary, search
+from cplm_py.fitting.fixed import warn_if_stopped
+from cplm_py.fitting.laplace import LaplaceSolution, at_maximum, weights_repeat_rows
+from cplm_py.fitting.model import Model
 from cplm_py.inference.group_squares import residual_squares
-from cplm_py.inference.mixed_prediction import draw_again
+from cplm_py.inference.mixed_prediction import conditioning, draw_again, kept_blocks
 from cplm_py.inference.progress import bootstrap_bar
-from cplm_py.models.mixed.count_mixed import CountMixedFit, weighted_counts
-from cplm_py.models.mixed.lmer import LMER
-from cplm_py.report.summary import Section, Summary, notes_section
+from cplm_py.report.summary import Section, Summary, notes_section, summary_of
 from cplm_py.report.tables import figure, format_p_values
+from cplm_py.results.fit import model_of
 from cplm_py.results.mixed import MixedFit
 
 _REFIT = Control(tol=1e-10)
@@ -80,7 +82,7 @@ class RanefTest:
         shown = made.iloc[:, :3].map(lambda x: "" if math.isnan(x) else figure(x))
         shown["p_value"] = [format_p_values([p], 4)[0] for p in made["p_value"]]
         title = f"Tests of no variance in {listing(self.terms, 10)}"
-        return Summary._of(self.table.copy(), [Section(title, shown), notes_section(self._notes)])
+        return summary_of(self.table.copy(), [Section(title, shown), notes_section(self._notes)])
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -89,26 +91,26 @@ class RanefTest:
         return self.summary().to_html()
 
 
-def _tested_blocks(fit: MixedFit, term: Any) -> list[int]:
+def _tested_blocks(model: Model, term: Any) -> list[int]:
     """The blocks of a group or of random terms. By default every grouping, or else every smooth."""
-    designs = fit._designs
+    designs = model.random_designs
     if term is None:
         return [i for i, design in enumerate(designs) if design.term] or list(range(len(designs)))
-    if isinstance(term, str) and term in fit._groups:
-        return sorted(fit._groups[term])
+    if isinstance(term, str) and term in model.groups:
+        return sorted(model.groups[term])
     if isinstance(term, str) and "|" in term:
         with contextlib.suppress(ArgumentError):
-            kept = fit._kept_blocks(term if "~" in term else f"~ ({term})")
+            kept = kept_blocks(designs, term if "~" in term else f"~ ({term})")
             if blocks := [i for i in kept if designs[i].term]:
                 return blocks
     hint = (
         " To test one effect of a term, fit it as a term of its own: (1 | g) + (0 + x | g)."
         if isinstance(term, str) and "|" in term
-        else suggestion(term, fit._groups)
+        else suggestion(term, model.groups)
     )
     raise ArgumentError(
-        f"term must name a group ({listing(fit._groups, 10)}) or one of the model's random terms, "
-        f"not {term!r}.{hint}"
+        f"term must name a group ({listing(model.groups, 10)}) or one of the model's random "
+        f"terms, not {term!r}.{hint}"
     )
 
 
@@ -121,23 +123,24 @@ def _maximised(marginal: Marginal, x: Array) -> tuple[MarginalMaximum, Pilot] | 
 class _Null:
     """The model without some blocks, fitted to the data and then to responses drawn from it."""
 
-    def __init__(self, fit: MixedFit, tested: Sequence[int]) -> None:
-        self.full = fit._marginal("ranef_test()")[0]
-        size = fit._mixed.estimate.likelihood.size
-        kept = [i for i in range(len(fit._designs)) if i not in tested]
-        effects = [0 * b for b in fit._effects]
-        variances = [0 * v for v in fit._variances]
-        parameters = [0 * x for x in fit._mixed.parameters]
+    def __init__(self, model: Model, tested: Sequence[int]) -> None:
+        solution = model.solution_as(LaplaceSolution)
+        self.full = solution.marginal(model, "ranef_test()")[0]
+        size = solution.mixed.estimate.likelihood.size
+        kept = [i for i in range(len(model.random_designs)) if i not in tested]
+        effects = [0 * b for b in model.effects]
+        variances = [0 * v for v in model.variances]
+        parameters = [0 * x for x in solution.mixed.parameters]
         self.smaller = None
-        theta = fit._mixed.x[:size]
+        theta = solution.mixed.x[:size]
         if kept:
             blocks = [self.full.random[i] for i in kept]
             terms = [self.full.terms[i] for i in kept]
             self.smaller = replace(self.full, random=blocks, terms=terms, layout=Layout(blocks))
-            x = np.concatenate([theta, *(fit._mixed.parameters[i] for i in kept)])
+            x = np.concatenate([theta, *(solution.mixed.parameters[i] for i in kept)])
             if (reached := _maximised(self.smaller, x)) is None:
                 raise DataError("The likelihood is not finite without these terms.")
-            mixed = conclude(*reached, fit._mixed.approximation)
+            mixed = conclude(*reached, solution.mixed.approximation)
             found = mixed.estimate
             self.x = mixed.x
             for j, i in enumerate(kept):
@@ -147,15 +150,15 @@ class _Null:
         else:
             found = estimate(self.full.likelihood, MemorySource(self.full.block), Control())
             self.x = found.maximum.x
-        if found.maximum.failure:
-            warn(f"A refit did not converge: {found.maximum.failure}.", ConvergenceWarning)
+        warn_if_stopped(found.maximum.failure)
         self.loglik = found.maximum.value
         self.parameters = parameters
         # From a boundary, a warm start could stay on a plateau that a refit should leave.
-        self.warm = None if any(signs.any() for signs in found.drift.values()) else self.x
-        self.model = replace(
-            fit, _values=found.values, _effects=tuple(effects), _variances=tuple(variances)
-        )._conditioning("~ 0")
+        self.warm = None if found.drifts else self.x
+        self.model = conditioning(
+            replace(model, values=found.values, effects=tuple(effects), variances=tuple(variances)),
+            "~ 0",
+        )
 
     def _maximum(self, marginal: Marginal, y: Array, x: Array) -> Maximum | None:
         block = replace(marginal.block, rows=marginal.block.rows.at(y))
@@ -200,19 +203,20 @@ def _f_row(gained: float, df: float, left: float, df_resid: float) -> _Row:
     return _Row(statistic, df, df_resid, float(special.fdtrc(df, df_resid, statistic)))
 
 
-def _f_test(fit: MixedFit, full: Marginal, tested: Sequence[int], ratio: float) -> tuple[_Row, str]:
+def _f_test(model: Model, full: Marginal, tested: Sequence[int], ratio: float) -> tuple[_Row, str]:
     """Schei's (6.2) for a normal response, and its analogue (6.3) in log-likelihoods for counts."""
-    if not isinstance(fit, LMER | CountMixedFit):
+    normal = model.family.support == "real"
+    if model.family.support == "amount":
         return _Row(), "There is no F test, since it would depend on the response's units."
     x = full.matrices[0]
     block = full.block
-    n = fit.nobs
+    n = model.nobs
     assert x is not None
     rough = "F is Schei's ratio of log-likelihoods. Its p-value is rough, and often too high."
-    levels, effects = fit._effects[0].shape
-    if isinstance(fit, CountMixedFit) and len(full.random) == effects == 1 and x.width < levels < n:
-        return _f_row(ratio, levels - x.width, fit.deviance, n - levels), rough
-    y = block.rows.y - block.offsets.get(fit._mean_part, 0.0)
+    levels, effects = model.effects[0].shape
+    if not normal and len(full.random) == effects == 1 and x.width < levels < n:
+        return _f_row(ratio, levels - x.width, -2 * model.loglik, n - levels), rough
+    y = block.rows.y - block.offsets.get(model.mean_name, 0.0)
     kept = [z for i, z in enumerate(full.random) if i not in tested]
     large = residual_squares(x, full.random, y, block.frequencies * block.rows.prior)
     small = large and residual_squares(x, kept, y, block.frequencies * block.rows.prior)
@@ -222,9 +226,9 @@ def _f_test(fit: MixedFit, full: Marginal, tested: Sequence[int], ratio: float) 
         return _Row(), "There is no F test, since it would have no degrees of freedom."
     df = large[1] - small[1]
     df_resid = n - large[1]
-    if isinstance(fit, LMER):
+    if normal:
         return _f_row(small[0] - large[0], df, large[0], df_resid), "The F test is exact."
-    return _f_row(ratio, df, fit.deviance, df_resid), rough
+    return _f_row(ratio, df, -2 * model.loglik, df_resid), rough
 
 
 def _bootstrap(null: _Null, count: int, seed: Seed, progress: bool | None) -> Array:
@@ -279,15 +283,19 @@ def ranef_test(
         raise ArgumentError(
             f"ranef_test() needs a fit of lmer, glmer, hglm or cpglmm, not {type(fit).__name__}."
         )
-    tested = _tested_blocks(fit, term)
-    repeats = fit._rows("ranef_test()") and weighted_counts(fit)
-    count = _DEFAULT_DRAWS * (not repeats) if nsim is None else whole("nsim", nsim, 0, 1_000_000)
+    model = model_of(fit)
+    tested = _tested_blocks(model, term)
+    model.rows("ranef_test()")
+    repeats = weights_repeat_rows(model)
+    count = (
+        (0 if repeats else _DEFAULT_DRAWS) if nsim is None else whole("nsim", nsim, 0, 1_000_000)
+    )
     if count and repeats:
         raise DataError(
             "The weights act as repeats of rows, and a bootstrap must draw each repeat afresh. "
             "Repeat the rows in the data instead, or give nsim=0."
         )
-    best = fit._tested()
+    best = at_maximum(model)
     if not best.converged:
         warn("The fit did not converge, so these tests may mislead.", ConvergenceWarning)
     null = _Null(best, tested)
@@ -299,14 +307,16 @@ def ranef_test(
     if len(draws):
         simulated = _Row(ratio, p_value=(1 + np.sum(draws >= ratio)) / (1 + len(draws)))
     notes = (
-        ("The model was refitted by maximum likelihood." if best is not fit else ""),
+        ("The model was refitted by maximum likelihood." if best is not model else ""),
         f_note,
         f"The likelihood ratio is referred to an equal mixture of chi-squares on {df - 1} and {df} "
         f"df{', which errs high for several parameters' * (df > 1)}.",
         (f"The bootstrap has {len(draws):,} draws." if count else ""),
         ("There is no bootstrap, since the weights act as repeats of rows." if repeats else ""),
     )
-    labels = dict.fromkeys(str(fit._designs[i].term or fit._designs[i].name) for i in tested)
+    labels = dict.fromkeys(
+        str(model.random_designs[i].term or model.random_designs[i].name) for i in tested
+    )
     return RanefTest(
         pd.DataFrame([f_row, _boundary_test(ratio, df), simulated], ["F", "LRT", "bootstrap"]),
         tuple(labels),

@@ -9,17 +9,19 @@ from cplm_py.engines.mixed.estimate import Approximation
 from cplm_py.families.continuous import Gaussian
 from cplm_py.families.counts import Poisson
 from cplm_py.families.links import PowerLink
-from cplm_py.fitting.mixed import fit_mixed
+from cplm_py.fitting.conventions import Conventions
+from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
 from cplm_py.rows.responses import real_response
 
 
 def estimate(formula, data, family, how):
-    request = Request(estimate, locals())
-    parts = {family.predictors[0].name: request.formula().mean}
+    request = Request(estimate, locals(), data=data)
+    parts = {family.mean_name: request.formula(formula).mean}
     training = request.prepare(parts, real_response, "dispersion")
+    origin = request.origin(Conventions(fitter="estimate", errors="conditional"))
     with np.errstate(all="ignore"):
-        return fit_mixed(family, training, Control(), approximation=how)
+        return fit(family, training, Settings(origin, Control(), approximation=how)).solution.mixed
 
 
 NORMAL, REML = Gaussian(PowerLink(1.0)), Approximation(restricted=True)

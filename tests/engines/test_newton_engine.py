@@ -46,7 +46,7 @@ def test_coded_products_equal_dense_ones(sparse, monkeypatch):
     fit = cp.cpglm(
         "y ~ x + C(a, sum) * b + factor(g) + x:b", DATA, dispformula="~ z + ordered(w) * b"
     )
-    x, z = fit._training.block.matrices.values()
+    x, z = fit._model.training.block.matrices.values()
     assert len(x.coded) == 2 and z.coded
     a, b, w = x.to_array(), z.to_array(), DATA.x.to_numpy()
     np.testing.assert_allclose(x.cross(w), a.T * w @ a, atol=1e-10)
@@ -58,8 +58,8 @@ def test_coded_products_equal_dense_ones(sparse, monkeypatch):
 
 def test_summed_derivatives_match_differences():
     fit = cp.zcpglm("I(y * (g > 4)) ~ x + a || z", DATA, dispformula="~ b", weights="w")
-    objective = fit._estimate.likelihood.objective(fit._training.source)
-    theta = fit._estimate.maximum.x + 0.05
+    objective = fit._model.solution.estimate.likelihood.objective(fit._model.training.source)
+    theta = fit._model.solution.estimate.maximum.x + 0.05
     exact = objective(theta, 2)
     for i, step in enumerate(1e-6 * np.eye(len(theta))):
         up, down = objective(theta + step, 1), objective(theta - step, 1)

@@ -11,7 +11,8 @@ from support import check_derivatives
 from cplm_py.distributions.gamma_tail import log_upper_gamma, upper_gamma_quantile
 from cplm_py.families.base import Rows
 from cplm_py.families.continuous import Gamma, Gaussian, Lognormal
-from cplm_py.families.counts import NegativeBinomial, Poisson, log_negbin, log_poisson
+from cplm_py.families.count_kernels import log_negbin, log_poisson
+from cplm_py.families.counts import NegativeBinomial, Poisson
 from cplm_py.families.jet import Jet
 from cplm_py.families.links import PowerLink
 from cplm_py.families.truncated import LeftTruncated, ZeroTruncated

@@ -9,6 +9,7 @@ from freqsev_support import Integrated, dependent_fit, fit_panel, panel
 from scipy import stats
 
 import cplm_py as cp
+from cplm_py.results.fit import holding
 
 NEW = pd.DataFrame(
     {"policy": [5, 17, 230, 5, 9999], "x": [0.3, -1, 2, 0, 0], "zone": list("abcba")},
@@ -42,14 +43,16 @@ def test_the_density_is_the_one_that_was_integrated():
 
 def test_standard_errors_are_the_delta_method_through_the_history():
     fit, past = dependent_fit(), panel().query("policy < 20")
-    centre = np.concatenate(list(fit._values.values()))
+    centre = np.concatenate(list(fit._model.values.values()))
 
     def at(x):
-        values = {name: x[span] for name, span in fit._spans.items()}
-        return replace(fit, _values=values).predict(NEW, history=past).to_numpy()
+        values = {name: x[span] for name, span in fit._model.spans.items()}
+        return (
+            holding(fit, replace(fit._model, values=values)).predict(NEW, history=past).to_numpy()
+        )
 
     slopes = np.array([at(centre + h) - at(centre - h) for h in 1e-6 * np.eye(len(centre))]) / 2e-6
-    want = np.sqrt(np.einsum("irc,ij,jrc->rc", slopes, fit._covariance, slopes))
+    want = np.sqrt(np.einsum("irc,ij,jrc->rc", slopes, fit._model.covariance, slopes))
     found = fit.predict(NEW, history=past, interval="confidence")
     np.testing.assert_allclose(found.xs("se", axis=1, level=1), want, rtol=1e-5)
     np.testing.assert_allclose(

@@ -12,7 +12,7 @@ from saved_cases import CASES, TABLE, answers
 from support import policies
 
 import cplm_py as cp
-from cplm_py.results import loading, records, saving
+from cplm_py.results import records
 
 DATA = policies()
 
@@ -20,10 +20,11 @@ DATA = policies()
 @pytest.mark.parametrize(
     "path", sorted(SAVED.glob("v*/*.cplm")), ids=lambda x: f"{x.parent.name}-{x.stem}"
 )
-def test_files_of_every_release_open(path):
+def test_files_of_every_release_open(path, tmp_path):
     fit, expected = cp.load(path), json.loads(path.with_suffix(".json").read_text())
     assert type(fit).__name__ == expected["class"]
-    assert repr(fit)
+    fit.save(tmp_path / "again", include_data=path.stem.endswith("_with_rows"))
+    assert repr(cp.load(tmp_path / "again")) == repr(fit)
     for key, values in numbers(fit, expected["rows"]).items() if "coef" in expected else ():
         np.testing.assert_allclose(
             values, expected[key], rtol=1e-9, atol=1e-3 * (path.stem == "gini")
@@ -38,13 +39,16 @@ def test_files_of_every_release_open(path):
             assert again.loglik == pytest.approx(fit.loglik, nan_ok=True)
 
 
-def test_the_current_format_has_a_file_of_each_class():
-    assert set(NAMES) <= {path.stem for path in SAVED.glob(f"v{saving.VERSION}/*.cplm")}
+@pytest.mark.parametrize("folder", sorted(SAVED.glob("v*")), ids=lambda x: x.name)
+def test_each_released_format_has_a_file_of_each_class(folder):
+    assert set(NAMES) <= {path.stem for path in folder.glob("*.cplm")}
 
 
 def test_every_tag_leads_to_its_record_and_back():
     for table in (records.RECORDS, records.READERS):
         assert [records.tag_of(records.find(tag, table)) for tag in table] == list(table)
+    for fitter in records.CONVENTIONS:
+        assert records.find(fitter, records.CONVENTIONS).fitter == fitter
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -137,7 +141,7 @@ def pickled(_):
 @pytest.mark.parametrize(
     ("member", "change", "words"),
     [
-        ("model.json", lambda x: x.replace(b'"version": 1', b'"version": 99'), "newer cplm_py"),
+        ("model.json", lambda x: x.replace(b'"version": 2', b'"version": 99'), "newer cplm_py"),
         ("model.json", lambda x: x.replace(b"models.call.Call", b"os.system"), "names 'os.system'"),
         (
             "model.json",
@@ -159,13 +163,3 @@ def test_foreign_content_is_refused(member, change, words, path):
     rewrite(path, member, change)
     with pytest.raises(cp.DataError, match=words):
         cp.load(path, max_bytes=2_000_000)
-
-
-def test_an_older_version_goes_through_its_migration(path, monkeypatch):
-    rewrite(
-        path,
-        "model.json",
-        lambda x: x.replace(b'"records"', b'"old"').replace(b'"version": 1', b'"version": 0'),
-    )
-    monkeypatch.setitem(loading._MIGRATIONS, 0, lambda old: {**old, "records": old["old"]})
-    assert cp.load(path).nobs == 400

@@ -77,7 +77,7 @@ def test_merged_rows_weights_and_repeated_rows_agree():
         cp.bivreg(*FORMULAS, table, model="CS", weights=weights)
         for table, weights in ((MIXED, None), (counted, "count"))
     )
-    assert one._training.source.n_rows == len(counted) < len(one.fitted()) == other.nobs
+    assert one._model.training.source.n_rows == len(counted) < len(one.fitted()) == other.nobs
     assert one.bic == pytest.approx(other.bic)
     for kind in ("model", "HC0"):
         np.testing.assert_allclose(one.vcov(type=kind), other.vcov(type=kind), rtol=1e-6)

@@ -9,6 +9,7 @@ from scipy import stats
 from support import standard_errors, upstream
 
 import cplm_py as cp
+from cplm_py.results.fit import holding
 
 FORMULAS = "severity ~ x + a", "frequency ~ x + offset(log(exposure))"
 THETAS = {"gaussian": -0.5, "frank": 4.0, "clayton": 1.0, "gumbel": 1.6}
@@ -236,7 +237,7 @@ def test_a_level_with_only_single_claims_warns(data):
 
 def test_slots(fit):
     assert isinstance(fit.theta, float)
-    assert list(fit.theta.index) == [""]
+    assert type(fit.theta) is float
     assert fit.tau == pytest.approx(2 / np.pi * np.arcsin(fit.theta))
     assert list(fit.coef("frequency").index) == ["(Intercept)", "x"]
     assert fit.coef().index[0] == "severity_(Intercept)"
@@ -275,16 +276,16 @@ def test_predictions_fit_together(data, fit):
 
 
 def test_standard_errors_of_the_premium_are_the_delta_methods(data, fit):
-    centre, slopes = np.concatenate(list(fit._values.values())), []
+    centre, slopes = np.concatenate(list(fit._model.values.values())), []
     for step in 1e-4 * np.eye(len(centre)):
         up, down = (
-            replace(fit, _values={k: x[s] for k, s in fit._spans.items()}).predict(
-                data[:3], "premium"
-            )
+            holding(
+                fit, replace(fit._model, values={k: x[s] for k, s in fit._model.spans.items()})
+            ).predict(data[:3], "premium")
             for x in (centre + step, centre - step)
         )
         slopes.append((up - down) / 2e-4)
-    want = np.sqrt(np.einsum("ir,ij,jr->r", slopes, fit._covariance, slopes))
+    want = np.sqrt(np.einsum("ir,ij,jr->r", slopes, fit._model.covariance, slopes))
     np.testing.assert_allclose(fit.predict(data[:3], "premium", se_fit=True).se, want, rtol=1e-5)
 
 

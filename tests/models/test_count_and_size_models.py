@@ -68,9 +68,9 @@ def test_generics_agree_with_each_other(data, name, tmp_path):
     assert ((band.lwr < band.fit) & (band.fit < band.upr)).all()
     smaller = fit.update(". ~ . - a")
     assert cp.anova(smaller, fit)["Chi Df"].iloc[1] == 2
-    assert_allclose(
-        fit._reduced({next(iter(fit._values)): np.arange(2)}), (smaller.loglik, smaller.n_params)
-    )
+    model = fit._model
+    reduced = model.solution.refit(model, columns={model.mean_name: np.arange(2)}).model()
+    assert_allclose((reduced.loglik, reduced.n_params), (smaller.loglik, smaller.n_params))
     assert_allclose(fit.confint(1, method="profile"), fit.confint(1, method="wald"), atol=0.02)
     fit.save(tmp_path / "fit.cplm")
     for copy in (cp.load(tmp_path / "fit.cplm"), pickle.loads(pickle.dumps(fit))):
@@ -120,7 +120,7 @@ def test_errors_of_predictions_are_the_delta_method(data, name, kind):
     fit, new = fitted(name, data), data.iloc[:1]
     options = {"at": [2]} if kind == "prob" else {}
     slopes = []
-    for values in fit._values.values():
+    for values in fit._model.values.values():
         for j, centre in enumerate(values.copy()):
             ends = []
             for values[j] in (centre + 1e-5, centre - 1e-5):
@@ -128,7 +128,7 @@ def test_errors_of_predictions_are_the_delta_method(data, name, kind):
             values[j] = centre
             slopes.append((ends[0] - ends[1]) / 2e-5)
     error = fit.predict(new, kind, se_fit=True, **options)["se"].to_numpy().item()
-    assert error == pytest.approx(np.sqrt(slopes @ fit._covariance @ slopes), rel=1e-6)
+    assert error == pytest.approx(np.sqrt(slopes @ fit._model.covariance @ slopes), rel=1e-6)
 
 
 @pytest.mark.parametrize("fitter", [cp.hurdle, cp.zeroinfl])

@@ -84,7 +84,7 @@ def test_refits_and_plots(name):
     assert smaller.n_params < fit.n_params and type(smaller) is type(fit)
     assert len(cp.anova(smaller, fit)) == 2 and len(cp.anova(fit)) > 0
     assert np.isfinite([cp.logLik(fit), cp.deviance(fit)]).all()
-    if not fit._not_maximum:
+    if not fit._model.not_maximum:
         assert cp.AIC(fit) == fit.aic < cp.BIC(fit)
         (row,) = (
             row

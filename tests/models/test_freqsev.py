@@ -27,7 +27,9 @@ def test_without_id_it_is_a_sum_over_rows_and_its_counts_are_negative_binomial()
     np.testing.assert_allclose(fit.coef("frequency"), counts.coef()[1:], atol=1e-6)
     assert fit.alpha1 == pytest.approx(counts.theta, rel=1e-5)
     fit = fit.update(J=1, restarts=2)
-    rows = fit._family.loglik(fit._training.block.rows, fit._predictors(fit._training.frame))
+    rows = fit._model.family.loglik(
+        fit._model.training.block.rows, fit._model.predictors(fit._model.training.frame)
+    )
     assert rows.value.sum() == pytest.approx(fit.loglik, abs=1e-7)
 
 
@@ -36,7 +38,9 @@ def test_without_id_it_is_a_sum_over_rows_and_its_counts_are_negative_binomial()
 )
 def test_derivatives_match_differences(independent, id):
     fit = fit_panel(panel().head(300), id=id)
-    made = Panel.of(fit._training.block, policy_codes(fit._training.frame), fit._bases)[0]
+    made = Panel.of(
+        fit._model.training.block, policy_codes(fit._model.training.frame), fit._model.bases
+    )[0]
     theta = np.random.default_rng(0).normal(0, 0.4, made.width + 12)
     chart = _Chart(made, theta, independent, 1e6)
     x = chart.start + 0.05
@@ -55,7 +59,9 @@ def test_derivatives_match_differences(independent, id):
 def test_coded_factors_and_small_chunks_change_nothing(monkeypatch, small, id):
     def evaluated():
         fit = fit_panel(panel(), "count ~ zone * (x > 0)", "cost ~ zone * (x > 0) + x", id=id)
-        made = Panel.of(fit._training.block, policy_codes(fit._training.frame), fit._bases)[0]
+        made = Panel.of(
+            fit._model.training.block, policy_codes(fit._model.training.frame), fit._model.bases
+        )[0]
         theta = np.random.default_rng(0).normal(0, 0.4, made.width + 12)
         forecast = fit.predict(history=panel(), id="policy", se_fit=True)
         return *made.loglik(theta, 2), fit.vcov(type="HC0"), forecast
@@ -69,10 +75,10 @@ def test_coded_factors_and_small_chunks_change_nothing(monkeypatch, small, id):
 
 def test_a_policys_score_is_the_gradient_of_its_own_likelihood():
     fit = dependent_fit()
-    block, ids = fit._training.block, policy_codes(fit._training.frame)
-    whole, numbers = Panel.of(block, ids, fit._bases)
+    block, ids = fit._model.training.block, policy_codes(fit._model.training.frame)
+    whole, numbers = Panel.of(block, ids, fit._model.bases)
     theta = np.random.default_rng(0).normal(0, 0.4, whole.width + 7)
-    some = Panel.of(block.take(ids < 9), ids[ids < 9], fit._bases)[0]
+    some = Panel.of(block.take(ids < 9), ids[ids < 9], fit._model.bases)[0]
     scores = whole.scores(theta)[numbers[:9]].sum(axis=0)
     np.testing.assert_allclose(scores, some.loglik(theta, 2).gradient, atol=1e-9)
 

@@ -83,7 +83,7 @@ def test_lmer_prints_as_lme4_and_refits_by_ml():
     assert lines[0] == "Linear mixed model fit by REML"
     assert f"REML criterion at convergence: {-2 * fit.loglik:.1f}" in lines
     assert {"Scaled residuals:", "Correlation of Fixed Effects:"} < set(lines)
-    assert fit._quartiles[4] == pytest.approx(fit.residuals().max() / fit.sigma)
+    assert fit._model.quartiles[4] == pytest.approx(fit.residuals().max() / fit.sigma)
     smaller, best = fit.update(". ~ . - a"), fit.update(REML=False)
     table = cp.anova(smaller, fit)
     assert list(table.index) == ["smaller", "fit"] and "Refitted" in repr(table)

@@ -45,8 +45,10 @@ class EffectLaw:
     curvature: Curvature
     moves: Array  # (u, theta)
 
-    def variance(self, slopes: Array, blocks: Mapping[int, RandomBlock], inverse: Array) -> Array:
-        """Each row's variance of ``slopes @ theta + Z b``, if theta's covariance is `inverse`."""
+    def covariance(
+        self, slopes: Array, blocks: Mapping[int, RandomBlock], inverse: Array, diagonal: bool
+    ) -> Array:
+        """Of the rows of ``slopes @ theta + Z b``, if theta's covariance is `inverse`."""
         rows = sparse.csr_array((len(slopes), len(self.moves)))
         for i, block in blocks.items():
             known = np.flatnonzero(block.codes >= 0)
@@ -55,6 +57,9 @@ class EffectLaw:
             entries = values.ravel(), (np.repeat(known, values.shape[1]), columns.ravel())
             rows = rows + sparse.csr_array(entries, rows.shape)
         total = slopes + rows @ self.moves
+        if not diagonal:
+            own = rows @ self.curvature.solve(rows.T.toarray())
+            return np.asarray(total @ inverse @ total.T + own)
         return np.asarray(
             np.einsum("ij,ij->i", total @ inverse, total) + self.curvature.quadratic(rows)
         )

@@ -22,7 +22,7 @@ from cplm_py.engines.mixed.effects import Curvature, Loadings
 from cplm_py.engines.mixed.laplace import Laplace, Marginal
 from cplm_py.engines.mixed.search import MarginalMaximum, climb
 from cplm_py.engines.newton import newton
-from cplm_py.families.counts import log_negbin, log_poisson
+from cplm_py.families.count_kernels import log_negbin, log_poisson
 from cplm_py.families.jet import Jet
 
 

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cplm_py._arguments import choice, number, whole
 from cplm_py._errors import ArgumentError, listing
-from cplm_py._types import Array
+from cplm_py._types import Array, Seed
 from cplm_py.engines.mcmc.chains import Schedule
 from cplm_py.engines.mcmc.hierarchy import Hierarchy, RandomTerm
 from cplm_py.fitting.mixed_checks import check_term, starting_covariances
 from cplm_py.formula.grouping import RandomDesign
-from cplm_py.models.tweedie.shared import Settings, starting_values
+from cplm_py.models.tweedie.shared import TweedieArguments
 from cplm_py.rows.training import Training
 
 BETA_VARIANCE = 10_000.0
@@ -27,21 +28,51 @@ _METROPOLIS_TUNING, _LOOP = 5000, 100
 _WARM_UP, _WINDOWS = 300, 4
 
 
-def read_schedule(given: Mapping[str, Any]) -> Schedule:
+@dataclass(frozen=True, kw_only=True)
+class ChainArguments:
+    """The arguments of `bcplm` that govern its chains, as they were given."""
+
+    sampler: str
+    n_chains: Any
+    n_iter: Any
+    n_burnin: Any
+    n_thin: Any
+    n_sims: Any
+    n_report: Any
+    tune_iter: Any
+    n_tune: Any
+    inits: Any
+    seed: Seed
+    n_cores: Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class PriorArguments:
+    """The arguments of `bcplm` that set its priors, as they were given."""
+
+    prior_beta_mean: Any
+    prior_beta_var: Any
+    prior_variance: Any
+    prior_covariance: Any
+    bound_phi: Any
+
+
+def read_schedule(given: ChainArguments) -> Schedule:
     """From the arguments, with R's defaults for those that are None."""
 
     def read(name: str, default: int, low: int, high: int = _MOST_ITERATIONS) -> int:
-        return default if given[name] is None else whole(name, given[name], low, high)
+        value = getattr(given, name)
+        return default if value is None else whole(name, value, low, high)
 
-    n_chains = whole("n_chains", given["n_chains"], 1, _MOST_CHAINS)
-    n_iter = whole("n_iter", given["n_iter"], 1, _MOST_ITERATIONS // n_chains)
+    n_chains = whole("n_chains", given.n_chains, 1, _MOST_CHAINS)
+    n_iter = whole("n_iter", given.n_iter, 1, _MOST_ITERATIONS // n_chains)
     n_burnin = read("n_burnin", n_iter // 2, 0)
     if n_burnin >= n_iter:
         raise ArgumentError(
             f"n_burnin ({n_burnin:,}) must be below n_iter ({n_iter:,}), which includes it."
         )
     left = n_iter - n_burnin
-    n_sims = whole("n_sims", given["n_sims"], 1)
+    n_sims = whole("n_sims", given.n_sims, 1)
     n_thin = read("n_thin", min(max(1, n_chains * left // n_sims), left), 1)
     if n_chains * (left // n_thin) < 2:
         raise ArgumentError(
@@ -49,7 +80,7 @@ def read_schedule(given: Mapping[str, Any]) -> Schedule:
             "draws would be kept."
         )
     most = _MOST_ITERATIONS // n_chains
-    if given["sampler"] == "metropolis":
+    if given.sampler == "metropolis":
         tune_iter = read("tune_iter", _METROPOLIS_TUNING, 0, most)
         n_tune = read("n_tune", max(tune_iter // _LOOP, min(tune_iter, 1)), min(tune_iter, 1))
         adapting = tune_iter
@@ -61,7 +92,7 @@ def read_schedule(given: Mapping[str, Any]) -> Schedule:
         raise ArgumentError(
             f"n_tune ({n_tune:,}) exceeds the {adapting:,} iterations of tuning. Raise tune_iter."
         )
-    n_report = min(whole("n_report", given["n_report"]), n_iter)
+    n_report = min(whole("n_report", given.n_report), n_iter)
     return Schedule(n_chains, n_iter, n_burnin, n_thin, n_report, tune_iter, n_tune)
 
 
@@ -168,7 +199,7 @@ def random_terms(
     for i, design in enumerate(designs):
         size = len(design.effects)
         block = training.frame.random["tweedie"][i]
-        check_term(design, block, training.census.nobs, per_row=False)
+        check_term(design, block, training.totals.nobs, per_row=False)
         if _is_matrix(design):
             df, scale = wisharts.get(design.name, (size, 1.0))
             df = number("The df of prior_covariance", df, size - 1)
@@ -182,7 +213,7 @@ def random_terms(
 
 
 def read_inits(
-    given: Any, n_chains: int, training: Training, settings: Settings
+    given: Any, n_chains: int, training: Training, tweedie: TweedieArguments
 ) -> list[dict[str, Any]]:
     """Each chain's starting values, by predictor and as "u" and "Sigma"."""
     if not isinstance(given, list | tuple):
@@ -193,10 +224,7 @@ def read_inits(
             f"list of length {len(given)}."
         )
     designs = training.blueprint.random.get("tweedie", ())
-    found = [
-        starting_values(one, training, settings, (["u", "Sigma"] if designs else []))
-        for one in given
-    ]
+    found = [tweedie.inits(one, training, ["u"] if designs else []) for one in given]
     return [
         x | {"Sigma": starting_covariances(x["Sigma"], designs)} if "Sigma" in x else x
         for x in found

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,12 +14,11 @@ from cplm_py.engines.estimate import estimate
 from cplm_py.engines.likelihood import Likelihood
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.families.jet import Jet
+from cplm_py.fitting.model import Model
 from cplm_py.models.bayes.arguments import BETA_VARIANCE, has_default_prior
 from cplm_py.models.bayes.convergence import FEWEST_DRAWS
-
-if TYPE_CHECKING:
-    from cplm_py.models.bayes.result import BCPLM
-    from cplm_py.models.bayes.sampling import Sample
+from cplm_py.models.bayes.posterior import chain_diagnostics, draws_table
+from cplm_py.models.bayes.sampling import Sample
 
 _R_HAT = 1.05
 _EFFECTIVE = 100
@@ -35,22 +33,23 @@ _NO_INFLATION = 1e-3
 _FOLLOWS_PRIOR = 0.6
 
 
-def mixing_notes(fit: BCPLM, sample: Sample) -> list[str]:
+def mixing_notes(model: Model, sample: Sample) -> list[str]:
     """Warn of divergences, and of chains that disagree or hold too few effective draws."""
+    schedule = sample.schedule
     messages = []
-    table = fit.diagnostics()
-    if fit.divergences:
-        total = fit.n_chains * (fit.n_iter - fit.n_burnin)
+    table = chain_diagnostics(model)
+    if sample.run.divergences:
+        total = schedule.n_chains * (schedule.n_iter - schedule.n_burnin)
         messages.append(
-            f"{fit.divergences:,} of {total:,} iterations after the burn-in were divergent, so the "
-            "draws may miss part of the posterior. Give control={'adapt_delta': 0.99}, or firmer "
-            "priors."
+            f"{sample.run.divergences:,} of {total:,} iterations after the burn-in were "
+            "divergent, so the draws may miss part of the posterior. Give "
+            "control={'adapt_delta': 0.99}, or firmer priors."
         )
     size = table[["ess_bulk", "ess_tail"]].min(axis=1)
     # A chain that never moved has no R-hat.
     poor = ~(table["r_hat"] <= _R_HAT) | (size < _EFFECTIVE)
     # Of hundreds of random effects that mix well, a few narrowly miss a threshold by chance.
-    effects = ~table.index.isin(fit._table(effects=False).columns)
+    effects = ~table.index.isin(draws_table(model, effects=False).columns)
     if poor[effects].sum() <= 0.01 * effects.sum():
         poor &= ~(effects & (table["r_hat"] <= 2 * _R_HAT - 1) & (size >= _EFFECTIVE / 2))
     if sample.schedule.n_keep < FEWEST_DRAWS:
@@ -58,9 +57,9 @@ def mixing_notes(fit: BCPLM, sample: Sample) -> list[str]:
     elif poor.any():
         worst = table["r_hat"].fillna(math.inf)[poor].sort_values(ascending=False)
         remedy = "Raise n_iter" + (
-            " and n_sims" if fit.n_sims < 4 * _EFFECTIVE and fit.n_thin > 1 else ""
+            " and n_sims" if len(sample.draws) < 4 * _EFFECTIVE and schedule.n_thin > 1 else ""
         )
-        if fit.sampler == "metropolis":
+        if sample.run.proposals is not None:
             remedy += ", or use sampler='nuts'"
         elif sample.run.saturated:
             remedy += (
@@ -176,12 +175,12 @@ def bound_notes(sample: Sample) -> list[str]:
     return [warn(message, BoundaryWarning) for message in messages]
 
 
-def default_prior_notes(fit: BCPLM, sample: Sample) -> list[str]:
+def default_prior_notes(model: Model, sample: Sample) -> list[str]:
     """Warn of coefficients on a scale at which the default prior, meant to be flat, is not."""
     parts = sample.posterior.coefficients.values()
-    if not (count := sum(len(part.mean) for part in parts)) or fit.n_sims < 2:
+    if not (count := sum(len(part.mean) for part in parts)) or len(sample.draws) < 2:
         return []
-    table = fit._table(effects=False).iloc[:, :count]
+    table = draws_table(model, effects=False).iloc[:, :count]
     mean, variance = (
         np.concatenate([getattr(part, x) for part in parts]) for x in ("mean", "variance")
     )
@@ -215,11 +214,11 @@ def _prior_elasticity(covariances: Array, scale: Array) -> Array:
     return np.asarray(np.mean((logs.mean(axis=0) - logs) * slopes, axis=0))
 
 
-def variance_prior_notes(fit: BCPLM, sample: Sample) -> list[str]:
+def variance_prior_notes(model: Model, sample: Sample) -> list[str]:
     """Warn of variances that the default prior holds above what the data would have."""
     held: dict[str, list[str]] = {}
     for design, term, draws in zip(
-        fit._designs, sample.posterior.terms, sample.draws.variances, strict=True
+        model.random_designs, sample.posterior.terms, sample.draws.variances, strict=True
     ):
         if has_default_prior(term):
             argument = "prior_covariance" if len(term.scale) > 1 else "prior_variance"

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import importlib
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,13 +16,12 @@ from cplm_py._arguments import flag, generator
 from cplm_py._errors import ArgumentError, CplmError
 from cplm_py._types import Array, Seed
 from cplm_py.families.base import Family, Rows
-from cplm_py.inference.anova import check_same_rows, describe, names_of
+from cplm_py.fitting.model import Model
+from cplm_py.inference.anova import check_same_rows, describe
 from cplm_py.models.bayes.draws import predictor_draws
+from cplm_py.models.bayes.posterior import Posterior, draws_of, draws_table
 from cplm_py.models.bayes.prediction import responses
 from cplm_py.report.tables import TitledTable
-
-if TYPE_CHECKING:
-    from cplm_py.models.bayes.result import BCPLM
 
 #: The most pairs of a draw and a row that `to_arviz` includes unasked, and at all.
 _POINTWISE, _MOST_POINTWISE = 20_000_000, 200_000_000
@@ -44,10 +43,10 @@ def row_logliks(family: Family, rows: Rows, eta: Sequence[Array]) -> Array:
     return values
 
 
-def _training_draws(fit: BCPLM, what: str) -> Iterator[tuple[Rows, list[Array]]]:
-    frame = fit._frame(what)
-    rows = fit._rows(what).block.rows
-    return ((rows.take(some), eta) for some, eta in predictor_draws(fit, frame))
+def _training_draws(model: Model, what: str) -> Iterator[tuple[Rows, list[Array]]]:
+    frame = model.frame(what)
+    rows = model.rows(what).block.rows
+    return ((rows.take(some), eta) for some, eta in predictor_draws(model, draws_of(model), frame))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,19 +60,19 @@ class Criteria:
     waic_penalty: Array
 
     @classmethod
-    def of(cls, fit: BCPLM) -> Criteria:
+    def of(cls, model: Model) -> Criteria:
         """In one pass over the draws and the rows."""
         pieces = []
-        for rows, eta in _training_draws(fit, "DIC or WAIC"):
-            values = row_logliks(fit._family, rows, eta)
-            at_mean = row_logliks(fit._family, rows, [x.mean(axis=0, keepdims=True) for x in eta])[
+        for rows, eta in _training_draws(model, "DIC or WAIC"):
+            values = row_logliks(model.family, rows, eta)
+            at_mean = row_logliks(model.family, rows, [x.mean(axis=0, keepdims=True) for x in eta])[
                 0
             ]
             gap = at_mean - values.mean(axis=0)
             variance = values.var(axis=0, ddof=1)
             predictive = special.logsumexp(values, axis=0) - np.log(len(values))
             pieces.append([4 * gap - 2 * at_mean, 2 * gap, 2 * (variance - predictive), variance])
-        return cls(fit._rows("DIC or WAIC").block.frequencies, *np.hstack(pieces))
+        return cls(model.rows("DIC or WAIC").block.frequencies, *np.hstack(pieces))
 
     def total(self, values: Array) -> float:
         """The sum over the observations."""
@@ -84,17 +83,19 @@ class Criteria:
         return self.total((values - np.average(values, weights=self.counts)) ** 2) ** 0.5
 
 
-def compare_posteriors(fits: Sequence[Any]) -> pd.DataFrame:
+def compare_posteriors(named: Mapping[str, Model]) -> pd.DataFrame:
     """`BCPLM.anova`."""
+    names = list(named)
+    fits = list(named.values())
     check_same_rows(fits)
-    for fit in fits:
-        if not isinstance(fit, type(fits[0])):
+    for model in fits:
+        if not model.solution.samples:
             raise ArgumentError(
-                f"DIC and WAIC need a posterior, which a {type(fit).__name__} lacks. Fit every "
-                "model with bcplm()."
+                f"DIC and WAIC need a posterior, which a fit of {model.conventions.fitter}() "
+                "lacks. Fit every model with bcplm()."
             )
-    found = [Criteria.of(fit) for fit in fits]
-    names = names_of(fits)
+    found = [Criteria.of(model) for model in fits]
+    ys = [model.rows("DIC or WAIC").block.rows.y for model in fits]
     rows = [
         [*map(c.total, (c.dic_penalty, c.dic, c.waic_penalty, c.waic)), c.error(c.waic)]
         for c in found
@@ -105,30 +106,32 @@ def compare_posteriors(fits: Sequence[Any]) -> pd.DataFrame:
         table["dDIC"], table["dWAIC"] = (table[x] - table[x].min() for x in ("DIC", "WAIC"))
         # The error of a difference pairs the rows, so they must stand in the same order.
         table["dSE"] = [
-            c.error(c.waic - found[best].waic) if np.array_equal(fit.y, fits[best].y) else np.nan
-            for fit, c in zip(fits, found, strict=True)
+            c.error(c.waic - found[best].waic) if np.array_equal(y, ys[best]) else np.nan
+            for y, c in zip(ys, found, strict=True)
         ]
-    models = "\n".join(f"{name}: {describe(fit)}" for name, fit in zip(names, fits, strict=True))
-    return TitledTable.of(table, f"Data: {fits[0]._call.data}\nModels:\n{models}")
+    models = "\n".join(
+        f"{name}: {describe(model)}" for name, model in zip(names, fits, strict=True)
+    )
+    return TitledTable.of(table, f"Data: {fits[0].call.data}\nModels:\n{models}")
 
 
-def _pointwise_groups(fit: BCPLM, seed: Seed) -> dict[str, dict[str, Array]]:
+def _pointwise_groups(model: Model, seed: Seed) -> dict[str, dict[str, Array]]:
     rng = generator(seed)
     logliks = []
     replicates = []
-    for rows, eta in _training_draws(fit, "to_arviz(pointwise=True)"):
-        logliks.append(row_logliks(fit._family, rows, eta))
-        replicates.append(responses(fit._family, rows, eta, rng))
-    name = str(fit.y.name)
-    counts = fit._rows("to_arviz()").block.frequencies
+    for rows, eta in _training_draws(model, "to_arviz(pointwise=True)"):
+        logliks.append(row_logliks(model.family, rows, eta))
+        replicates.append(responses(model.family, rows, eta, rng))
+    name = model.responses[0]
+    counts = model.rows("to_arviz()").block.frequencies
     return {
-        "log_likelihood": {name: fit._draws.by_chain(np.hstack(logliks) * counts)},
-        "posterior_predictive": {name: fit._draws.by_chain(np.hstack(replicates))},
-        "observed_data": {name: fit.y.to_numpy()},
+        "log_likelihood": {name: draws_of(model).by_chain(np.hstack(logliks) * counts)},
+        "posterior_predictive": {name: draws_of(model).by_chain(np.hstack(replicates))},
+        "observed_data": {name: model.rows("This").block.rows.y},
     }
 
 
-def to_arviz(fit: BCPLM, pointwise: bool | None, seed: Seed) -> Any:
+def to_arviz(model: Model, pointwise: bool | None, seed: Seed) -> Any:
     """`BCPLM.to_arviz`."""
     try:
         with warnings.catch_warnings():
@@ -136,21 +139,24 @@ def to_arviz(fit: BCPLM, pointwise: bool | None, seed: Seed) -> Any:
             arviz = importlib.import_module("arviz")
     except ImportError:
         raise CplmError("to_arviz() needs ArviZ: pip install 'cplm_py[arviz]'.") from None
-    table = fit._table()
-    size = len(fit._draws) * fit._census.n_rows
+    table = draws_table(model)
+    size = len(draws_of(model)) * model.totals.n_rows
     if pointwise is None:
-        pointwise = fit._training is not None and size <= _POINTWISE
+        pointwise = model.training is not None and size <= _POINTWISE
     if flag("pointwise", pointwise) and size > _MOST_POINTWISE:
         raise ArgumentError(
             f"pointwise=True would hold {size:,} values for each group, and the limit is "
             f"{_MOST_POINTWISE:,}. Keep fewer draws, or use the fit's own waic."
         )
-    groups = {"posterior": {name: fit._draws.by_chain(x.to_numpy()) for name, x in table.items()}}
-    if fit._statistics:
+    groups = {
+        "posterior": {name: draws_of(model).by_chain(x.to_numpy()) for name, x in table.items()}
+    }
+    if model.solution_as(Posterior).statistics:
         groups["sample_stats"] = {
-            name: x.astype(_STATISTIC_TYPES.get(name, float)) for name, x in fit._statistics.items()
+            name: x.astype(_STATISTIC_TYPES.get(name, float))
+            for name, x in model.solution_as(Posterior).statistics.items()
         }
-    groups |= _pointwise_groups(fit, seed) if pointwise else {}
+    groups |= _pointwise_groups(model, seed) if pointwise else {}
     return (
         arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
     )

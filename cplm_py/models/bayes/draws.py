@@ -4,17 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cplm_py._matrix import RandomBlock, row_slices
 from cplm_py._types import Array
+from cplm_py.fitting.combination import Combination
+from cplm_py.fitting.model import Model
 from cplm_py.formula.frame import Frame
-from cplm_py.inference.mixed_prediction import Combination
-
-if TYPE_CHECKING:
-    from cplm_py.models.bayes.result import BCPLM
 
 
 def term_order(levels: Sequence[int]) -> list[int]:
@@ -27,8 +24,8 @@ class Draws:
     """Each array has a row for each draw: all of the first chain's, then the second's."""
 
     n_chains: int
-    values: Mapping[str, Array]  # by predictor, as `Fit._values`
-    effects: tuple[Array, ...]  # by block, as `EffectsFit._effects`
+    values: Mapping[str, Array]  # by predictor, as `Fit.values`
+    effects: tuple[Array, ...]  # by block, as `EffectsFit.effects`
     variances: tuple[Array, ...]  # likewise
 
     def __len__(self) -> int:
@@ -62,12 +59,13 @@ class Draws:
             yield sum(added, parameters @ combination.fixed[rows].T)
 
 
-def predictor_draws(fit: BCPLM, frame: Frame) -> Iterator[tuple[slice, list[Array]]]:
+def predictor_draws(
+    model: Model, draws: Draws, frame: Frame
+) -> Iterator[tuple[slice, list[Array]]]:
     """Slices of a frame's rows, each with the family's predictors there, as (draws, rows).
 
     A single number has one column, and a part that the frame lacks is NaN.
     """
-    draws = fit._draws
     known = {name: np.nan_to_num(values) for name, values in draws.values.items()}
     for rows in row_slices(len(frame), max(len(draws), *(x.shape[1] for x in known.values()))):
         eta = []
@@ -77,23 +75,23 @@ def predictor_draws(fit: BCPLM, frame: Frame) -> Iterator[tuple[slice, list[Arra
                 eta.append(values @ frame.matrices[name].take(rows).to_array().T + offset)
             else:
                 eta.append(
-                    np.full((len(draws), 1), np.nan) if name in fit._blueprint.designs else values
+                    np.full((len(draws), 1), np.nan) if name in model.blueprint.designs else values
                 )
-        for i, block in fit._conditioned(frame).items():
+        for i, block in model.conditioned(frame).items():
             eta[0] += draws.added(i, block.take(rows))
         yield rows, eta
 
 
-def median_predictors(fit: BCPLM, frame: Frame) -> list[Array]:
+def median_predictors(model: Model, draws: Draws, frame: Frame) -> list[Array]:
     """Each predictor's posterior median in each row, or its one number.
 
     The medians of correlated coefficients, put together, could lie far outside the posterior.
     """
-    medians = np.empty((len(fit._values), len(frame)))
-    for rows, eta in predictor_draws(fit, frame):
+    medians = np.empty((len(model.values), len(frame)))
+    for rows, eta in predictor_draws(model, draws, frame):
         for k, values in enumerate(eta):
             medians[k, rows] = np.median(values, axis=0)
     return [
-        median if name in fit._blueprint.designs else values[0]
-        for (name, values), median in zip(fit._values.items(), medians, strict=True)
+        median if name in model.blueprint.designs else values[0]
+        for (name, values), median in zip(model.values.items(), medians, strict=True)
     ]

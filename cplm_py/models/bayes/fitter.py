@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,75 +14,20 @@ from cplm_py._types import Seed
 from cplm_py.families.base import Family
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.fitting import checks
-from cplm_py.fitting.notes import empty_level_notes
 from cplm_py.fitting.request import Request
-from cplm_py.models.bayes import checks as bcplm_checks
 from cplm_py.models.bayes.result import BCPLM
-from cplm_py.models.tweedie.shared import Settings, dispersion_part, take_zero_link
-from cplm_py.results.fit import common_fields
+from cplm_py.models.tweedie.shared import (
+    TWEEDIE_CONVENTIONS,
+    TweedieArguments,
+    dispersion_part,
+    read_zero_link,
+    sorted_links,
+)
 from cplm_py.rows.responses import non_negative_response
-from cplm_py.rows.training import Training
-
-if TYPE_CHECKING:
-    from cplm_py.models.bayes.sampling import Sample
 
 _BOUND_PHI = 100
 
-
-def _refuse_idle_arguments(request: Request, settings: Settings, inflated: bool) -> None:
-    given = request.arguments
-    if choice("sampler", given["sampler"], ("nuts", "metropolis")) != "nuts" and settings.extra:
-        raise ArgumentError(f"control's {next(iter(settings.extra))} is for sampler='nuts'.")
-    if not inflated and given["zero_link"] != "logit":
-        raise ArgumentError("zero_link needs a zero part, as in 'y ~ x || z'.")
-    if given["dispformula"] is not None and not np.array_equal(given["bound_phi"], _BOUND_PHI):
-        raise ArgumentError(
-            "bound_phi does not apply with a dispformula, whose coefficients have normal priors."
-        )
-
-
-def _result(request: Request, training: Training, family: Family, sample: Sample) -> BCPLM:
-    draws = sample.draws
-    run = sample.run
-    schedule = sample.schedule
-    layout = sample.posterior.layout
-    centred = draws.parameters - draws.parameters.mean(axis=0)
-    metropolis = run.proposals is not None
-    fit = BCPLM(
-        **common_fields(request, training, family),
-        loglik=math.nan,
-        n_params=layout.size - sum(x[0].size for x in draws.effects),
-        converged=False,
-        iter=schedule.n_iter,
-        sampler=request.arguments["sampler"],
-        n_chains=schedule.n_chains,
-        n_iter=schedule.n_iter,
-        n_burnin=schedule.n_burnin,
-        n_thin=schedule.n_thin,
-        divergences=run.divergences,
-        _values={name: np.median(x, axis=0) for name, x in draws.values.items()},
-        _covariance=centred.T @ centred / (len(draws) - 1),
-        _bases=sample.estimate.likelihood.bases,
-        _effects=tuple(np.median(x, axis=0) for x in draws.effects),
-        _variances=tuple(np.median(x, axis=0) for x in draws.variances),
-        _draws=draws,
-        _acceptance=run.acceptance[sample.walkers] if metropolis else run.acceptance,
-        _proposals=None if run.proposals is None else run.proposals[sample.walkers],
-        _statistics=run.statistics,
-    )
-    notes = empty_level_notes(training, "tweedie") + bcplm_checks.bound_notes(sample)
-    notes += bcplm_checks.default_prior_notes(fit, sample)
-    notes += bcplm_checks.variance_prior_notes(fit, sample)
-    unmixed = bcplm_checks.mixing_notes(fit, sample)
-    block = training.block
-    unmixed += bcplm_checks.mode_notes(sample) + bcplm_checks.plateau_notes(sample)
-    rows = family.loglik(block.rows, fit._predictors(fit._frame("bcplm()"))).value
-    return replace(
-        fit,
-        loglik=float(block.frequencies @ rows),
-        converged=not unmixed,
-        _notes=(*notes, *unmixed),
-    )
+CONVENTIONS = replace(TWEEDIE_CONVENTIONS, fitter="bcplm")
 
 
 @public
@@ -185,19 +129,66 @@ def bcplm(
     >>> list(fit.sims_list[0].columns)
     ['(Intercept)', 'xage', 'female', 'phi', 'p']
     """
-    request = Request(bcplm, locals())
-    binary = take_zero_link(request)
-    settings = Settings.read(request, ["adapt_delta", "max_treedepth"])
-    parsed = request.formula()
-    _refuse_idle_arguments(request, settings, parsed.zero is not None)
-    family: Family = settings.family
+    link, zero_link = sorted_links(link, zero_link)
+    request = Request(
+        bcplm,
+        locals(),
+        data=data,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        na_action=na_action,
+        contrasts=contrasts,
+        context=context,
+        generators=basisGenerators,
+    )
+
+    binary = read_zero_link(zero_link)
+    own_keys = ["adapt_delta", "max_treedepth"]
+    given = TweedieArguments.read(link, p, bound_p, control, optimizer, own_keys)
+    parsed = request.formula(formula)
+    if choice("sampler", sampler, ("nuts", "metropolis")) != "nuts" and given.extra:
+        raise ArgumentError(f"control's {next(iter(given.extra))} is for sampler='nuts'.")
+    if parsed.zero is None and zero_link != "logit":
+        raise ArgumentError("zero_link needs a zero part, as in 'y ~ x || z'.")
+    if dispformula is not None and not np.array_equal(bound_phi, _BOUND_PHI):
+        raise ArgumentError(
+            "bound_phi does not apply with a dispformula, whose coefficients have normal priors."
+        )
+    family: Family = given.family
     parts = {"tweedie": parsed.mean}
     if parsed.zero is not None:
         family = ZeroInflated(family, binary)
         parts["zero"] = request.fixed_only(parsed.zero)
-    training = request.prepare(parts | dispersion_part(request), non_negative_response, weight_type)
+    parts |= dispersion_part(request, dispformula)
+    training = request.prepare(parts, non_negative_response, weight_type)
     checks.check_response_varies(training)
 
-    from cplm_py.models.bayes.sampling import sample  # numba is slow to import
+    # numba is slow to import.
+    from cplm_py.models.bayes.arguments import ChainArguments, PriorArguments
+    from cplm_py.models.bayes.record import sampled_model
+    from cplm_py.models.bayes.sampling import sample
 
-    return _result(request, training, family, sample(request.arguments, training, family, settings))
+    chains = ChainArguments(
+        sampler=sampler,
+        n_chains=n_chains,
+        n_iter=n_iter,
+        n_burnin=n_burnin,
+        n_thin=n_thin,
+        n_sims=n_sims,
+        n_report=n_report,
+        tune_iter=tune_iter,
+        n_tune=n_tune,
+        inits=inits,
+        seed=seed,
+        n_cores=n_cores,
+    )
+    priors = PriorArguments(
+        prior_beta_mean=prior_beta_mean,
+        prior_beta_var=prior_beta_var,
+        prior_variance=prior_variance,
+        prior_covariance=prior_covariance,
+        bound_phi=bound_phi,
+    )
+    run = sample(chains, priors, training, family, given)
+    return BCPLM(_model=sampled_model(request.origin(CONVENTIONS), training, run))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,11 @@ import pandas as pd
 from cplm_py._arguments import choice
 from cplm_py._errors import ArgumentError
 from cplm_py._types import Array, Seed
+from cplm_py.fitting.model import Model
+from cplm_py.models.bayes import prediction
+from cplm_py.models.bayes.posterior import Posterior, draws_of, selected_draws
 from cplm_py.report.plotting import COLOURS, drawn, line_style, literal, panels
-from cplm_py.results.diagnostics import PANELS, plot_fit
-
-if TYPE_CHECKING:
-    from cplm_py.models.bayes.result import BCPLM
+from cplm_py.results.diagnostics import PANELS, RowMethods, plot_fit
 
 _MOST_PARAMETERS = 40
 _REPLICATES = 50
@@ -26,8 +26,10 @@ def _is_variance(name: str, draws: Array) -> bool:
     return name.startswith("Sigma") and draws.min() > 0 and draws.max() > 30 * draws.min()
 
 
-def _trace(fit: BCPLM, name: str, draws: Array, ax: Any) -> None:
-    iterations = fit.n_burnin + fit.n_thin * np.arange(1, draws.shape[1] + 1)
+def _trace(model: Model, name: str, draws: Array, ax: Any) -> None:
+    iterations = model.solution_as(Posterior).n_burnin + model.solution_as(
+        Posterior
+    ).n_thin * np.arange(1, draws.shape[1] + 1)
     for i, chain in enumerate(draws):
         colour = COLOURS[i % len(COLOURS)]
         ax.plot(iterations, chain, color=colour, linewidth=0.6, alpha=0.75, label=f"Chain {i + 1}")
@@ -35,7 +37,7 @@ def _trace(fit: BCPLM, name: str, draws: Array, ax: Any) -> None:
     ax.set(xlabel="Iteration", ylabel="Value", title=f"Trace of {literal(name)}", yscale=scale)
 
 
-def _density(fit: BCPLM, name: str, draws: Array, ax: Any) -> None:
+def _density(model: Model, name: str, draws: Array, ax: Any) -> None:
     """A normal kernel estimate, reflected at the range's ends so that none spills past a bound."""
     from scipy.ndimage import gaussian_filter1d
 
@@ -52,10 +54,10 @@ def _density(fit: BCPLM, name: str, draws: Array, ax: Any) -> None:
     ax.set(title=f"Posterior of {literal(name)}", xscale="log" if logged else "linear")
 
 
-def _predictive_check(fit: BCPLM, seed: Seed, ax: Any) -> None:
+def _predictive_check(model: Model, seed: Seed, ax: Any) -> None:
     """Distribution functions, whose height at zero is the share of zeros."""
-    y = fit.y.to_numpy()
-    counts = fit._rows("This plot").block.frequencies
+    y = model.rows("This").block.rows.y
+    counts = model.rows("This plot").block.frequencies
     positive = y[y > 0]
     grid = np.r_[0.0, np.geomspace(positive.min() / 2, positive.max() * 2, _GRID)]
 
@@ -63,30 +65,40 @@ def _predictive_check(fit: BCPLM, seed: Seed, ax: Any) -> None:
         found = np.bincount(np.searchsorted(grid, values), counts, len(grid) + 1)
         return np.asarray(np.cumsum(found)[:-1] / counts.sum())
 
-    replicates = fit.simulate(_REPLICATES, seed).dropna(how="all").to_numpy().T
+    replicates = (
+        prediction.simulate(model, _REPLICATES, seed, None, {}, False)
+        .dropna(how="all")
+        .to_numpy()
+        .T
+    )
     for i, values in enumerate(replicates):
         label = None if i else f"{_REPLICATES} replicates"
         ax.plot(grid, shares(values), color=COLOURS[5], linewidth=0.7, alpha=0.45, label=label)
     ax.plot(grid, shares(y), color="black", linewidth=1.6, label="Observed")
     ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(np.quantile(positive, 0.02))))
     ax.set(
-        xlabel=literal(fit.y.name), ylabel="Share at or below", xlim=(0, grid[-1]), ylim=(0, 1.02)
+        xlabel=literal(model.responses[0]),
+        ylabel="Share at or below",
+        xlim=(0, grid[-1]),
+        ylim=(0, 1.02),
     )
     ax.set_title("Posterior predictive check")
     ax.legend(loc="lower right")
 
 
-def _parameters(fit: BCPLM, parm: Any, room: int) -> pd.DataFrame:
-    table = fit._selected(parm)
+def _parameters(model: Model, parm: Any, room: int) -> pd.DataFrame:
+    table = selected_draws(model, parm)
     if parm is None:
-        count = int(fit.coef().notna().sum())
+        count = int(model.coef().notna().sum())
         table = table.iloc[:, np.r_[: min(2, count), count : table.shape[1]][:room]]
     if not 0 < table.shape[1] <= _MOST_PARAMETERS:
         raise ArgumentError(f"parm must name from 1 to {_MOST_PARAMETERS} parameters.")
     return table
 
 
-def plot_posterior(fit: BCPLM, which: Any, parm: Any, ax: Any, seed: Seed) -> Any:
+def plot_posterior(
+    model: Model, methods: RowMethods, which: Any, parm: Any, ax: Any, seed: Seed
+) -> Any:
     """`BCPLM.plot`. With no `parm`, as many parameters are drawn as `ax` has room for."""
     by_parameter = {"trace": _trace, "density": _density}
     room = None if ax is None else np.size(np.array(ax, dtype=object))
@@ -99,13 +111,15 @@ def plot_posterior(fit: BCPLM, which: Any, parm: Any, ax: Any, seed: Seed) -> An
     if parm is not None and not kinds:
         raise ArgumentError('parm goes with which="trace" or "density".')
     most = 6 if room is None else max((room - len(others)) // max(len(kinds), 1), 1)
-    table = _parameters(fit, parm, most) if kinds else pd.DataFrame()
+    table = _parameters(model, parm, most) if kinds else pd.DataFrame()
     wanted = [(kind, name, x) for name, x in table.items() for kind in kinds]
     axes = panels(ax, len(wanted) + len(others), size=(5.0, 3.8 if others else 2.4))
     for (kind, name, x), one in zip(wanted, axes, strict=False):
-        by_parameter[kind](fit, str(name), fit._draws.by_chain(x.to_numpy()), one)
-    for one in axes[: len(kinds)] if fit.n_chains <= len(COLOURS) else ():
+        by_parameter[kind](model, str(name), draws_of(model).by_chain(x.to_numpy()), one)
+    for one in axes[: len(kinds)] if draws_of(model).n_chains <= len(COLOURS) else ():
         one.legend(fontsize="small", loc="upper right")
     for name, one in zip(others, axes[len(wanted) :], strict=True):
-        _predictive_check(fit, seed, one) if name == "ppc" else plot_fit(fit, name, one, seed)
+        _predictive_check(model, seed, one) if name == "ppc" else plot_fit(
+            model, methods, name, one, seed
+        )
     return drawn(axes)

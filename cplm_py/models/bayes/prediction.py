@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,29 +14,28 @@ from cplm_py._errors import ArgumentError, warn
 from cplm_py._types import Array, Seed
 from cplm_py.families.base import Family, Quantity, Rows
 from cplm_py.families.jet import Jet
+from cplm_py.fitting.model import Model
 from cplm_py.formula.frame import Frame
 from cplm_py.inference import mixed_prediction
 from cplm_py.inference.prediction import frame_for, on_rows, row_arguments, rows_of
 from cplm_py.models.bayes.draws import predictor_draws
-
-if TYPE_CHECKING:
-    from cplm_py.models.bayes.result import BCPLM
+from cplm_py.models.bayes.posterior import at_draw, draws_of
 
 #: The fewest simulated responses behind a predictive interval. Draws are reused to reach it.
 _RESPONSES = 4000
 _NODES = 24
 
 
-def _unknown_spread(fit: BCPLM, frame: Frame, rows: slice, marginal: bool) -> Any:
+def _unknown_spread(model: Model, frame: Frame, rows: slice, marginal: bool) -> Any:
     """For each draw and row, the deviation from new levels and, if `marginal`, terms left out."""
     variance = 0.0
-    given = fit._conditioned(frame)
-    for i, whole_block in frame.random.get(fit._mean_part, {}).items():
+    given = model.conditioned(frame)
+    for i, whole_block in frame.random.get(model.mean_name, {}).items():
         block = whole_block.take(rows)
         unknown = block.codes < 0 if i in given else np.full(len(block.codes), marginal)
         if unknown.any():
             z = block.values * unknown[:, None]
-            variance += np.einsum("ij,sjk,ik->si", z, fit._draws.variances[i], z)
+            variance += np.einsum("ij,sjk,ik->si", z, draws_of(model).variances[i], z)
     return np.sqrt(variance)
 
 
@@ -91,11 +90,11 @@ def _deviation(values: Array) -> Array:
 
 
 def intervals(
-    fit: BCPLM, newdata: Any, options: Mapping[str, Any], supplied: Mapping[str, Any]
+    model: Model, newdata: Any, options: Mapping[str, Any], supplied: Mapping[str, Any]
 ) -> pd.DataFrame:
     """`predict`'s columns after ``fit``: the posterior deviation, and any interval."""
     new, marginal, seed = (options[name] for name in ("allow_new_levels", "marginal", "seed"))
-    quantities = fit._quantities()
+    quantities = model.quantities()
     predictive = options["interval"] == "prediction"
     name = choice("type", options["type"] or "response", quantities)
     if predictive and name != "response":
@@ -103,23 +102,23 @@ def intervals(
     quantity = quantities[name]
     tail = (1 - number("level", options["level"], 0, 1)) / 2
     parts, arguments = (
-        (None, row_arguments(fit)) if predictive else (quantity.parts, quantity.arguments)
+        (None, row_arguments(model)) if predictive else (quantity.parts, quantity.arguments)
     )
-    source = mixed_prediction.without_groups(fit) if marginal else fit
-    blocks = None if marginal else fit._given
+    source = mixed_prediction.without_groups(model) if marginal else model
+    blocks = None if marginal else model.given
     frame = frame_for(
         source, newdata, parts, arguments, supplied, random=blocks, allow_new_levels=new
     )
-    every = rows_of(fit, frame)
+    every = rows_of(model, frame)
     rng = generator(seed)
     table = np.empty((len(frame), 3))
-    for rows, eta in predictor_draws(fit, frame):
+    for rows, eta in predictor_draws(model, draws_of(model), frame):
         some = every.take(rows)
-        spread = _unknown_spread(fit, frame, rows, marginal)
+        spread = _unknown_spread(model, frame, rows, marginal)
         values = _averaged(quantity, some, eta, spread if marginal else 0.0)
         table[rows, 0] = _deviation(values)
         if predictive:
-            values = _predictive(fit._family, some, eta, spread, rng)
+            values = _predictive(model.family, some, eta, spread, rng)
         ends = np.quantile(values, [tail, 1 - tail], axis=0).T
         table[rows, 1:] = np.where(
             (values == values[0]).all(axis=0)[:, None], values[0, :, None], ends
@@ -130,20 +129,20 @@ def intervals(
             f"{frame.where(invalid)}, so the standard error and the interval are NaN."
         )
     count = 1 if options["interval"] == "none" else 3
-    return on_rows(fit, frame, table[:, :count], ["se", "lwr", "upr"][:count])
+    return on_rows(model, frame, table[:, :count], ["se", "lwr", "upr"][:count])
 
 
 def simulate(
-    fit: BCPLM, nsim: int, seed: Seed, newdata: Any, supplied: Mapping[str, Any], new: bool
+    model: Model, nsim: int, seed: Seed, newdata: Any, supplied: Mapping[str, Any], new: bool
 ) -> pd.DataFrame:
     """`BCPLM.simulate`: each column comes from its own draw of the parameters."""
     rng = generator(seed)
     count = whole("nsim", nsim, 1)
-    frame = frame_for(fit, newdata, None, row_arguments(fit), supplied, allow_new_levels=new)
-    chosen = np.resize(rng.permutation(len(fit._draws)), count).tolist()
+    frame = frame_for(model, newdata, None, row_arguments(model), supplied, allow_new_levels=new)
+    chosen = np.resize(rng.permutation(len(draws_of(model))), count).tolist()
     table = np.column_stack(
-        [mixed_prediction.draw_response(fit._at(s), frame, rng) for s in chosen]
+        [mixed_prediction.draw_response(at_draw(model, s), frame, rng) for s in chosen]
     )
     if (invalid := np.isnan(table.sum(axis=1))).any():
         warn(f"Some draws are NaN in {frame.where(invalid)}, where they leave the link's range.")
-    return on_rows(fit, frame, table, [f"sim_{i + 1}" for i in range(count)])
+    return on_rows(model, frame, table, [f"sim_{i + 1}" for i in range(count)])

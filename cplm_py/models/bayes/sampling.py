@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,11 +22,12 @@ from cplm_py.engines.mcmc.start import centre, scattered
 from cplm_py.engines.mcmc.warmup import sample_nuts
 from cplm_py.families.base import Family
 from cplm_py.families.inflated import ZeroInflated
-from cplm_py.fitting.fixed import fit_family
+from cplm_py.fitting.fixed import checked_likelihood, finite_maximum
 from cplm_py.models.bayes import arguments, cells
+from cplm_py.models.bayes.arguments import ChainArguments, PriorArguments
 from cplm_py.models.bayes.draws import Draws, term_order
 from cplm_py.models.tweedie.second_maximum import hurdle_rival, weigh_hurdle
-from cplm_py.models.tweedie.shared import Settings, check_not_exact
+from cplm_py.models.tweedie.shared import TweedieArguments, check_dispersion_left
 from cplm_py.rows.training import Training
 
 #: The most numbers that a fit keeps: 800 MB.
@@ -59,19 +60,19 @@ def _cells(keys: Iterator[Any], n_rows: int) -> IntArray:
 
 
 def _coefficients(
-    given: Mapping[str, Any], training: Training, found: Estimate
+    priors: PriorArguments, training: Training, found: Estimate
 ) -> dict[str, Coefficients]:
     """Each part's columns that are not aliased, with their priors, in the order of ``coef()``."""
     designs = training.blueprint.designs
     parts = {}
     names = {
-        part: [prefix * (len(designs) > 1) + x for x in designs[part].names]
+        part: [(prefix if len(designs) > 1 else "") + x for x in designs[part].names]
         for part, prefix in _PREFIXES.items()
         if part in designs
     }
-    means = arguments.coefficient_prior("prior_beta_mean", given["prior_beta_mean"], 0.0, names)
+    means = arguments.coefficient_prior("prior_beta_mean", priors.prior_beta_mean, 0.0, names)
     variances = arguments.coefficient_prior(
-        "prior_beta_var", given["prior_beta_var"], arguments.BETA_VARIANCE, names
+        "prior_beta_var", priors.prior_beta_var, arguments.BETA_VARIANCE, names
     )
     for part in names:
         kept = found.likelihood.bases[part].kept
@@ -80,21 +81,23 @@ def _coefficients(
     return parts
 
 
-def _peaks(training: Training, family: Family, settings: Settings) -> list[Estimate]:
+def _peaks(training: Training, family: Family, tweedie: TweedieArguments) -> list[Estimate]:
     """The fit of `cpglm` or `zcpglm` without the random effects, then any other maxima."""
-    found = fit_family(family, training, settings.control, settings.fixed)
-    check_not_exact(found, training, settings)
-    if not isinstance(family, ZeroInflated) or settings.fixed or not training.census.zeros:
+    likelihood = checked_likelihood(family, training, tweedie.fixed)
+    found = finite_maximum(likelihood, training.source, tweedie.control, {})
+    some = training.source.sample()
+    check_dispersion_left(family, some.rows, found.predictors(some))
+    if not isinstance(family, ZeroInflated) or tweedie.fixed or not training.totals.zeros:
         return [found]
     rival = hurdle_rival(found, training.source)
-    return [weigh_hurdle(found, training.source, training.census, rival)[0], found, rival]
+    return [weigh_hurdle(found, training.source, True, rival)[0], found, rival]
 
 
 def build_posterior(
-    given: Mapping[str, Any], training: Training, family: Family, settings: Settings
+    priors: PriorArguments, training: Training, family: Family, tweedie: TweedieArguments
 ) -> tuple[Hierarchy, list[Estimate]]:
     """The posterior, and the `_peaks` of its likelihood."""
-    terms = arguments.random_terms(training, given["prior_variance"], given["prior_covariance"])
+    terms = arguments.random_terms(training, priors.prior_variance, priors.prior_covariance)
     block = training.block
     numbers = {}
     if (width := sum(x.width for x in block.matrices.values())) > _MOST_COEFFICIENTS:
@@ -103,14 +106,14 @@ def build_posterior(
             f"{_MOST_COEFFICIENTS:,}. Give a factor with many levels a random effect, as in (1 | "
             "g)."
         )
-    if not settings.fixed:
-        numbers["power"] = Uniform(*settings.family.bound_p)
+    if not tweedie.fixed:
+        numbers["power"] = Uniform(*tweedie.family.bound_p)
     if "disp" not in block.matrices:
-        numbers["disp"] = Uniform(0.0, number("bound_phi", given["bound_phi"], 0), logged=True)
+        numbers["disp"] = Uniform(0.0, number("bound_phi", priors.bound_phi, 0), logged=True)
     if not (width or numbers or terms):
         raise ArgumentError("The model has no parameter to sample.")
-    peaks = _peaks(training, family, settings)
-    coefficients = _coefficients(given, training, peaks[0])
+    peaks = _peaks(training, family, tweedie)
+    coefficients = _coefficients(priors, training, peaks[0])
     cell = _cells(_row_keys(training, family, terms), len(block))
     likelihood = CompiledLikelihood(
         cells.compiled_loglik(),
@@ -118,7 +121,7 @@ def build_posterior(
         cells.SERIES_PREDICTORS,
     )
     return Hierarchy(
-        family, block, cell, likelihood, coefficients, numbers, settings.fixed, terms
+        family, block, cell, likelihood, coefficients, numbers, tweedie.fixed, terms
     ), peaks
 
 
@@ -166,19 +169,23 @@ def _draws(posterior: Hierarchy, found: Estimate, x: Array) -> Draws:
 
 
 def sample(
-    given: Mapping[str, Any], training: Training, family: Family, settings: Settings
+    given: ChainArguments,
+    priors: PriorArguments,
+    training: Training,
+    family: Family,
+    tweedie: TweedieArguments,
 ) -> Sample:
     """Check the rest of the arguments, and run the chains."""
     schedule = arguments.read_schedule(given)
-    n_cores = None if given["n_cores"] is None else whole("n_cores", given["n_cores"], 1)
-    target = number("adapt_delta", settings.extra.get("adapt_delta", 0.85), 0, 1)
-    depth = whole("max_treedepth", settings.extra.get("max_treedepth", 10), 1, 15)
-    inits = arguments.read_inits(given["inits"], schedule.n_chains, training, settings)
-    seeds = generator(given["seed"]).integers(1 << 63, size=(schedule.n_chains, 2))
+    n_cores = None if given.n_cores is None else whole("n_cores", given.n_cores, 1)
+    target = number("adapt_delta", tweedie.extra.get("adapt_delta", 0.85), 0, 1)
+    depth = whole("max_treedepth", tweedie.extra.get("max_treedepth", 10), 1, 15)
+    inits = arguments.read_inits(given.inits, schedule.n_chains, training, tweedie)
+    seeds = generator(given.seed).integers(1 << 63, size=(schedule.n_chains, 2))
     rngs = [np.random.default_rng(seed) for seed in seeds]
     # A threaded BLAS rounds differently on each number of cores, and a chain would magnify that.
     with threadpool_limits(1, "blas"):
-        posterior, (found, *rivals) = build_posterior(given, training, family, settings)
+        posterior, (found, *rivals) = build_posterior(priors, training, family, tweedie)
         if (count := schedule.n_chains * schedule.n_keep * posterior.layout.size) > _MOST_KEPT:
             raise ArgumentError(
                 f"The draws would hold {count:,} numbers, and at most {_MOST_KEPT:,} are kept. "
@@ -191,7 +198,7 @@ def sample(
         for start, own in zip(starts, inits, strict=True):
             arguments.apply_inits(start, own, posterior, kept, order)
         with Crew(schedule, n_cores) as crew:
-            if given["sampler"] == "metropolis":
+            if given.sampler == "metropolis":
                 run = sample_metropolis(approximation, middle, starts, rngs, schedule, crew)
             else:
                 run = sample_nuts(approximation, starts, rngs, schedule, crew, target, depth)

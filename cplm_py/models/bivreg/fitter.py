@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,23 +9,39 @@ from typing import Any
 import numpy as np
 
 from cplm_py._arguments import choice, flag, generator, public, whole
-from cplm_py._errors import ArgumentError, DataError, warn
+from cplm_py._errors import ArgumentError, warn
 from cplm_py._types import Seed
-from cplm_py.engines.basis import find_bases
 from cplm_py.engines.control import Control
-from cplm_py.engines.likelihood import Likelihood
-from cplm_py.fitting.checks import check_enough_rows, check_offset
-from cplm_py.fitting.fixed import regression_fields
+from cplm_py.engines.estimate import Estimate
+from cplm_py.fitting.conventions import Conventions
+from cplm_py.fitting.fixed import FixedSolution
+from cplm_py.fitting.model import Model
+from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
 from cplm_py.models.bivreg.composition import LATENT, Composition, compose
 from cplm_py.models.bivreg.families.margins import SIDES
 from cplm_py.models.bivreg.notes import Review, check_can_fit, merged_rows
 from cplm_py.models.bivreg.result import BivReg
 from cplm_py.models.bivreg.rows import SharedRows, parts_of, read_formulas
-from cplm_py.models.bivreg.search import bootstrap, search, with_progress
+from cplm_py.models.bivreg.search import PairSearch, bootstrap, search_of, with_progress
 from cplm_py.rows.training import Training
 
+CONVENTIONS = Conventions(fitter="bivreg")
+
 _RESAMPLES = 150
+
+
+def _review(model: Model, found: Estimate) -> list[str]:
+    training = model.rows("A fit")
+    notes = Review(search_of(model).composition, found, training).notes()
+    parts = training.blueprint.specification.parts
+    if "shock" in parts and all(parts[x].offsets for x in SIDES) and not parts["shock"].offsets:
+        message = (
+            "Both counts have an offset() and the common shock has none, so the means are not in "
+            "proportion to it. For an exposure, use the argument offset=, which scales all three."
+        )
+        notes.append(warn(message))
+    return notes
 
 
 def fit_composition(
@@ -35,48 +50,31 @@ def fit_composition(
     composition: Composition,
     control: Control,
     method: str = "newton",
-) -> BivReg:
+) -> Model:
     """Fit one model to its training rows, and warn of whatever is amiss."""
     check_can_fit(composition, training)
-    bases = find_bases(training.source)
-    check_enough_rows(training, bases)
-    likelihood = Likelihood(composition.family(), bases)
-    found = search(composition, likelihood, training.source, control, method=method)
-    if not math.isfinite(found.maximum.value):
-        raise DataError(
-            "The likelihood is not finite at the starting values. Check the offsets, which must "
-            "be logarithms, and give each formula an intercept."
-        )
-    review = Review(composition, found, training)
-    notes = review.notes()
-    parts = training.blueprint.specification.parts
-    if (
-        "shock" in parts
-        and all(parts[side].offsets for side in SIDES)
-        and not parts["shock"].offsets
-    ):
-        message = (
-            "Both counts have an offset() and the common shock has none, so the means are not in "
-            "proportion to it. For an exposure, use the argument offset=, which scales all three."
-        )
-        notes.append(warn(message))
-    fields = regression_fields(request, training, found, control, found.inverse(), notes)
-    model = request.arguments.get("model")
-    return BivReg(
-        **fields, model=model, method=method, _composition=composition, _improper=review.improper
-    )
+    search = PairSearch(composition, method)
+    settings = Settings(request.origin(CONVENTIONS), control, search=search, review=_review)
+    model = fit(composition.family(), training, settings)
+    solution = model.solution_as(FixedSolution)
+    if not Review(composition, solution.estimate, training).improper:
+        return model
+    objection = "A fit has negative probabilities: refit it with constrain=True."
+    return replace(model, solution=replace(solution, objection=objection))
 
 
-def _bootstrapped(fit: BivReg, size: int, rng: np.random.Generator, progress: bool) -> BivReg:
-    merged = merged_rows(fit._rows("The bootstrap"))
-    likelihood = fit._estimate.likelihood
+def _bootstrapped(model: Model, size: int, rng: np.random.Generator, progress: bool) -> Model:
+    solution = model.solution_as(FixedSolution)
+    likelihood = solution.estimate.likelihood
+    merged = merged_rows(model.rows("The bootstrap"))
     turns = with_progress(range(size), "Bootstrap", progress)
-    thetas, notes = bootstrap(fit._composition, fit._estimate, merged, turns, rng)
+    thetas, notes = bootstrap(search_of(model).composition, solution.estimate, merged, turns, rng)
+    draws = np.array([np.concatenate(list(likelihood.values(x).values())) for x in thetas])
     return replace(
-        fit,
-        _covariance=likelihood.expand(np.atleast_2d(np.cov(thetas.T))),
-        _draws=np.array([np.concatenate(list(likelihood.values(x).values())) for x in thetas]),
-        _notes=(*fit._notes, *notes),
+        model,
+        covariance=likelihood.expand(np.atleast_2d(np.cov(thetas.T))),
+        solution=replace(solution, draws=draws),
+        notes=(*model.notes, *notes),
     )
 
 
@@ -164,8 +162,21 @@ def bivreg(
     >>> round(fit.loglik, 2), list(fit.parameters.index)
     (-4058.11, ['dispersion_N1', 'dispersion_N2', 'theta'])
     """
-    request = Request(bivreg, locals())
-    composition = compose(request.arguments, read_formulas(request))
+    request = Request(
+        bivreg,
+        locals(),
+        data=data,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        na_action=na_action,
+        contrasts=contrasts,
+        context=context,
+    )
+    barred = read_formulas(request, first, second, shock, zero)
+    asked = {"model": model, "dependence": dependence, "margins": margins, "mixing": mixing}
+    asked |= {"shock": shock, "zero": zero, "inflate": inflate}
+    composition = compose({**asked, "constrain": constrain}, barred)
     if model in ("BP-1", "BZIP-1") and shock is not None and request.formulas["shock"].mean.terms:
         raise ArgumentError(f"The shock of {model} has no covariates. Use model='{model[:-1]}2'.")
     if choice("method", method, ("newton", "em")) == "em" and composition.dependence not in LATENT:
@@ -181,6 +192,5 @@ def bivreg(
     settings = Control.parse(control)[0]
     parts = parts_of(composition, request.formulas)
     training = SharedRows.of(request, [parts]).training_for(parts)
-    check_offset(composition.family(), training)
-    fit = fit_composition(request, training, composition, settings, method)
-    return _bootstrapped(fit, size, rng, shown) if resampled else fit
+    fitted = fit_composition(request, training, composition, settings, method)
+    return BivReg(_model=_bootstrapped(fitted, size, rng, shown) if resampled else fitted)

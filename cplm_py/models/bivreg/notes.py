@@ -82,10 +82,9 @@ class Review:
 
     @cached_property
     def _eta(self) -> dict[str, Jet]:
-        likelihood = self.found.likelihood
-        block = self._block
-        eta = likelihood.predictors(block, likelihood.matrices(block), self.found.maximum.x)
-        return dict(zip(likelihood.spans, eta, strict=True))
+        return dict(
+            zip(self.found.likelihood.spans, self.found.predictors(self._block), strict=True)
+        )
 
     @property
     def _family(self) -> Bivariate:

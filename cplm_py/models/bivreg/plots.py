@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,14 @@ from scipy import special
 from cplm_py._arguments import choice, generator
 from cplm_py._errors import ArgumentError
 from cplm_py._types import Seed
-from cplm_py.inference.residuals import quantile_residuals
+from cplm_py.families.residuals import quantile_residuals
+from cplm_py.fitting.fixed import FixedSolution
+from cplm_py.fitting.model import Model
+from cplm_py.models.bivreg.families.base import Bivariate
+from cplm_py.models.bivreg.families.quantities import distinct_predictors
 from cplm_py.models.bivreg.notes import merged_rows
-from cplm_py.models.bivreg.prediction import distinct_predictors
+from cplm_py.models.bivreg.tables import frequencies
 from cplm_py.report.plotting import COLOURS, GUIDE, MARKERS, drawn, literal, panels
-
-if TYPE_CHECKING:
-    from cplm_py.models.bivreg.result import BivReg
 
 PANELS = ("frequencies", "qq", "first", "second")
 #: The least residual at which the heat map's colour is full, and the most points of a Q-Q plot.
@@ -68,19 +69,20 @@ def _margin(ax: Any, table: pd.DataFrame, which: int) -> None:
     ax.legend()
 
 
-def _quantile_plot(ax: Any, fit: BivReg, rng: np.random.Generator) -> None:
-    block = merged_rows(fit._rows("A plot"))
-    likelihood = fit._estimate.likelihood
+def _quantile_plot(ax: Any, model: Model, rng: np.random.Generator) -> None:
+    block = merged_rows(model.rows("A plot"))
     # A row stands for as many points as its weight: a systematic sample, if they are too many.
     ends = np.cumsum(block.frequencies)
     size = max(min(round(ends[-1]), _POINTS), 1)
     chosen = block.take(np.searchsorted(ends, (np.arange(size) + 0.5) * ends[-1] / size))
-    every = likelihood.predictors(chosen, likelihood.matrices(chosen), fit._estimate.maximum.x)
+    every = model.solution_as(FixedSolution).estimate.predictors(chosen)
     eta, positions, codes = distinct_predictors(every, *chosen.rows.y.T)
-    below, at, above = (x[codes] for x in fit._family.tails(chosen.rows.take(positions), eta))
+    below, at, above = (
+        x[codes] for x in model.family_as(Bivariate).tails(chosen.rows.take(positions), eta)
+    )
     scores = np.sort(quantile_residuals(below, at, above, rng), axis=0)
     normal = special.ndtri((np.arange(size) + 0.5) / size)
-    for j, name in enumerate(fit._responses):
+    for j, name in enumerate(model.responses):
         style = {"color": COLOURS[j], "markersize": 2.5, "rasterized": True}
         ax.plot(normal, scores[:, j], MARKERS[j], label=literal(name), **style)
     ax.axline((0, 0), slope=1, label="If the margin is right", **GUIDE)
@@ -89,7 +91,7 @@ def _quantile_plot(ax: Any, fit: BivReg, rng: np.random.Generator) -> None:
 
 
 def plot_pair(
-    fit: BivReg, which: str | Sequence[str] | None, ax: Any, seed: Seed, max_count: Any
+    model: Model, which: str | Sequence[str] | None, ax: Any, seed: Seed, max_count: Any
 ) -> Any:
     """`BivReg.plot`."""
     if which is None:
@@ -99,14 +101,14 @@ def plot_pair(
     ]
     if not names:
         raise ArgumentError("which names no panel.")
-    table = fit.frequencies(max_count)
+    table = frequencies(model, max_count)
     rng = generator(seed)
     axes = panels(ax, len(names), size=(6.4, 5.0))
     for name, one in zip(names, axes, strict=True):
         if name == "frequencies":
             _heat_map(one, table)
         elif name == "qq":
-            _quantile_plot(one, fit, rng)
+            _quantile_plot(one, model, rng)
         else:
             _margin(one, table, PANELS.index(name) - 2)
     return drawn(axes)

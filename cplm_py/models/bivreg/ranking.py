@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,19 +10,21 @@ from typing import Any
 import pandas as pd
 
 from cplm_py._arguments import flag, options, public
-from cplm_py._errors import ArgumentError, CplmError, CplmWarning, DataError, warn
+from cplm_py._errors import ArgumentError, CplmError, DataError, warn
 from cplm_py.engines.control import Control
 from cplm_py.fitting.checks import check_offset
+from cplm_py.fitting.model import Model
 from cplm_py.fitting.request import Request
+from cplm_py.fitting.updating import quietly
 from cplm_py.formula.formula import Formula
 from cplm_py.formula.table import as_table
 from cplm_py.models.bivreg.composition import MODELS, Composition, compose
 from cplm_py.models.bivreg.fitter import fit_composition
 from cplm_py.models.bivreg.result import BivReg
 from cplm_py.models.bivreg.rows import SharedRows, parts_of, read_formulas
-from cplm_py.models.bivreg.search import with_progress
-from cplm_py.report.summary import Section, Summary, notes_section
-from cplm_py.results.result import Result
+from cplm_py.models.bivreg.search import search_of, with_progress
+from cplm_py.report.summary import Section, Summary, notes_section, summary_of
+from cplm_py.results.result import Analysis
 
 _KEYS = ("model", "dependence", "margins", "mixing", "inflate")
 #: The ranking's arguments that go to every model as they are.
@@ -31,7 +32,7 @@ _COMMON = ("weights", "offset", "subset", "na_action", "contrasts", "control", "
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class BivRegRanking(Result):
+class BivRegRanking(Analysis):
     """The result of `bivreg_rank`.
 
     Attributes
@@ -48,13 +49,13 @@ class BivRegRanking(Result):
         """A row for each model, by increasing AIC. `note` has its warnings, or why it failed."""
         rows: dict[str, tuple[Any, ...]] = {
             name: (
-                x._composition.title,
+                search_of(x._model).composition.title,
                 x.n_params,
                 x.loglik,
                 x.aic,
                 x.bic,
                 x.converged,
-                " ".join(x._notes),
+                " ".join(x._model.notes),
             )
             for name, x in self.fits.items()
         }
@@ -84,7 +85,7 @@ class BivRegRanking(Result):
             Section("Bivariate count models, best first by AIC", shown.replace("nan", "")),
             notes_section(notes),
         ]
-        return Summary._of(table, sections)
+        return summary_of(table, sections)
 
 
 def _candidates(models: Any) -> dict[str, dict[str, Any]]:
@@ -121,23 +122,20 @@ def _formulas(request: Request, arguments: Mapping[str, Any]) -> dict[str, Formu
     return {name: x for name, x in request.formulas.items() if name not in optional}
 
 
-def _as_called(fit: BivReg, request: Request, arguments: Mapping[str, Any]) -> BivReg:
+def _as_called(model: Model, request: Request, arguments: Mapping[str, Any]) -> BivReg:
     """The fit, as if `bivreg` had been called for it."""
-    training = fit._rows("A ranking")
+    training = model.rows("A ranking")
     call = replace(
-        fit._call,
+        model.call,
         function="bivreg",
-        options={**arguments, **{k: x for k, x in fit._call.options.items() if k in _COMMON}},
-        objects={k: x for k, x in fit._call.objects.items() if k in _COMMON},
+        options={**arguments, **{k: x for k, x in model.call.options.items() if k in _COMMON}},
+        objects={k: x for k, x in model.call.objects.items() if k in _COMMON},
     )
-    objects = {k: x for k, x in training.objects.items() if k in _COMMON}
-    return replace(
-        fit,
-        model=arguments.get("model"),
-        _call=call,
-        _formulas=_formulas(request, arguments),
-        _training=replace(training, objects=objects),
+    training = replace(
+        training, objects={k: x for k, x in training.objects.items() if k in _COMMON}
     )
+    formulas = _formulas(request, arguments)
+    return BivReg(_model=replace(model, call=call, formulas=formulas, training=training))
 
 
 @public
@@ -191,8 +189,18 @@ def bivreg_rank(
     >>> ranking.table["AIC"].round().to_dict()
     {'BNB': 8162.0, 'BP-1': 8723.0, 'DP': 8888.0}
     """
-    request = Request(bivreg_rank, locals())
-    if read_formulas(request):
+    request = Request(
+        bivreg_rank,
+        locals(),
+        data=data,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        na_action=na_action,
+        contrasts=contrasts,
+        context=context,
+    )
+    if read_formulas(request, first, second, shock, zero):
         raise ArgumentError("In a ranking, give the terms of the zero parts as zero='~ z'.")
     flag("constrain", constrain)
     settings = Control.parse(control)[0]
@@ -207,7 +215,7 @@ def bivreg_rank(
     rows = SharedRows.of(request, list(parts.values()))
     any_name = next(iter(parts))  # every model has the same offsets for the two counts
     check_offset(compositions[any_name].family(), rows.training_for(parts[any_name]))
-    done: dict[tuple[Composition, bool], BivReg] = {}  # some models have two names
+    done: dict[tuple[Composition, bool], Model] = {}  # some models have two names
     fits = {}
     failures = {}
     for name in with_progress(list(compositions), "Models", flag("progress", progress)):
@@ -215,15 +223,16 @@ def bivreg_rank(
         key = composition, "shock" in arguments[name]
         try:
             if key not in done:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", CplmWarning)
+                with quietly():
                     training = rows.training_for(parts[name])
                     done[key] = fit_composition(request, training, composition, settings)
             fits[name] = _as_called(done[key], request, arguments[name])
         except CplmError as error:
             failures[name] = composition.title, str(error)
     ranked = dict(sorted(fits.items(), key=lambda item: round(item[1].aic, 6)))
-    if doubtful := [name for name, fit in ranked.items() if not fit.converged or fit._not_maximum]:
+    if doubtful := [
+        name for name, fit in ranked.items() if not fit.converged or fit._model.not_maximum
+    ]:
         warn(f"The rank of {', '.join(doubtful)} is in doubt: table['note'] says why.")
     return BivRegRanking(_call=request.call, fits=ranked, _failures=failures)
 
@@ -241,7 +250,7 @@ def _by_name(fits: Any) -> Mapping[str, BivReg]:
         raise ArgumentError("fits must be results of bivreg(), or the result of bivreg_rank().")
     if isinstance(fits, Mapping):
         return fits
-    names = [fit.model or fit._composition.title for fit in listed]
+    names = [fit.model or search_of(fit._model).composition.title for fit in listed]
     if len(set(names)) < len(names):
         names = [f"{i}: {name}" for i, name in enumerate(names, 1)]
     return dict(zip(names, listed, strict=True))

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,110 +14,50 @@ from cplm_py._arguments import choice
 from cplm_py._errors import ArgumentError
 from cplm_py._types import Array, Seed
 from cplm_py.distributions.copulas import COPULAS
-from cplm_py.engines.blocks import Source
-from cplm_py.engines.control import Control
-from cplm_py.engines.estimate import Estimate
-from cplm_py.engines.likelihood import Likelihood
-from cplm_py.families import jet
-from cplm_py.families.base import Part, Quantity
-from cplm_py.families.copulas import theta_of
 from cplm_py.families.jet import Jet
-from cplm_py.fitting.fixed import Regression
-from cplm_py.formula.syntax import expression
+from cplm_py.fitting.fixed import FixedSolution
 from cplm_py.inference import prediction
 from cplm_py.inference.intervals import wald_table
 from cplm_py.models.bivreg import prediction as bivariate
 from cplm_py.models.bivreg import tables as bivariate_tables
 from cplm_py.models.bivreg.composition import Composition
-from cplm_py.models.bivreg.families.base import Bivariate
 from cplm_py.models.bivreg.families.margins import SIDES
-from cplm_py.models.bivreg.search import search
-from cplm_py.report.summary import Section, Summary
+from cplm_py.models.bivreg.plots import plot_pair
+from cplm_py.models.bivreg.search import search_of
+from cplm_py.report.summary import Section, Summary, summary_of
 from cplm_py.report.tables import figure, format_table
+from cplm_py.results.fit import Fit
 from cplm_py.results.sections import call_section, closing_section, coefficient_section
-
-#: A single number's predictor, and the map from that to the number as it is reported.
-Scalar = tuple[str, Callable[[Any], Jet]]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class BivReg(Regression):
+class BivReg(Fit):
     """The result of `bivreg`.
 
     Its parts are named after the two responses, then ``"shock"``, and ``"zero"`` or one such as
     ``"zero_N1"`` for each inflated margin. Whatever belongs to one count, such as ``fitted()``, is
     a frame with a column for each.
-
-    Attributes
-    ----------
-    model : str or None
-        The name that was given as `model`.
-    method : str
     """
 
-    model: str | None
-    method: str
-
-    _family: Bivariate
-    _composition: Composition
-    _improper: bool  # some probabilities of the training rows are negative
-    #: The bootstrap's estimates, as (samples, `_values` end to end).
-    _draws: Array | None = None
+    _FIRST_SLOTS = (*Fit._FIRST_SLOTS, "model", "method")
 
     @property
-    def _responses(self) -> list[str]:
-        return list(self._blueprint.specification.responses)
-
-    def _label(self, name: Any) -> Any:
-        """A response's name as the formula has it, which may be in backticks."""
-        return expression(name, [x[1:-1] for x in self._responses if x.startswith("`")])
-
-    def _chosen(self, part: str | None) -> list[Part]:
-        return super()._chosen(self._label(part))
-
-    def _parts(self) -> Sequence[Part]:
-        names = dict(zip(SIDES, self._responses, strict=True))
-        others = {"shock": "shock", "zero": "zero"}
-        others |= {f"{side}_zero": f"zero_{name}" for side, name in names.items()}
-        # A response may itself be called zero or shock.
-        names |= {key: f"({x})" if x in names.values() else x for key, x in others.items()}
-        return [Part(name, f"{name}_", predictor) for predictor, name in names.items()]
-
-    def _quantities(self) -> Mapping[str, Quantity]:
-        return bivariate.quantities(self)
-
-    def _search(
-        self, likelihood: Likelihood, source: Source, control: Control, warm: Array | None
-    ) -> Estimate:
-        return search(self._composition, likelihood, source, control, warm)
+    def _composition(self) -> Composition:
+        return search_of(self._model).composition
 
     @property
-    def _not_maximum(self) -> str:
-        return "A fit has negative probabilities: refit it with constrain=True." * self._improper
+    def _draws(self) -> Array | None:
+        return self._model.solution_as(FixedSolution).draws
 
     @property
-    def _scalars(self) -> dict[str, Scalar]:
-        found: dict[str, Scalar] = {"dispersion": ("dispersion", jet.expm1)}
-        for side, name, kind in zip(SIDES, self._responses, self.margins, strict=True):
-            back = jet.expm1 if kind.startswith("nb") else jet.lift
-            found[f"dispersion_{name}"] = f"{side}_dispersion", back
-            found[f"P_{name}"] = f"{side}_power", jet.lift
-        if self.dependence in COPULAS:
-            found["theta"] = "dependence", partial(theta_of, COPULAS[self.dependence])
-        elif self.mixing:
-            found["sigma2"] = "dependence", jet.expm1
-        else:
-            found["alpha"] = "dependence", jet.lift
-        return {name: scalar for name, scalar in found.items() if scalar[0] in self._values}
+    def model(self) -> str | None:
+        """The name that was given as `model`."""
+        return self._model.call.options.get("model")
 
     @property
-    def _PROFILED(self) -> dict[str, tuple[str, Callable[[Any], Any]]]:  # type: ignore[override]
-        return {
-            name: (predictor, partial(_reported, back))
-            for name, (predictor, back) in self._scalars.items()
-        }
-
-    # Slots.
+    def method(self) -> str:
+        """ "newton" or "em"."""
+        return search_of(self._model).method
 
     @property
     def dependence(self) -> str:
@@ -144,12 +83,14 @@ class BivReg(Regression):
     def parameters(self) -> pd.DataFrame:
         """The dispersions, each P and the dependence parameter, with their standard errors."""
         rows = {}
-        for name, (predictor, back) in self._scalars.items():
-            i = self._spans[predictor].start
-            reported = back(Jet.variable(self._values[predictor][0], 0, 1))
-            error = abs(reported.gradient[0]) * math.sqrt(self._covariance[i, i]) or math.nan
+        for name, parameter in self._model.parameters.items():
+            predictor = parameter.predictor
+            back = parameter.value_at
+            i = self._model.spans[predictor].start
+            reported = back(Jet.variable(self._model.values[predictor][0], 0, 1))
+            error = abs(reported.gradient[0]) * math.sqrt(self._model.covariance[i, i]) or math.nan
             if self._draws is not None:
-                error = np.std(back(self._draws[:, i]).value, ddof=1)
+                error = np.std(back(self._draws[:, i]), ddof=1)
             rows[name] = reported.value, error
         return pd.DataFrame(
             list(rows.values()), list(rows), ["Estimate", "Std. Error"], dtype=float
@@ -163,7 +104,7 @@ class BivReg(Regression):
         """
         return (
             float(self.parameters["Estimate"].iloc[-1])
-            if "dependence" in self._values
+            if "dependence" in self._model.values
             else math.nan
         )
 
@@ -178,9 +119,11 @@ class BivReg(Regression):
         """The coefficients and `parameters` of each bootstrap sample; None with no bootstrap."""
         if self._draws is None:
             return None
-        columns = {name: self._draws[:, i] for name, i in self._places(None).items()}
-        for name, (predictor, back) in self._scalars.items():
-            columns[name] = back(self._draws[:, self._spans[predictor].start]).value
+        columns = {name: self._draws[:, i] for name, i in self._model.places().items()}
+        for name, parameter in self._model.parameters.items():
+            predictor = parameter.predictor
+            back = parameter.value_at
+            columns[name] = back(self._draws[:, self._model.spans[predictor].start])
         return pd.DataFrame(columns, copy=True)
 
     @property
@@ -191,15 +134,13 @@ class BivReg(Regression):
     @property
     def offset(self) -> pd.DataFrame:
         """Each count's total offset on the rows that were used."""
-        frame = self._frame("offset")
-        pairs = zip(self._responses, SIDES, strict=True)
+        frame = self._model.frame("offset")
+        pairs = zip(self._model.responses, SIDES, strict=True)
         return pd.DataFrame(
             {name: frame.offsets.get(side, 0.0) for name, side in pairs}, frame.index, copy=True
         )
 
-    # Generics.
-
-    def predict(
+    def predict(  # type: ignore[override]
         self,
         newdata: Any = None,
         type: str | None = None,
@@ -255,20 +196,20 @@ class BivReg(Regression):
 
     def _predict_rows(self, newdata: Any, supplied: Mapping[str, Any], **options: Any) -> Any:
         type, given, max_count = (options.pop(name) for name in ("type", "given", "max_count"))
-        name = choice("type", "response" if type is None else type, bivariate.types_of(self))
-        supplied = bivariate.supplied_arguments(self, **supplied)
+        name = choice("type", "response" if type is None else type, bivariate.types_of(self._model))
+        supplied = bivariate.supplied_arguments(self._model, **supplied)
         if (given is not None) != name.startswith("conditional"):
             raise ArgumentError(
                 'given= goes with type="conditional" or "conditional_mean", as in '
-                f"given={{{self._responses[0]!r}: 1}}."
+                f"given={{{self._model.responses[0]!r}: 1}}."
             )
         if max_count is not None and name not in bivariate_tables.DISTRIBUTIONS:
             raise ArgumentError(f"max_count has no effect on type={name!r}.")
         if name not in bivariate_tables.TYPES:
-            return bivariate.predict(self, newdata, name, supplied=supplied, **options)
+            return bivariate.predict(self._model, newdata, name, supplied=supplied, **options)
         if options["se_fit"] or options["interval"] not in ("none", None):
             raise ArgumentError(f"type={name!r} has no standard errors or intervals.")
-        return bivariate_tables.predict(self, newdata, name, supplied, given, max_count)
+        return bivariate_tables.predict(self._model, newdata, name, supplied, given, max_count)
 
     def residuals(self, type: str | None = None, *, seed: Seed = None) -> pd.DataFrame:
         """Each count's residuals from its own marginal law, on the training rows.
@@ -279,7 +220,7 @@ class BivReg(Regression):
             Quantile residuals are standard normal if the margin is right, and are randomised.
         seed : int or Generator, optional
         """
-        return bivariate.residuals(self, type, seed)
+        return bivariate.residuals(self._model, type, seed)
 
     def simulate(
         self,
@@ -291,8 +232,8 @@ class BivReg(Regression):
         weights: Any = None,
     ) -> pd.DataFrame:
         """`nsim` draws of both counts for each row: ``draws["sim_1"]`` has a column for each."""
-        supplied = bivariate.supplied_arguments(self, offset, weights)
-        return prediction.simulate(self, nsim, seed, newdata, supplied)
+        supplied = bivariate.supplied_arguments(self._model, offset, weights)
+        return prediction.simulate(self._model, nsim, seed, newdata, supplied)
 
     def frequencies(self, max_count: int | Sequence[int] | None = None) -> pd.DataFrame:
         """Observed against expected joint frequencies, with Pearson's residual of each cell.
@@ -316,7 +257,7 @@ class BivReg(Regression):
         >>> fit.frequencies(1)["observed"].tolist()
         [5118.0, 493.0, 273.0, 116.0]
         """
-        return bivariate_tables.frequencies(self, max_count)
+        return bivariate_tables.frequencies(self._model, max_count)
 
     def plot(
         self,
@@ -339,37 +280,33 @@ class BivReg(Regression):
         max_count : int or pair, optional
             As in `frequencies`.
         """
-        from cplm_py.models.bivreg.plots import plot_pair
-
-        return plot_pair(self, which, ax, seed, max_count)
+        return plot_pair(self._model, which, ax, seed, max_count)
 
     def summary(self) -> Summary:
         """The coefficients of each part, the other parameters, and the fit's criteria."""
         own = "own term of " if self.dependence == "shock" else ""
         titles = {"shock": "Common shock (log link):", "zero": "Extra (0, 0) pairs (logit link):"}
-        for side, name in zip(SIDES, self._responses, strict=True):
+        for side, name in zip(SIDES, self._model.responses, strict=True):
             titles[side] = f"Coefficients of {own}{name} (log link):"
             titles[f"{side}_zero"] = f"Extra zeros of {name} (logit link):"
         others = self.parameters
-        tau = f"Kendall's tau: {figure(self.tau, 4)}\n"
+        tau = f"Kendall's tau: {figure(self.tau, 4)}\n" if self.dependence in COPULAS else ""
         errors = (
             "use the observed information"
             if self._draws is None
             else f"are from {len(self._draws)} bootstrap samples"
         )
         sections = [
-            call_section(self),
+            call_section(self._model.call),
             Section(f"Model{f' {self.model}' if self.model else ''}: {self._composition.title}"),
-            *(coefficient_section(self, p.name, titles[p.predictor]) for p in self._chosen(None)),
+            *(
+                coefficient_section(self._model, p.name, titles[p.predictor])
+                for p in self._model.parts()
+            ),
             Section("Other parameters:", format_table(others, 4)) if len(others) else Section(),
             Section(
-                f"{tau * (self.dependence in COPULAS)}Log-likelihood: {self.loglik:.2f} on "
-                f"{self.n_params} Df\nAIC: {self.aic:.2f}"
+                f"{tau}Log-likelihood: {self.loglik:.2f} on {self.n_params} Df\nAIC: {self.aic:.2f}"
             ),
-            closing_section(self, f"Standard errors {errors}. Weights repeat the row."),
+            closing_section(self._model, f"Standard errors {errors}. Weights repeat the row."),
         ]
-        return Summary._of(wald_table(self), sections)
-
-
-def _reported(back: Callable[[Any], Jet], x: float) -> float:
-    return float(back(x).value)
+        return summary_of(wald_table(self._model), sections)

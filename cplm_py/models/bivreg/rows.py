@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -48,13 +48,14 @@ def two_counts(frame: Frame, labels: Sequence[str]) -> Rows:
     return Rows(y)
 
 
-def read_formulas(request: Request) -> tuple[str, ...]:
+def read_formulas(
+    request: Request, first: str, second: str, shock: Any, zero: Any
+) -> tuple[str, ...]:
     """Parse every formula of a call, and give the sides whose formula has a zero part."""
-    for side in (*SIDES, "first"):  # again, so that its dot leaves out the second response too
-        request.formula(side)
-    for name in ("shock", "zero"):
-        if request.arguments[name] is not None:
-            request.formula(name, response=False)
+    request.two_formulas({"first": first, "second": second})
+    for name, text in (("shock", shock), ("zero", zero)):
+        if text is not None:
+            request.formula(text, name, response=False)
     responses = [str(request.formulas[side].response) for side in SIDES]
     if responses[0] == responses[1]:
         raise FormulaError(f"Both formulas have the response {responses[0]}; give two counts.")
@@ -102,7 +103,7 @@ class SharedRows:
             {built: terms for (_, terms), built in names.items()},
             two_counts,
             "frequency",
-            {f"offset:{built}": request.arguments["offset"] for built in rates},
+            {f"offset:{built}": request.per_row["offset"] for built in rates},
         )
         return cls(training, MergedSource.of(training.block), names)
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TypeVar, cast
 
 import numpy as np
@@ -17,8 +18,11 @@ from cplm_py.engines.em import EM
 from cplm_py.engines.estimate import Estimate, estimate
 from cplm_py.engines.likelihood import Likelihood
 from cplm_py.families.jet import Jet
+from cplm_py.fitting.fixed import FixedSolution, Found, Search
+from cplm_py.fitting.model import Model
 from cplm_py.models.bivreg.composition import Composition
 from cplm_py.models.bivreg.families.base import Bivariate
+from cplm_py.rows.training import Training
 
 T = TypeVar("T")
 
@@ -114,7 +118,7 @@ def bootstrap(
     total = merged.frequencies.sum()
     likelihood = found.likelihood
     # From a boundary, a warm start could stay on a plateau that the resample should leave.
-    warm = None if _running(found) else found.maximum.x
+    warm = None if found.drifts else found.maximum.x
     draws = []
     failed = 0
     running = 0
@@ -153,3 +157,38 @@ def _lacks_columns(likelihood: Likelihood, block: Block) -> bool:
             if np.linalg.matrix_rank(x.cross(block.frequencies) / np.outer(sizes, sizes)) < x.width:
                 return True
     return False
+
+
+@dataclass(frozen=True, eq=False)
+class PairSearch(Search):
+    """The search that a composition needs. Refits use Newton's method."""
+
+    composition: Composition
+    method: str = "newton"
+
+    def maximum(
+        self, likelihood: Likelihood, source: Source, control: Control, warm: Array | None
+    ) -> Estimate:
+        return search(self.composition, likelihood, source, control, warm)
+
+    def first(
+        self,
+        likelihood: Likelihood,
+        training: Training,
+        control: Control,
+        inits: Mapping[str, Array],
+    ) -> Found:
+        found = search(self.composition, likelihood, training.source, control, method=self.method)
+        if not math.isfinite(found.maximum.value):
+            raise DataError(
+                "The likelihood is not finite at the starting values. Check the offsets, which "
+                "must be logarithms, and give each formula an intercept."
+            )
+        return Found(found, self)
+
+
+def search_of(model: Model) -> PairSearch:
+    """The search that fitted a model, which holds its composition."""
+    found = model.solution_as(FixedSolution).search
+    assert isinstance(found, PairSearch)
+    return found

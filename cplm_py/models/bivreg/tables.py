@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,17 +15,18 @@ from cplm_py._matrix import row_slices
 from cplm_py._types import Array, IntArray
 from cplm_py.families.jet import Jet
 from cplm_py.families.sums import pick
+from cplm_py.fitting.fixed import FixedSolution
+from cplm_py.fitting.model import Model
 from cplm_py.formula.frame import Frame
 from cplm_py.inference.prediction import frame_for, on_rows
 from cplm_py.models.bivreg.composition import LATENT
-from cplm_py.models.bivreg.families.base import Edges, binned_law
+from cplm_py.models.bivreg.families.base import Bivariate, Edges, binned_law
+from cplm_py.models.bivreg.families.quantities import distinct_predictors
 from cplm_py.models.bivreg.notes import merged_rows
-from cplm_py.models.bivreg.prediction import check_probabilities, distinct_predictors
+from cplm_py.models.bivreg.prediction import check_probabilities
 from cplm_py.models.bivreg.rows import LARGEST_COUNT
+from cplm_py.models.bivreg.search import search_of
 from cplm_py.rows.responses import is_fractional
-
-if TYPE_CHECKING:
-    from cplm_py.models.bivreg.result import BivReg
 
 DISTRIBUTIONS = ("joint", "conditional", "sum", "difference")
 TYPES = (*DISTRIBUTIONS, "conditional_mean")
@@ -52,7 +53,7 @@ def _check_size(rows: int, cells: float) -> None:
 
 
 def _summed(
-    fit: BivReg, eta: Sequence[Jet], edges: Edges, reduce: Callable[[Array], Array]
+    model: Model, eta: Sequence[Jet], edges: Edges, reduce: Callable[[Array], Array]
 ) -> Array:
     """`reduce` of each row's joint table, worked out a few rows at a time."""
     rows = len(eta[0].value)
@@ -60,7 +61,11 @@ def _summed(
     _check_size(rows, bins)
     # A shock or a mixture fills in every pair of counts before it sums them within bins.
     first, second = (int(ends[-1]) for ends in edges)
-    held = first * second if fit.dependence in LATENT else bins + first + second
+    held = (
+        first * second
+        if search_of(model).composition.dependence in LATENT
+        else bins + first + second
+    )
     if held > _MOST_HELD or rows * held > _MOST_SUMMED:
         raise DataError(
             f"This sums {held:,} probabilities for each of {rows:,} distinct row(s). The limits "
@@ -68,7 +73,10 @@ def _summed(
         )
     pieces = row_slices(max(rows, 1), 8 * held)
     return np.concatenate(
-        [reduce(fit._family.table([pick(x, piece) for x in eta], edges)) for piece in pieces]
+        [
+            reduce(model.family_as(Bivariate).table([pick(x, piece) for x in eta], edges))
+            for piece in pieces
+        ]
     )
 
 
@@ -81,9 +89,9 @@ def _pair(max_count: Any, least: int = 0) -> list[int]:
     return [whole("max_count", x, least, LARGEST_COUNT) for x in both]
 
 
-def _reaches(fit: BivReg, eta: Sequence[Jet], rows: int) -> list[int]:
+def _reaches(model: Model, eta: Sequence[Jet], rows: int) -> list[int]:
     """For each count, how far a table of so many rows goes: less far, if it would be too large."""
-    laws = fit._family.marginals(eta)
+    laws = model.family_as(Bivariate).marginals(eta)
     for tail in (_TAIL, 1e-6, 1e-4):
         last = [int(np.nanmax(law.quantile(1 - tail / 2), initial=0)) for law in laws]
         if _fits(rows, (last[0] + 1) * (last[1] + 1)):
@@ -100,17 +108,21 @@ def _units(last: Sequence[int]) -> Edges:
     return np.arange(last[0] + 2), np.arange(last[1] + 2)
 
 
-def _joint(fit: BivReg, eta: Sequence[Jet], rows: int, max_count: Any) -> tuple[Array, pd.Index]:
-    last = _reaches(fit, eta, rows) if max_count is None else _pair(max_count)
+def _joint(model: Model, eta: Sequence[Jet], rows: int, max_count: Any) -> tuple[Array, pd.Index]:
+    last = _reaches(model, eta, rows) if max_count is None else _pair(max_count)
     size = (last[0] + 1) * (last[1] + 1)
-    values = _summed(fit, eta, _units(last), lambda x: x.reshape(len(x), size))
-    return values, pd.MultiIndex.from_product([range(k + 1) for k in last], names=fit._responses)
+    values = _summed(model, eta, _units(last), lambda x: x.reshape(len(x), size))
+    return values, pd.MultiIndex.from_product([range(k + 1) for k in last], names=model.responses)
 
 
-def _combined(fit: BivReg, eta: Sequence[Jet], sign: int, max_count: Any) -> tuple[Array, pd.Index]:
+def _combined(
+    model: Model, eta: Sequence[Jet], sign: int, max_count: Any
+) -> tuple[Array, pd.Index]:
     """The law of the first count plus `sign` times the second."""
     most = None if max_count is None else whole("max_count", max_count, 0, 2 * LARGEST_COUNT)
-    last = [most, most] if most is not None and sign > 0 else _reaches(fit, eta, len(eta[0].value))
+    last = (
+        [most, most] if most is not None and sign > 0 else _reaches(model, eta, len(eta[0].value))
+    )
 
     def diagonals(table: Array) -> Array:
         total = np.zeros((len(table), sum(last) + 1))
@@ -118,29 +130,29 @@ def _combined(fit: BivReg, eta: Sequence[Jet], sign: int, max_count: Any) -> tup
             total[:, i : i + last[1] + 1] += table[:, i, ::sign]
         return total
 
-    values = _summed(fit, eta, _units(last), diagonals)
+    values = _summed(model, eta, _units(last), diagonals)
     low = last[1] * min(sign, 0)
     outcomes = np.arange(low, low + values.shape[1])
     if most is not None:  # beyond the table's reach, the probabilities are negligible
         wanted = np.arange(most * min(sign, 0), most + 1)
         values = np.pad(values, ((0, 0), (most, most)))[:, wanted - low + most]
         outcomes = wanted
-    return values, pd.Index(outcomes, name=(" + " if sign > 0 else " - ").join(fit._responses))
+    return values, pd.Index(outcomes, name=(" + " if sign > 0 else " - ").join(model.responses))
 
 
 def _given_counts(
-    fit: BivReg, newdata: Any, supplied: Mapping[str, Any], given: Any
+    model: Model, newdata: Any, supplied: Mapping[str, Any], given: Any
 ) -> tuple[Frame, int, Array]:
     """The frame, which count is given, and its value in each row."""
     if not isinstance(given, str) and not (isinstance(given, Mapping) and len(given) == 1):
         raise ArgumentError(
-            f"given must be like {{{fit._responses[0]!r}: 1}}, or a response's name."
+            f"given must be like {{{model.responses[0]!r}: 1}}, or a response's name."
         )
     word = given if isinstance(given, str) else next(iter(given))
-    name = choice("given", fit._label(word), fit._responses)
-    which = fit._responses.index(name)
+    name = choice("given", model.label(word), model.responses)
+    which = model.responses.index(name)
     if not isinstance(given, str):
-        frame = frame_for(fit, newdata, None, (), supplied)
+        frame = frame_for(model, newdata, None, (), supplied)
         return (
             frame,
             which,
@@ -148,25 +160,25 @@ def _given_counts(
         )
     if newdata is None:
         return (
-            frame_for(fit, None, None, (), supplied),
+            frame_for(model, None, None, (), supplied),
             which,
-            fit._rows("given").block.rows.y[:, which],
+            model.rows("given").block.rows.y[:, which],
         )
-    frame = frame_for(fit, newdata, None, ["given"], {**supplied, "given": name})
+    frame = frame_for(model, newdata, None, ["given"], {**supplied, "given": name})
     counts = frame.extras["given"]
     if (bad := (counts < 0) | (counts > LARGEST_COUNT) | is_fractional(counts)).any():
         raise DataError(f"{name} is not a count from 0 to {LARGEST_COUNT:,} in {frame.where(bad)}.")
     return frame, which, np.rint(counts)
 
 
-def _given_one(fit: BivReg, eta: Sequence[Jet], which: int, count: int, last: int | None) -> Array:
+def _given_one(model: Model, eta: Sequence[Jet], which: int, count: int, last: int | None) -> Array:
     """The other count's law, up to `last` or until it has all but a negligible probability."""
-    laws = fit._family.marginals(eta)
+    laws = model.family_as(Bivariate).marginals(eta)
     law = laws[which]
     marginal = np.exp(law.log_pmf(np.full(len(law), float(count))).value)[:, None]
     if not (marginal > 1e-280).all():
         raise DataError(
-            f"The model gives {fit._responses[which]} = {count} no probability in some rows, so "
+            f"The model gives {model.responses[which]} = {count} no probability in some rows, so "
             "there is no law of the other count given that."
         )
     size = 1 + int(laws[1 - which].quantile(1 - 1e-4).max() if last is None else last)
@@ -174,7 +186,7 @@ def _given_one(fit: BivReg, eta: Sequence[Jet], which: int, count: int, last: in
         own = np.array([count, count + 1])
         other = np.arange(size + 1)
         edges = (other, own) if which else (own, other)
-        found = _summed(fit, eta, edges, lambda x: x.reshape(len(x), -1)) / marginal
+        found = _summed(model, eta, edges, lambda x: x.reshape(len(x), -1)) / marginal
         left = 1 - found.sum(axis=1).min()
         # Rounding can leave a little that no further term would bring.
         if last is not None or left < _TAIL or (left < 1e-6 and found[:, -1].max() < 1e-15):
@@ -183,11 +195,11 @@ def _given_one(fit: BivReg, eta: Sequence[Jet], which: int, count: int, last: in
 
 
 def _conditional(
-    fit: BivReg, eta: Sequence[Jet], which: int, counts: Array, max_count: Any
+    model: Model, eta: Sequence[Jet], which: int, counts: Array, max_count: Any
 ) -> Array:
     last = None if max_count is None else whole("max_count", max_count, 0, LARGEST_COUNT)
     pieces = [
-        (rows, _given_one(fit, [pick(x, rows) for x in eta], which, int(count), last))
+        (rows, _given_one(model, [pick(x, rows) for x in eta], which, int(count), last))
         for count in np.unique(counts)
         for rows in [counts == count]
     ]
@@ -200,29 +212,29 @@ def _conditional(
 
 
 def predict(
-    fit: BivReg, newdata: Any, type: str, supplied: Mapping[str, Any], given: Any, max_count: Any
+    model: Model, newdata: Any, type: str, supplied: Mapping[str, Any], given: Any, max_count: Any
 ) -> Any:
     """The types of `BivReg.predict` that are summed from the joint table."""
     if given is None:
-        frame = frame_for(fit, newdata, None, (), supplied)
+        frame = frame_for(model, newdata, None, (), supplied)
         which = 0
         counts = np.zeros(len(frame))
     else:
-        frame, which, counts = _given_counts(fit, newdata, supplied, given)
-    every = fit._predictors(frame)
-    check_probabilities(fit, frame, every)
+        frame, which, counts = _given_counts(model, newdata, supplied, given)
+    every = model.predictors(frame)
+    check_probabilities(model, frame, every)
     eta, positions, codes = distinct_predictors(every, counts)
     if type == "joint":
-        values, columns = _joint(fit, eta, len(frame.table_index), max_count)
+        values, columns = _joint(model, eta, len(frame.table_index), max_count)
     elif given is None:
-        values, columns = _combined(fit, eta, 1 if type == "sum" else -1, max_count)
+        values, columns = _combined(model, eta, 1 if type == "sum" else -1, max_count)
     else:
-        values = _conditional(fit, eta, which, counts[positions], max_count)
-        columns = pd.RangeIndex(values.shape[1], name=fit._responses[1 - which])
+        values = _conditional(model, eta, which, counts[positions], max_count)
+        columns = pd.RangeIndex(values.shape[1], name=model.responses[1 - which])
     if type == "conditional_mean":
-        return on_rows(fit, frame, (values @ np.arange(values.shape[1]))[codes])
+        return on_rows(model, frame, (values @ np.arange(values.shape[1]))[codes])
     _check_size(len(frame.table_index), len(columns))
-    return on_rows(fit, frame, values[codes], range(len(columns))).set_axis(columns, axis=1)
+    return on_rows(model, frame, values[codes], range(len(columns))).set_axis(columns, axis=1)
 
 
 def _class_starts(y: Array, weights: Array) -> IntArray:
@@ -239,10 +251,9 @@ def _class_labels(starts: IntArray) -> list[str]:
     return [*closed, f"{starts[-1]}+"]
 
 
-def frequencies(fit: BivReg, max_count: Any) -> pd.DataFrame:
+def frequencies(model: Model, max_count: Any) -> pd.DataFrame:
     """`BivReg.frequencies`."""
-    block = merged_rows(fit._rows("frequencies()"))
-    likelihood = fit._estimate.likelihood
+    block = merged_rows(model.rows("frequencies()"))
     y = block.rows.y.T
     weights = block.frequencies
     first, second = (
@@ -250,18 +261,20 @@ def frequencies(fit: BivReg, max_count: Any) -> pd.DataFrame:
         if max_count is None
         else (np.arange(last + 1) for last in _pair(max_count, 1))
     )
-    every = likelihood.predictors(block, likelihood.matrices(block), fit._estimate.maximum.x)
+    every = model.solution_as(FixedSolution).estimate.predictors(block)
     eta, _, codes = distinct_predictors(every)
     sizes = np.bincount(codes, weights)
     expected = np.zeros((len(first), len(second)))
-    expected[:-1, :-1] = np.tensordot(sizes, _summed(fit, eta, (first, second), lambda x: x), 1)
+    expected[:-1, :-1] = np.tensordot(sizes, _summed(model, eta, (first, second), lambda x: x), 1)
     # The open classes hold what the margins have left.
     rows, columns = (
         sum(
             sizes[piece] @ binned_law(law.take(piece), edges)
             for piece in row_slices(len(law), 8 * edges[-1])
         )
-        for law, edges in zip(fit._family.marginals(eta), (first, second), strict=True)
+        for law, edges in zip(
+            model.family_as(Bivariate).marginals(eta), (first, second), strict=True
+        )
     )
     expected[:-1, -1] = rows - expected[:-1].sum(axis=1)
     expected[-1, :-1] = columns - expected[:, :-1].sum(axis=0)
@@ -273,7 +286,7 @@ def frequencies(fit: BivReg, max_count: Any) -> pd.DataFrame:
     classes = [pd.CategoricalIndex(x, x, ordered=True) for x in map(_class_labels, (first, second))]
     table = pd.DataFrame(
         {"observed": observed.ravel(), "expected": expected.ravel()},
-        pd.MultiIndex.from_product(classes, names=fit._responses),
+        pd.MultiIndex.from_product(classes, names=model.responses),
     )
     gap = table["observed"] - table["expected"]
     return table.assign(residual=(gap / np.sqrt(table["expected"])).where(gap != 0, 0.0))

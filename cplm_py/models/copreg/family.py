@@ -6,8 +6,9 @@ A row of `y` is the average size and the count. The mean is that of their produc
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -16,10 +17,11 @@ from cplm_py._types import Array, Numbers
 from cplm_py.distributions.copulas import Copula, logistic_log_density
 from cplm_py.distributions.special import trigamma
 from cplm_py.families import jet
-from cplm_py.families.base import Family, Predictor, Rows
+from cplm_py.families.base import Ending, Family, Parameter, Predictor, Quantity, Rows
 from cplm_py.families.continuous import Gamma, log_gamma
 from cplm_py.families.copulas import conditional_log_odds, dependence_predictor, theta_of
-from cplm_py.families.counts import Poisson, log_poisson
+from cplm_py.families.count_kernels import log_poisson
+from cplm_py.families.counts import Poisson
 from cplm_py.families.jet import Jet
 from cplm_py.families.truncated import ZeroTruncated
 from cplm_py.models.copreg import policy_loss
@@ -31,6 +33,8 @@ PHI_BOUNDS = (1e-6, 1e3)
 _STEP = 1e-4
 #: For each copula's predictor, a value at which Kendall's tau is about 0.6.
 _STRONG = {"gaussian": 1.1, "frank": 1.45, "clayton": 1.4, "gumbel": 0.9}
+
+_KNOWN = "The standard errors treat it as known."
 
 
 def _slopes(shape: Numbers, log_x: Numbers, log_odds: Array) -> tuple[Array, Array]:
@@ -100,12 +104,20 @@ def mostly_single_claims(count: Array, weights: Array) -> bool:
     return bool(np.average(count == 1, weights=weights) > 0.6)
 
 
+def _dispersion_warning(ending: Ending) -> str:
+    if not ending.at_bound:
+        return ""
+    return f"phi is at its bound of {math.exp(ending.predictor):g}. {_KNOWN}"
+
+
 @dataclass(frozen=True)
 class MixedCopula(Family):
     """The predictors are log mu, log of the Poisson mean, log phi and the copula's own."""
 
     copula: Copula
     truncation: str = "joint"
+
+    support = "amount"
 
     @property
     def predictors(self) -> tuple[Predictor, ...]:
@@ -116,6 +128,55 @@ class MixedCopula(Family):
             Predictor("disp", 2.0, lower, upper),
             dependence_predictor(self.copula, late=True),
         )
+
+    @property
+    def links(self) -> Mapping[str, str]:
+        return {"severity": "log", "frequency": "log"}
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        def theta(x: Any) -> Any:
+            return theta_of(self.copula, x).value
+
+        return (
+            Parameter("phi", "disp", np.exp, warning=_dispersion_warning),
+            Parameter("theta", "dependence", theta, warning=self._dependence_warning),
+            Parameter("tau", "dependence", lambda x: self.copula.tau(theta(x))),
+        )
+
+    def _dependence_warning(self, ending: Ending) -> str:
+        if not ending.at_bound:
+            return ""
+        theta = theta_of(self.copula, ending.predictor).value
+        if theta == self.copula.independence:
+            return (
+                f"theta is at its bound of {theta:g}, which is independence: the "
+                f'{self.copula.name} copula has no negative dependence. Try copula="gaussian" or '
+                f'"frank". {_KNOWN}'
+            )
+        return (
+            f"theta is at its bound of {theta:g}: size and count are almost perfectly dependent. "
+            f"Check that the size is the average per claim, not the total. {_KNOWN}"
+        )
+
+    def quantities(self) -> dict[str, Quantity]:
+        def log_premium(rows: Rows, eta: Sequence[Jet]) -> Jet:
+            return self.log_moment(eta, 1, 1) + log_claim_probability(eta[1])
+
+        def count(log_rate: Jet) -> Jet:
+            rate = jet.exp(log_rate)
+            return jet.where(rate.value < 1e-8, 1 + rate / 2, rate / -jet.expm1(-rate))
+
+        loss = Quantity(lambda rows, eta: self.log_moment(eta, 1, 1), jet.exp)
+        return {
+            "loss": loss,
+            "response": loss,  # `predict` gives the size and the count side by side instead
+            "size": Quantity(lambda rows, eta: self.log_moment(eta, 1, 0), jet.exp),
+            "count": Quantity.of_predictor(1, "frequency", count),
+            "premium": Quantity(log_premium, jet.exp),
+            "frequency": Quantity.of_predictor(1, "frequency", jet.exp),
+            "severity": Quantity.of_predictor(0, "severity", jet.exp),
+        }
 
     def law(self, eta: Sequence[Jet]) -> MixedCopulaLaw:
         """The law of a row, but for its two means."""

@@ -11,16 +11,15 @@ from typing import Any
 import numpy as np
 
 from cplm_py._arguments import choice, flag, number, public
-from cplm_py._errors import ArgumentError, BoundaryWarning, DataError, FormulaError, warn
+from cplm_py._errors import ArgumentError, DataError, FormulaError
 from cplm_py.distributions.copulas import COPULAS
 from cplm_py.engines.control import Control
-from cplm_py.engines.estimate import Estimate
-from cplm_py.engines.likelihood import Likelihood
 from cplm_py.families.base import Rows
-from cplm_py.families.copulas import predictor_of, theta_of
+from cplm_py.families.copulas import predictor_of
 from cplm_py.fitting.claim_checks import NOTABLE_LEVEL, is_off, level_notes, screen_claims
-from cplm_py.fitting.fixed import fit_family, regression_fields
-from cplm_py.fitting.notes import convergence_notes, drift_notes
+from cplm_py.fitting.conventions import Conventions
+from cplm_py.fitting.model import Model
+from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
 from cplm_py.formula.formula import Formula
 from cplm_py.formula.frame import Frame
@@ -34,9 +33,11 @@ from cplm_py.models.copreg.family import (
 )
 from cplm_py.models.copreg.law import TRUNCATIONS
 from cplm_py.models.copreg.result import CopReg
-from cplm_py.models.copreg.search import ByParts, search
+from cplm_py.models.copreg.search import CopulaSearch, independent_margins
 from cplm_py.rows.responses import counts_of, numeric_response
 from cplm_py.rows.training import Training
+
+CONVENTIONS = Conventions(fitter="copreg", prediction="loss")
 
 _SELECTION = (
     'Most policies have one claim, so under truncation="joint" the dependence is learnt largely '
@@ -50,17 +51,15 @@ def size_and_count(frame: Frame, labels: Sequence[str]) -> Rows:
     return Rows(np.column_stack([numeric_response(frame, labels), counts_of(frame, labels, 1)]))
 
 
-def _fixed(family: MixedCopula, request: Request) -> dict[str, float]:
+def _held(family: MixedCopula, phi: Any, theta: Any) -> dict[str, float]:
     """The predictors that the arguments `phi` and `theta` hold."""
     fixed = {}
-    given = request.arguments
-    if given["phi"] is not None:
-        given["phi"] = number("phi", given["phi"], *PHI_BOUNDS, closed=True)
-        fixed["disp"] = math.log(given["phi"])
-    if given["theta"] is not None:
+    if phi is not None:
+        fixed["disp"] = math.log(number("phi", phi, *PHI_BOUNDS, closed=True))
+    if theta is not None:
         name = f"theta of the {family.copula.name} copula"
-        given["theta"] = number(name, given["theta"], *family.copula.bounds, closed=True)
-        fixed["dependence"] = float(predictor_of(family.copula, given["theta"]))
+        value = number(name, theta, *family.copula.bounds, closed=True)
+        fixed["dependence"] = float(predictor_of(family.copula, value))
     return fixed
 
 
@@ -90,38 +89,18 @@ def _check_responses(training: Training, dispersion_known: bool) -> None:
         )
 
 
-def _boundary_notes(found: Estimate, family: MixedCopula) -> list[str]:
-    copula = family.copula
-    values = found.values
-    notes = []
-    if found.at_bound("dependence"):
-        theta = theta_of(copula, values["dependence"][0]).value
-        notes.append(
-            f"theta is at its bound of {theta:g}, which is independence: the {copula.name} copula "
-            'has no negative dependence. Try copula="gaussian" or "frank".'
-            if theta == copula.independence
-            else f"theta is at its bound of {theta:g}: size and count are almost perfectly "
-            "dependent. Check that the size is the average per claim, not the total."
-        )
-    if found.at_bound("disp"):
-        notes.append(f"phi is at its bound of {math.exp(values['disp'][0]):g}.")
-    return [
-        warn(f"{note} The standard errors treat it as known.", BoundaryWarning) for note in notes
-    ]
-
-
-def _level_notes(fit: CopReg, training: Training) -> tuple[list[str], list[str]]:
+def _level_notes(model: Model) -> tuple[list[str], list[str]]:
     """Compare the losses of the fitted rows with their expectations."""
-    block = training.block
-    frame = fit._frame("The fit")
+    block = model.rows("The fit").block
+    frame = model.frame("The fit")
     observed = block.frequencies @ block.rows.y.prod(axis=1)
     # The copula's quadrature costs as much as the fit, so the marginal fits are tried first.
-    size, rate = replace(fit, _values=fit._independent_values)._predictors(frame)[:2]
+    size, rate = independent_margins(model).predictors(frame)[:2]
     logs = (size + rate - log_claim_probability(rate)).value
     if not is_off(block.frequencies @ np.exp(logs) / observed, NOTABLE_LEVEL):
         return [], []
     try:
-        logs = fit._family.log_moment(fit._predictors(frame), 1, 1).value
+        logs = model.family_as(MixedCopula).log_moment(model.predictors(frame), 1, 1).value
     except DataError:  # Poisson means beyond the limit of predictions
         return [], []
     return level_notes(
@@ -196,44 +175,40 @@ def copreg(
     >>> round(fit.theta, 1)
     0.4
     """
-    request = Request(copreg, locals())
+    request = Request(
+        copreg,
+        locals(),
+        data=data,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        na_action=na_action,
+        contrasts=contrasts,
+        context=context,
+    )
+
     family = MixedCopula(
         COPULAS[choice("copula", copula, COPULAS)], choice("truncation", truncation, TRUNCATIONS)
     )
     if choice("method", method, ("newton", "mbp")) != "mbp" and update_rho is not None:
         raise ArgumentError('update_rho goes with method="mbp".')
-    update = update_rho is None or flag("update_rho", update_rho)
-    settings = Control.parse(control)[0]
-    fixed = _fixed(family, request)
-    # The severity is read again once both responses are known, since a dot leaves both out.
-    formulas = {name: request.formula(name) for name in ("severity", "frequency", "severity")}
+    search = CopulaSearch(method, update_rho is None or flag("update_rho", update_rho))
+    limits = Control.parse(control)[0]
+    fixed = _held(family, phi, theta)
+    formulas = request.two_formulas({"severity": severity, "frequency": frequency})
     _check_no_response_is_a_term(formulas)
-    labels = {name: str(formula.response) for name, formula in formulas.items()}
-    screened = screen_claims(request, labels["frequency"], labels["severity"], claims_only=True)
+    size, count = (str(formula.response) for formula in formulas.values())
+    screened = screen_claims(request, count, size, inconsistent, claims_only=True)
     # The frequency comes first here, so that it takes the `offset` argument.
     parts = {x: request.fixed_only(request.one_part(formulas[x])) for x in reversed(formulas)}
     training = request.prepare(parts, size_and_count, "frequency", rows=screened.rows)
     _check_responses(training, phi is not None)
-
-    independent = fit_family(family, training, Control(), fixed | {"dependence": 0.0})
-    likelihood = Likelihood(family, independent.likelihood.bases, fixed)
-    by_parts = ByParts(family, training.block, independent.maximum.x, update)
-    found = search(
-        likelihood, training.source, settings, independent, by_parts if method == "mbp" else None
+    model = fit(
+        family, training, Settings(request.origin(CONVENTIONS), limits, fixed, search=search)
     )
-    notes = [
-        *convergence_notes(found.maximum.failure or independent.maximum.failure),
-        *_boundary_notes(found, family),
-        *drift_notes(found, training.blueprint),
-    ]
-    selected = truncation == "joint" and theta is None
-    selected &= mostly_single_claims(training.block.rows.y[:, 1], training.block.frequencies)
-    fit = CopReg(
-        **regression_fields(request, training, found, settings, found.inverse(), notes),
-        method=method,
-        _independent_values=independent.values,
-        _independent_loglik=float(independent.maximum.value),
-    )
-    warned, level = _level_notes(fit, training)
-    remarks = (*screened.remarks, *[_SELECTION] * selected, *level)
-    return replace(fit, _notes=(*notes, *warned), _remarks=remarks)
+    remarks = list(screened.remarks)
+    single = mostly_single_claims(training.block.rows.y[:, 1], training.block.frequencies)
+    if truncation == "joint" and theta is None and single:
+        remarks.append(_SELECTION)
+    warned, level = _level_notes(model)
+    return CopReg(_model=replace(model, notes=(*model.notes, *warned), remarks=(*remarks, *level)))

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cplm_py._arguments import generator
 from cplm_py._types import Array, IntArray, Seed
+from cplm_py.fitting.model import Model
 from cplm_py.inference.bins import Bins
+from cplm_py.models.copreg.family import MixedCopula
 from cplm_py.report.charts import binned_chart
-
-if TYPE_CHECKING:
-    from cplm_py.models.copreg.result import CopReg
 
 #: About so many policies are drawn for the fitted means.
 _DRAWS = 200_000
@@ -35,13 +34,13 @@ def _class_starts(count: Array) -> Array:
     return np.array(starts)
 
 
-def plot_size_by_count(fit: CopReg, ax: Any, seed: Seed) -> Any:
+def plot_size_by_count(model: Model, ax: Any, seed: Seed) -> Any:
     """By class of the count: the sizes over their fitted means, observed and simulated."""
-    block = fit._rows("plot()").block
-    eta = fit._predictors(fit._frame("plot()"))
+    block = model.rows("plot()").block
+    eta = model.predictors(model.frame("plot()"))
     (size, count) = block.rows.y.T
     weights = block.frequencies
-    expected = np.exp(fit._family.log_moment(eta, 1, 0).value)
+    expected = np.exp(model.family_as(MixedCopula).log_moment(eta, 1, 0).value)
     starts = _class_starts(count)
 
     def classes(counts: Array) -> IntArray:
@@ -49,17 +48,17 @@ def plot_size_by_count(fit: CopReg, ax: Any, seed: Seed) -> Any:
 
     rng = generator(seed)
     rows = rng.choice(len(size), _DRAWS, p=weights / weights.sum())
-    drawn, counts = fit._family.law(eta).sample(rng, eta[1].value[rows])
+    drawn, counts = model.family_as(MixedCopula).law(eta).sample(rng, eta[1].value[rows])
     ratios = drawn * (np.exp(eta[0].value) / expected)[rows]
     codes = classes(counts)
     fitted = np.bincount(codes, ratios, len(starts)) / np.bincount(codes, minlength=len(starts))
     table = Bins(classes(count), weights, weights).table(size / expected, {})
-    table[f"{fit.copula.capitalize()} copula"] = fitted
+    table[f"{model.family_as(MixedCopula).copula.name.capitalize()} copula"] = fitted
     lasts = [*(starts[1:] - 1), count.max()]
     table.index = pd.Index(
         [f"{a:g}" if a == b else f"{a:g}-{b:g}" for a, b in zip(starts, lasts, strict=True)]
     )
-    across = fit._blueprint.specification.responses[1]
+    across = model.responses[1]
     return binned_chart(
         table, "Size against count", across, "Average size over its fitted mean"
     ).plot(ax)

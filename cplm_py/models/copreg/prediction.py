@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,44 +14,19 @@ from cplm_py._errors import ArgumentError
 from cplm_py._types import Array, Seed
 from cplm_py.distributions.copulas import normal_score
 from cplm_py.distributions.counts import count_quantile
-from cplm_py.families import jet
-from cplm_py.families.base import Quantity, Rows
+from cplm_py.families.base import Rows
 from cplm_py.families.jet import Jet
+from cplm_py.fitting.model import Model
 from cplm_py.formula.frame import Frame
 from cplm_py.inference import prediction
 from cplm_py.inference.prediction import frame_for, on_rows, on_training_rows
 from cplm_py.inference.two_responses import labelled_draws, residual_type
 from cplm_py.models.copreg import policy_loss
-from cplm_py.models.copreg.family import MixedCopula, log_claim_probability
+from cplm_py.models.copreg.family import MixedCopula
 from cplm_py.models.copreg.law import MOST_DRAWS_KEPT, claim_probability, limited
-
-if TYPE_CHECKING:
-    from cplm_py.models.copreg.result import CopReg
 
 #: The types of `predict` for the two responses, in order.
 _RESPONSES = ("size", "count")
-
-
-def quantities(family: MixedCopula) -> dict[str, Quantity]:
-    """The types of `predict`."""
-
-    def log_premium(rows: Rows, eta: Sequence[Jet]) -> Jet:
-        return family.log_moment(eta, 1, 1) + log_claim_probability(eta[1])
-
-    def count(log_rate: Jet) -> Jet:
-        rate = jet.exp(log_rate)
-        return jet.where(rate.value < 1e-8, 1 + rate / 2, rate / -jet.expm1(-rate))
-
-    loss = Quantity(lambda rows, eta: family.log_moment(eta, 1, 1), jet.exp)
-    return {
-        "loss": loss,
-        "response": loss,  # `predict` gives the size and the count side by side instead
-        "size": Quantity(lambda rows, eta: family.log_moment(eta, 1, 0), jet.exp),
-        "count": Quantity.of_predictor(1, "frequency", count),
-        "premium": Quantity(log_premium, jet.exp),
-        "frequency": Quantity.of_predictor(1, "frequency", jet.exp),
-        "severity": Quantity.of_predictor(0, "severity", jet.exp),
-    }
 
 
 def levels_of(name: str, given: Any) -> list[float]:
@@ -62,9 +37,9 @@ def levels_of(name: str, given: Any) -> list[float]:
     return [number(name, x, 0, 1) for x in items]
 
 
-def _quantile(fit: CopReg, frame: Frame, kind: str, level: float, conditional: bool) -> Array:
-    eta = fit._predictors(frame)
-    law = fit._family.law(eta)
+def _quantile(model: Model, frame: Frame, kind: str, level: float, conditional: bool) -> Array:
+    eta = model.predictors(frame)
+    law = model.family_as(MixedCopula).law(eta)
     log_rate = eta[1].value
     claim = claim_probability(eta[1].value)
     if kind == "count":
@@ -77,18 +52,20 @@ def _quantile(fit: CopReg, frame: Frame, kind: str, level: float, conditional: b
     return found
 
 
-def quantiles(fit: CopReg, q: Any, newdata: Any, type: str, conditional: bool, offset: Any) -> Any:
+def quantiles(model: Model, q: Any, newdata: Any, type: str, conditional: bool, offset: Any) -> Any:
     """`CopReg.quantile`."""
     levels = levels_of("q", q)
     kind = choice("type", type, ("loss", *_RESPONSES))
     given = flag("conditional", conditional)
-    frame = frame_for(fit, newdata, None, (), {"offset": offset})
-    found = np.column_stack([_quantile(fit, frame, kind, level, given) for level in levels])
-    return on_rows(fit, frame, found, levels) if np.ndim(q) else on_rows(fit, frame, found[:, 0])
+    frame = frame_for(model, newdata, None, (), {"offset": offset})
+    found = np.column_stack([_quantile(model, frame, kind, level, given) for level in levels])
+    return (
+        on_rows(model, frame, found, levels) if np.ndim(q) else on_rows(model, frame, found[:, 0])
+    )
 
 
 def predict(
-    fit: CopReg,
+    model: Model,
     newdata: Any,
     supplied: Mapping[str, Any],
     type: str | None,
@@ -97,19 +74,19 @@ def predict(
     level: float,
 ) -> Any:
     """`CopReg.predict` for rows in memory."""
-    kind = choice("type", "loss" if type is None else type, fit._quantities())
+    kind = choice("type", "loss" if type is None else type, model.quantities())
     if kind == "response":
-        both = [predict(fit, newdata, supplied, x, se_fit, interval, level) for x in _RESPONSES]
-        return pd.concat(both, axis=1, keys=fit._blueprint.specification.responses)
+        both = [predict(model, newdata, supplied, x, se_fit, interval, level) for x in _RESPONSES]
+        return pd.concat(both, axis=1, keys=model.responses)
     if interval != "prediction":
-        return prediction.predict(fit, newdata, kind, se_fit, interval, level, supplied)
+        return prediction.predict(model, newdata, kind, se_fit, interval, level, supplied)
     if kind == "severity":
         raise ArgumentError('A prediction interval of the average size is for type="size".')
     flag("se_fit", se_fit)
-    table = prediction.predict(fit, newdata, kind, True, "none", level, supplied)
+    table = prediction.predict(model, newdata, kind, True, "none", level, supplied)
     unconditional = {"premium": "loss", "frequency": "count"}
     ends = quantiles(
-        fit,
+        model,
         [(1 - level) / 2, (1 + level) / 2],
         newdata,
         unconditional.get(kind, kind),
@@ -120,20 +97,25 @@ def predict(
 
 
 def simulate(
-    fit: CopReg, nsim: int, seed: Seed, newdata: Any, supplied: Mapping[str, Any], conditional: bool
+    model: Model,
+    nsim: int,
+    seed: Seed,
+    newdata: Any,
+    supplied: Mapping[str, Any],
+    conditional: bool,
 ) -> pd.DataFrame:
     """`CopReg.simulate`."""
     rng = generator(seed)
-    frame = frame_for(fit, newdata, None, (), supplied)
+    frame = frame_for(model, newdata, None, (), supplied)
     nsim = whole("nsim", nsim, 1, max(MOST_DRAWS_KEPT // max(len(frame), 1), 1))
-    eta = fit._predictors(frame)
+    eta = model.predictors(frame)
     given = flag("conditional", conditional)
-    law = fit._family.law(eta)
+    law = model.family_as(MixedCopula).law(eta)
     draws = np.empty((len(frame), nsim, 2))
     for i in range(nsim):
         size, draws[:, i, 1] = law.sample_policies(rng, eta[1].value, given)
         draws[:, i, 0] = size * np.exp(eta[0].value)
-    return labelled_draws(fit, frame, draws)
+    return labelled_draws(model, frame, draws)
 
 
 def _count_log_odds(family: MixedCopula, rows: Rows, eta: Sequence[Jet], share: Array) -> Array:
@@ -158,12 +140,12 @@ def _size_scores(family: MixedCopula, rows: Rows, eta: Sequence[Jet]) -> Array:
     return np.asarray(np.where(below < above, 1, -1) * special.ndtri_exp(np.minimum(below, above)))
 
 
-def residuals(fit: CopReg, type: str | None, seed: Seed) -> Any:
+def residuals(model: Model, type: str | None, seed: Seed) -> Any:
     """`CopReg.residuals`."""
     kind = residual_type(type, ("pearson", "response", "quantile"))
-    block = fit._rows("residuals()").block
-    eta = fit._predictors(fit._frame("residuals()"))
-    family = fit._family
+    block = model.rows("residuals()").block
+    eta = model.predictors(model.frame("residuals()"))
+    family = model.family_as(MixedCopula)
     rows = block.rows
     if kind == "quantile":
         counts = _count_log_odds(family, rows, eta, generator(seed).random(len(rows)))
@@ -172,4 +154,4 @@ def residuals(fit: CopReg, type: str | None, seed: Seed) -> Any:
         means, spreads = family.moments(rows, eta)
         scale = np.sqrt(block.frequencies[:, None]) / spreads if kind == "pearson" else 1.0
         found = (rows.y - means) * scale
-    return on_training_rows(fit, found, fit._blueprint.specification.responses)
+    return on_training_rows(model, found, model.responses)

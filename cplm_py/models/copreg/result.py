@@ -3,106 +3,52 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cplm_py._arguments import choice
 from cplm_py._errors import ArgumentError
-from cplm_py._types import Array, Seed
-from cplm_py.engines.blocks import Source
-from cplm_py.engines.control import Control
-from cplm_py.engines.estimate import Estimate, estimate
-from cplm_py.engines.likelihood import Likelihood
-from cplm_py.families.base import Part, Quantity
-from cplm_py.families.copulas import theta_of
-from cplm_py.fitting.fixed import Regression
+from cplm_py._types import Seed
+from cplm_py.fitting.fixed import FixedSolution
 from cplm_py.inference import intervals
 from cplm_py.inference.anova import chi_square_tail
 from cplm_py.inference.intervals import Interval
-from cplm_py.models.copreg import prediction as copreg_predictions
+from cplm_py.inference.profiles import profile_parameter
+from cplm_py.models.copreg import prediction
 from cplm_py.models.copreg.family import MixedCopula
-from cplm_py.models.copreg.search import search
-from cplm_py.report.summary import Section, Summary
+from cplm_py.models.copreg.plots import plot_size_by_count
+from cplm_py.models.copreg.search import search_of
+from cplm_py.models.copreg.total_loss import TotalLoss, total_loss
+from cplm_py.report.summary import Section, Summary, summary_of
 from cplm_py.report.tables import TitledTable, figure, format_p_values, format_table
+from cplm_py.results.fit import Fit
 from cplm_py.results.sections import call_section, closing_section, coefficient_section
-
-if TYPE_CHECKING:
-    from cplm_py.models.copreg.total_loss import TotalLoss
-
-
-class _Scalar(float):
-    """A float that also has the index of R's value, a vector of one element with an empty name."""
-
-    __slots__ = ()
-
-    @property
-    def index(self) -> pd.Index:
-        """R's ``names``."""
-        return pd.Index([""])
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CopReg(Regression):
+class CopReg(Fit):
     """The result of `copreg`. Its parts are ``"severity"`` and ``"frequency"``.
 
     The types of `predict` are, for a policy that has a claim, ``"loss"`` (size times count; the
     default), ``"size"``, ``"count"`` and ``"response"`` (those two side by side); for any policy,
     ``"premium"`` (its expected loss) and ``"frequency"`` (the Poisson mean); and ``"severity"``,
     the mean of the gamma margin.
-
-    Attributes
-    ----------
-    method : str
     """
 
-    method: str
-
-    _family: MixedCopula
-    #: As `_values` and `loglik`, for the two marginal fits.
-    _independent_values: Mapping[str, Array]
-    _independent_loglik: float
-    _remarks: tuple[str, ...] = ()
-
-    def _parts(self) -> Sequence[Part]:
-        return [Part(name, f"{name}_", name) for name in ("severity", "frequency")]
-
-    def _quantities(self) -> Mapping[str, Quantity]:
-        return copreg_predictions.quantities(self._family)
-
-    def _predict_rows(self, newdata: Any, supplied: Mapping[str, Any], **options: Any) -> Any:
-        return copreg_predictions.predict(self, newdata, supplied, **options)
-
-    def _search(
-        self, likelihood: Likelihood, source: Source, control: Control, warm: Array | None
-    ) -> Estimate:
-        if warm is not None:
-            return estimate(likelihood, source, control, warm=warm)
-        margins = replace(likelihood, fixed={**likelihood.fixed, "dependence": 0.0})
-        return search(likelihood, source, control, estimate(margins, source, control))
+    _FIRST_SLOTS = (*Fit._FIRST_SLOTS, "method")
 
     @property
-    def _PROFILED(self) -> dict[str, tuple[str, Callable[[Any], Any]]]:  # type: ignore[override]
-        copula = self._family.copula
-        return {
-            "phi": ("disp", np.exp),
-            "theta": ("dependence", lambda x: theta_of(copula, x).value),
-            "tau": ("dependence", lambda x: copula.tau(theta_of(copula, x).value)),
-        }
+    def _family(self) -> MixedCopula:
+        return self._model.family_as(MixedCopula)
 
-    def _number(self, slot: str) -> float:
-        name, back = self._PROFILED[slot]
-        return float(back(self._values[name][0]))
-
-    def _error(self, name: str, type: str = "model", cluster: Any = None) -> float:
-        """A single predictor's standard error; zero if it is fixed or on a bound."""
-        place = self._spans[name].start
-        plain = type == "model" and cluster is None
-        matrix = self._covariance if plain else self._other_covariance(type, cluster)
-        return math.sqrt(matrix[place, place])
+    @property
+    def method(self) -> str:
+        """ "newton" or "mbp"."""
+        return search_of(self._model).method
 
     @property
     def copula(self) -> str:
@@ -117,23 +63,32 @@ class CopReg(Regression):
     @property
     def theta(self) -> float:
         """The copula's parameter; for the Gaussian copula, the correlation rho."""
-        return _Scalar(self._number("theta"))
+        return self._model.number("theta")
 
     @property
     def tau(self) -> float:
         """Kendall's tau of the copula. Ties make that of the observed sizes and counts smaller."""
-        return self._number("tau")
+        return self._model.number("tau")
 
     @property
     def phi(self) -> float:
         """The gamma's dispersion, which is its squared coefficient of variation."""
-        return self._number("phi")
+        return self._model.number("phi")
 
     @property
     def offset(self) -> pd.Series:
         """The frequency's total offset on the rows that were used."""
-        frame = self._frame("offset")
+        frame = self._model.frame("offset")
         return pd.Series(frame.offsets.get("frequency", 0.0), frame.index, copy=True)
+
+    def _predict_rows(self, newdata: Any, supplied: Mapping[str, Any], **options: Any) -> Any:
+        return prediction.predict(self._model, newdata, supplied, **options)
+
+    def _error(self, name: str, type: str = "model", cluster: Any = None) -> float:
+        """A single predictor's standard error; zero if it is fixed or on a bound."""
+        place = self._model.spans[name].start
+        matrix = self._model.full_covariance(type, cluster)
+        return math.sqrt(matrix[place, place])
 
     def independence_test(self) -> pd.DataFrame:
         """The likelihood-ratio test against the two marginal fits, as a table of one row.
@@ -141,10 +96,12 @@ class CopReg(Regression):
         Independence is on the edge of the Clayton and Gumbel families, so their p-value is from
         an equal mixture of zero and a chi-square (Self and Liang, 1987).
         """
-        if "dependence" in self._estimate.likelihood.fixed:
+        if "dependence" in self._model.solution.held:
             raise ArgumentError("The test of independence needs theta to be estimated, not fixed.")
         dependent = self.theta != self._family.copula.independence
-        statistic = max(2 * (self.loglik - self._independent_loglik), 0.0) * dependent
+        statistic = (
+            max(2 * (self.loglik - search_of(self._model).independent_loglik), 0.0) * dependent
+        )
         halved = self._family.copula.one_sided and dependent
         row = {
             "tau": self.tau,
@@ -157,11 +114,14 @@ class CopReg(Regression):
         return TitledTable.of(pd.DataFrame([row], [self.copula]), heading)
 
     def _wald_number(self, slot: str, type: str, cluster: Any) -> Interval:
-        name, back = self._PROFILED[slot]
+        name = self._model.parameters[slot].predictor
+        back = self._model.parameters[slot].value_at
         (limits,) = (p for p in self._family.predictors if p.name == name)
 
         def interval(z: float) -> tuple[float, float]:
-            ends = self._values[name][0] + z * self._error(name, type, cluster) * np.array([-1, 1])
+            ends = self._model.values[name][0] + z * self._error(name, type, cluster) * np.array(
+                [-1, 1]
+            )
             low, high = back(np.clip(ends, limits.lower, limits.upper))
             return low, high
 
@@ -192,13 +152,14 @@ class CopReg(Regression):
         if choice("method", "wald" if method is None else method, ("wald", "profile")) != "wald":
             return super().confint(parm, level, method=method, type=type, cluster=cluster)
         others = {}
-        for slot, (name, _) in self._PROFILED.items():
-            if self._estimate.at_bound(name):
-                if self._training is not None or parm is not None:
-                    others[slot] = self._profile_number(slot)
-            elif name not in self._estimate.likelihood.fixed:
+        found = self._model.solution_as(FixedSolution).estimate
+        for slot, parameter in self._model.free_parameters.items():
+            if found.at_bound(parameter.predictor):
+                if self._model.training is not None or parm is not None:
+                    others[slot] = profile_parameter(self._model, slot)
+            else:
                 others[slot] = self._wald_number(slot, type, cluster)
-        return intervals.confint(self, parm, level, others, type=type, cluster=cluster)
+        return intervals.confint(self._model, parm, level, others, type=type, cluster=cluster)
 
     def quantile(
         self,
@@ -220,7 +181,7 @@ class CopReg(Regression):
         conditional : bool
             Given a claim. If False, each is zero with the Poisson's probability of no claim.
         """
-        return copreg_predictions.quantiles(self, q, newdata, type, conditional, offset)
+        return prediction.quantiles(self._model, q, newdata, type, conditional, offset)
 
     def simulate(
         self,
@@ -237,7 +198,7 @@ class CopReg(Regression):
         Each policy has a claim unless `conditional` is False; then both are zero if it has none.
         """
         supplied = {"offset": offset, "weights": weights}
-        return copreg_predictions.simulate(self, nsim, seed, newdata, supplied, conditional)
+        return prediction.simulate(self._model, nsim, seed, newdata, supplied, conditional)
 
     def total_loss(
         self,
@@ -264,9 +225,7 @@ class CopReg(Regression):
         level : float or list of float
             The levels of VaR and TVaR.
         """
-        from cplm_py.models.copreg.total_loss import total_loss
-
-        return total_loss(self, nsim, seed, newdata, offset, conditional, level)
+        return total_loss(self._model, nsim, seed, newdata, offset, conditional, level)
 
     def residuals(self, type: str | None = None, *, seed: Seed = None) -> Any:
         """The residuals of the size and of the count, in their laws given a claim.
@@ -279,7 +238,7 @@ class CopReg(Regression):
         seed : int or Generator, optional
             For the count's quantile residuals, which are randomised.
         """
-        return copreg_predictions.residuals(self, type, seed)
+        return prediction.residuals(self._model, type, seed)
 
     def plot(
         self, which: str | Sequence[str] | None = None, *, ax: Any = None, seed: Seed = 0
@@ -296,17 +255,17 @@ class CopReg(Regression):
             return super().plot(which, ax=ax, seed=seed)
         if len(names) > 1:
             raise ArgumentError('Draw "dependence" and the other panels in separate calls.')
-        from cplm_py.models.copreg.plots import plot_size_by_count
-
-        return plot_size_by_count(self, ax, seed)
+        return plot_size_by_count(self._model, ax, seed)
 
     def _dependence_section(self) -> Section:
         rows = {}
-        for slot, (name, back) in self._PROFILED.items():
-            centre = self._values[name][0]
+        for slot, parameter in self._model.parameters.items():
+            name = parameter.predictor
+            back = parameter.value_at
+            centre = self._model.values[name][0]
             slope = (back(centre + 1e-5) - back(centre - 1e-5)) / 2e-5
-            label = f"{slot} (fixed)" if name in self._estimate.likelihood.fixed else slot
-            rows[label] = self._number(slot), slope * self._error(name) or np.nan
+            label = f"{slot} (fixed)" if name in self._model.solution.held else slot
+            rows[label] = self._model.number(slot), slope * self._error(name) or np.nan
         table = pd.DataFrame(list(rows.values()), list(rows), ["Estimate", "Std. Error"])
         title = f"Dispersion and dependence ({self.copula} copula, {self.truncation} truncation):"
         return Section(title, format_table(table, 4))
@@ -320,22 +279,22 @@ class CopReg(Regression):
             f"Number of {'Newton steps' if self.method == 'newton' else 'cycles by parts'}: "
             f"{self.iter}",
         ]
-        if "dependence" not in self._estimate.likelihood.fixed:
+        if "dependence" not in self._model.solution.held:
             test = self.independence_test().iloc[0]
             p_value = format_p_values([test["Pr(>Chisq)"]])[0].strip()
             lines.insert(
                 0, f"Test of independence: Chisq {figure(test['Chisq'], 4)}, p-value {p_value}"
             )
         sections = [
-            call_section(self),
-            coefficient_section(self, "severity", "Severity coefficients (gamma with log link):"),
+            call_section(self._model.call),
             coefficient_section(
-                self, "frequency", "Frequency coefficients (Poisson with log link):"
+                self._model, "severity", "Severity coefficients (gamma with log link):"
+            ),
+            coefficient_section(
+                self._model, "frequency", "Frequency coefficients (Poisson with log link):"
             ),
             self._dependence_section(),
             Section("\n".join(lines)),
-            closing_section(
-                self, "Standard errors use the full observed information.", *self._remarks
-            ),
+            closing_section(self._model, "Standard errors use the full observed information."),
         ]
-        return Summary._of(intervals.wald_table(self), sections)
+        return summary_of(intervals.wald_table(self._model), sections)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,7 +17,11 @@ from cplm_py.engines.likelihood import Likelihood, sum_rows
 from cplm_py.engines.newton import invert
 from cplm_py.families.copulas import theta_of
 from cplm_py.families.jet import Jet
+from cplm_py.fitting.fixed import FixedSolution, Found, Search, finite_maximum
+from cplm_py.fitting.model import Model
+from cplm_py.fitting.notes import convergence_notes
 from cplm_py.models.copreg.family import MixedCopula
+from cplm_py.rows.training import Training
 
 #: Rows with one claim, and rows with more, on which rival peaks are looked for.
 _SKETCH_ROWS = 200
@@ -107,7 +112,7 @@ def _rival_starts(likelihood: Likelihood, block: Block, independent: Array) -> I
         yield np.append(independent[:-2] + np.concatenate(moves), peak[-2:])
 
 
-def search(
+def _highest(
     likelihood: Likelihood,
     source: Source,
     control: Control,
@@ -131,3 +136,60 @@ def search(
             seen += [start[-1], rival.maximum.x[-1]]
             best = rival if rival.maximum.value > best.maximum.value + 1e-6 else best
     return best
+
+
+@dataclass(frozen=True, eq=False)
+class CopulaSearch(Search):
+    """From the two marginal fits, whose estimates it keeps."""
+
+    method: str  # "newton" or "mbp"
+    update_rho: bool = True
+    independent_values: Mapping[str, Array] = field(default_factory=dict)
+    independent_loglik: float = math.nan
+
+    def maximum(
+        self, likelihood: Likelihood, source: Source, control: Control, warm: Array | None
+    ) -> Estimate:
+        if warm is not None:
+            return estimate(likelihood, source, control, warm=warm)
+        return _highest(
+            likelihood, source, control, estimate(_margins(likelihood), source, control)
+        )
+
+    def first(
+        self,
+        likelihood: Likelihood,
+        training: Training,
+        control: Control,
+        inits: Mapping[str, Array],
+    ) -> Found:
+        independent = finite_maximum(_margins(likelihood), training.source, Control(), inits)
+        by_parts = None
+        if self.method == "mbp":
+            assert isinstance(likelihood.family, MixedCopula)
+            start = independent.maximum.x
+            by_parts = ByParts(likelihood.family, training.block, start, self.update_rho)
+        found = _highest(likelihood, training.source, control, independent, by_parts)
+        learnt = replace(
+            self,
+            independent_values=independent.values,
+            independent_loglik=float(independent.maximum.value),
+        )
+        notes = [] if found.maximum.failure else convergence_notes(independent.maximum.failure)
+        return Found(found, learnt, tuple(notes))
+
+
+def _margins(likelihood: Likelihood) -> Likelihood:
+    return replace(likelihood, fixed={**likelihood.fixed, "dependence": 0.0})
+
+
+def search_of(model: Model) -> CopulaSearch:
+    """The search that fitted a model."""
+    search = model.solution_as(FixedSolution).search
+    assert isinstance(search, CopulaSearch)
+    return search
+
+
+def independent_margins(model: Model) -> Model:
+    """The model with the estimates of the two marginal fits, for predictions."""
+    return replace(model, values=search_of(model).independent_values)

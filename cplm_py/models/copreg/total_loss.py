@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,22 +12,22 @@ import pandas as pd
 from cplm_py._arguments import flag, generator, whole
 from cplm_py._errors import ArgumentError, CplmError, DataError, rows_phrase, warn
 from cplm_py._types import Array, IntArray, Seed
+from cplm_py.fitting.model import Model
 from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.frame import Frame
 from cplm_py.formula.selection import numbers_of
 from cplm_py.formula.table import Table, as_table
 from cplm_py.inference.prediction import frame_for
+from cplm_py.models.copreg.family import MixedCopula
 from cplm_py.models.copreg.law import claim_probability
 from cplm_py.models.copreg.prediction import levels_of
+from cplm_py.models.copreg.search import independent_margins
 from cplm_py.report.charts import label, leave_room
 from cplm_py.report.plotting import GUIDE, line_style, panels
-from cplm_py.report.summary import Section, Summary, notes_section
+from cplm_py.report.summary import Section, Summary, notes_section, summary_of
 from cplm_py.report.tables import format_table
-from cplm_py.results.result import Result
+from cplm_py.results.result import Analysis
 from cplm_py.rows.responses import is_fractional
-
-if TYPE_CHECKING:
-    from cplm_py.models.copreg.result import CopReg
 
 #: Limits on the portfolios, on one portfolio's policies, and on their product.
 _MOST_PORTFOLIOS, _MOST_POLICIES, _MOST_DRAWS = 10**7, 10**7, 10**9
@@ -48,7 +48,7 @@ def _risk(totals: Array, level: float) -> tuple[tuple[float, float], tuple[float
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TotalLoss(Result):
+class TotalLoss(Analysis):
     """The result of `CopReg.total_loss`. It leaves out the uncertainty of the estimates.
 
     Attributes
@@ -130,7 +130,7 @@ class TotalLoss(Result):
             notes.insert(0, f"Observed total: {self.observed:.6g}")
         table = self.table
         shown = format_table(table.map(lambda x: float(f"{x:.6g}")), 4)
-        return Summary._of(table, [Section(title, shown), notes_section(notes)])
+        return summary_of(table, [Section(title, shown), notes_section(notes)])
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the histograms under the copula and under independence, and return the axes."""
@@ -177,7 +177,7 @@ def _policies(frame: Frame, fitted: bool) -> IntArray:
 
 
 def _simulate(
-    fit: CopReg,
+    model: Model,
     frame: Frame,
     rows: IntArray,
     nsim: int,
@@ -185,11 +185,11 @@ def _simulate(
     conditional: bool,
 ) -> tuple[Array, float]:
     """Draws of the total, and its exact mean."""
-    eta = fit._predictors(frame)
-    law = fit._family.law(eta)
+    eta = model.predictors(frame)
+    law = model.family_as(MixedCopula).law(eta)
     scale = np.exp(eta[0].value[rows])
     log_rate = eta[1].value[rows]
-    means = np.exp(fit._family.log_moment(eta, 1, 1).value)[rows]
+    means = np.exp(model.family_as(MixedCopula).log_moment(eta, 1, 1).value)[rows]
     totals = np.zeros(nsim)
     together = max(_BATCH // len(rows), 1)
     for first in range(0, nsim, together):
@@ -201,9 +201,9 @@ def _simulate(
     return totals, float(np.sum(means if conditional else means * claim_probability(log_rate)))
 
 
-def _check_all_claim(fit: CopReg, table: Table) -> None:
+def _check_all_claim(model: Model, table: Table) -> None:
     """Warn if a portfolio that is taken to have only policies with claims shows otherwise."""
-    label = fit._blueprint.specification.responses[1]
+    label = model.responses[1]
     try:
         counts = numbers_of(Evaluator(table, Memory()).variable(label), label)
     except CplmError:  # a portfolio need not have the response
@@ -216,7 +216,7 @@ def _check_all_claim(fit: CopReg, table: Table) -> None:
 
 
 def total_loss(
-    fit: CopReg,
+    model: Model,
     nsim: int,
     seed: Seed,
     newdata: Any,
@@ -230,24 +230,24 @@ def total_loss(
     given = conditional is None or flag("conditional", conditional)
     rng = generator(seed)
     if newdata is not None:
-        newdata = as_table(newdata, fit._blueprint.memory.labels)
+        newdata = as_table(newdata, model.blueprint.memory.labels)
         if conditional is None:
-            _check_all_claim(fit, newdata)
-    frame = frame_for(fit, newdata, None, (), {"offset": offset})
+            _check_all_claim(model, newdata)
+    frame = frame_for(model, newdata, None, (), {"offset": offset})
     rows = _policies(frame, newdata is None)
     if nsim * len(rows) > _MOST_DRAWS:
         raise ArgumentError(
             f"nsim times the {len(rows):,} policies may be at most {_MOST_DRAWS:,}, so nsim at "
             f"most {_MOST_DRAWS // len(rows):,}."
         )
-    models = fit, replace(fit, _values=fit._independent_values)
+    models = model, independent_margins(model)
     draws, means = zip(*(_simulate(x, frame, rows, nsim, rng, given) for x in models), strict=True)
     seen = newdata is None and given
     return TotalLoss(
-        _call=fit._call,
+        _call=model.call,
         draws=pd.DataFrame(np.column_stack(draws), columns=list(_MODELS)),
         expected=pd.Series(means, list(_MODELS)),
-        observed=float(fit._rows("This").block.rows.y.prod(axis=1)[rows].sum())
+        observed=float(model.rows("This").block.rows.y.prod(axis=1)[rows].sum())
         if seen
         else math.nan,
         n_policies=len(rows),

@@ -3,37 +3,41 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 from scipy import special
 
-from cplm_py.engines.control import Control
-from cplm_py.engines.estimate import Estimate
-from cplm_py.families import jet
-from cplm_py.families.base import Part, Quantity
-from cplm_py.families.counts import NegativeBinomial
-from cplm_py.fitting.arguments import SHAPE, CountFit, theta_and_error
-from cplm_py.fitting.fixed import Regression, regression_fields
+from cplm_py._errors import ArgumentError
+from cplm_py.fitting.family_names import ChosenFamily, families_of, family_word, read_family
+from cplm_py.fitting.model import Model
 from cplm_py.fitting.request import Request
 from cplm_py.formula.terms import Terms
-from cplm_py.inference.intervals import wald_table
-from cplm_py.report.summary import Section, Summary
+from cplm_py.inference.intervals import log_error, wald_table
+from cplm_py.report.summary import Section, Summary, summary_of
 from cplm_py.report.tables import figure, format_coefficients
-from cplm_py.results.deviance import residual_quartiles
+from cplm_py.results.fit import Fit
 from cplm_py.results.sections import (
     call_section,
     closing_section,
     coefficient_section,
     quartile_section,
 )
-from cplm_py.rows.training import Training, largest_count
 
 
-def both_parts(request: Request) -> dict[str, Terms]:
+def count_family(dist: Any, theta: Any = None, part: str = "count") -> ChosenFamily:
+    """The family for a `dist` argument, which has the log link."""
+    chosen = read_family(dist, families_of("count"), theta=theta, argument="dist", part=part)
+    if chosen.link != "log":
+        raise ArgumentError(f"The {part} part's distribution has the log link, not {chosen.link}.")
+    return chosen
+
+
+def both_parts(request: Request, formula: str) -> dict[str, Terms]:
     """The two parts of the formula. With no bar, both get the same terms and offsets."""
-    parsed = request.formula()
+    parsed = request.formula(formula)
     count = request.fixed_only(parsed.mean, "glmer")
     return {
         "count": count,
@@ -41,80 +45,84 @@ def both_parts(request: Request) -> dict[str, Terms]:
     }
 
 
-def pscl_fields(
-    request: Request, training: Training, found: Estimate, control: Control, notes: list[str]
-) -> dict[str, Any]:
-    """The fields of a `PsclFit`."""
-    zeros = "zero" in training.blueprint.designs
-    residuals = "pearson" if zeros else "deviance"
-    return regression_fields(request, training, found, control, found.inverse(), notes) | {
-        "dist": request.arguments["dist"],
-        "_count_range": (0 if zeros else 1, largest_count(training.source)),
-        "_quartiles": residual_quartiles(found, training, residuals),
-    }
+def dist_of(model: Model, argument: str = "dist", default: str = "poisson") -> str:
+    """The name of the distribution that an argument of the call chose."""
+    return str(family_word(model.call.options.get(argument, default)))
+
+
+def count_theta(model: Model, name: str = "theta") -> float:
+    """A negative binomial's shape: infinite for the Poisson, and NaN for any other count."""
+    if name in model.parameters:
+        return model.number(name)
+    part = "zero" if name == "zero_theta" else "count"
+    return math.nan if _parameters_of(model, part) else math.inf
+
+
+def _parameters_of(model: Model, part: str) -> dict[str, str]:
+    """The slots of a part's parameters, by the names that a summary prints."""
+    own = (name for name, parameter in model.parameters.items() if parameter.part == part)
+    return {name.removeprefix(f"{part}_"): name for name in own}
+
+
+def _part_section(model: Model, part: str, title: str) -> Section:
+    """A part's coefficients, and a row such as Log(theta) for each estimated parameter."""
+    rows = {}
+    for shown, name in _parameters_of(model, part).items():
+        if not math.isnan(error := log_error(model, model.parameters[name])):
+            log = math.log(model.number(name))
+            rows[f"Log({shown})"] = [log, error, log / error, 2 * special.ndtr(-abs(log / error))]
+    if not rows:
+        return coefficient_section(model, part, title)
+    table = wald_table(model, part)
+    both = pd.DataFrame([*table.to_numpy(), *rows.values()], [*table.index, *rows], table.columns)
+    return Section(title, format_coefficients(both))
+
+
+def _parameter_lines(model: Model, by_part: bool) -> list[str]:
+    """Lines such as ``Theta = 1.2``, or ``Theta: count = 1.2``. A geometric's is not shown."""
+    values: dict[str, list[str]] = {}
+    for part, argument in (("count", "dist"), ("zero", "zero_dist")):
+        if dist_of(model, argument) != "geometric":
+            for shown, name in _parameters_of(model, part).items():
+                label = f"{part} = " if by_part else ""
+                values.setdefault(shown.title(), []).append(label + figure(model.number(name)))
+    joint = ": " if by_part else " = "
+    return [name + joint + ", ".join(texts) for name, texts in values.items()]
+
+
+def pscl_summary(model: Model, titles: Mapping[str, str], by_part: bool = False) -> Summary:
+    """The summary, given each part's title. With `by_part`, each theta is named by its part."""
+    lines = [
+        *_parameter_lines(model, by_part),
+        f"Number of Newton iterations: {model.iterations}",
+        f"Log-likelihood: {figure(model.loglik)} on {model.n_params} Df",
+    ]
+    sections = [
+        call_section(model.call),
+        quartile_section(f"{model.conventions.residuals.title()} residuals:", model.quartiles),
+        *(_part_section(model, part, title) for part, title in titles.items()),
+        Section("\n".join(lines)),
+        closing_section(model, "Standard errors use the observed information."),
+    ]
+    return summary_of(wald_table(model), sections)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PsclFit(CountFit, Regression):
-    """A count model whose zeros are inflated, modelled apart or absent.
+class ZerosFit(Fit):
+    """The slots of a count model whose zeros are inflated, modelled apart or absent."""
 
-    Attributes
-    ----------
-    dist : str
-        The law of the count part.
-    """
-
-    dist: str
-    _quartiles: tuple[float, ...] | None  # of the default residuals
-
-    _PROFILED = {"theta": (SHAPE, NegativeBinomial.theta_of)}  # noqa: RUF012 (a ClassVar)
-
-    def _parts(self) -> list[Part]:
-        return [Part("count", "count_", "count"), Part("zero", "zero_", "zero")]
-
-    def _count_quantities(self) -> dict[str, Quantity]:
-        return {
-            "count": Quantity.of_predictor(0, "count", jet.exp),
-            "link": Quantity.of_predictor(0, "count"),
-        }
+    @property
+    def dist(self) -> str:
+        """The distribution of the count part."""
+        return dist_of(self._model)
 
     @property
     def theta(self) -> float:
         """The count part's shape: 1 for the geometric, and infinite for the Poisson."""
-        return theta_and_error(self)[0]
+        return count_theta(self._model)
 
     @property
     def SE_logtheta(self) -> float:
         """The standard error of log theta; NaN unless theta was estimated and is finite."""
-        return theta_and_error(self)[1]
-
-    def _part_section(self, part: str, title: str) -> Section:
-        """A part's coefficients, and its Log(theta) if that was estimated."""
-        theta, error = theta_and_error(self, NegativeBinomial(part=part).shape_name)
-        if math.isnan(error):
-            return coefficient_section(self, part, title)
-        table = wald_table(self, part)
-        z = math.log(theta) / error
-        row = [math.log(theta), error, z, 2 * special.ndtr(-abs(z))]
-        rows = pd.DataFrame([*table.to_numpy(), row], [*table.index, "Log(theta)"], table.columns)
-        return Section(title, format_coefficients(rows))
-
-    def _summary(self, titles: dict[str, str], theta: str) -> Summary:
-        """The summary, given each part's title and the line on theta."""
-        lines = [
-            theta,
-            f"Number of Newton iterations: {self.iter}",
-            f"Log-likelihood: {figure(self.loglik)} on {self.n_params} Df",
-        ]
-        sections = [
-            call_section(self),
-            quartile_section(f"{self._DEFAULT_RESIDUALS.title()} residuals:", self._quartiles),
-            *(self._part_section(part, title) for part, title in titles.items()),
-            Section("\n".join(filter(None, lines))),
-            closing_section(self, "Standard errors use the observed information."),
-        ]
-        return Summary._of(wald_table(self), sections)
-
-    @property
-    def _theta_line(self) -> str:
-        return f"Theta = {figure(self.theta)}" if self.dist == "negbin" else ""
+        theta = self._model.parameters.get("theta")
+        return math.nan if theta is None else log_error(self._model, theta)

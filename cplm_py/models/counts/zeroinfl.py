@@ -7,51 +7,35 @@ from dataclasses import dataclass
 from typing import Any
 
 from cplm_py._arguments import choice, public
-from cplm_py.families import jet
-from cplm_py.families.base import Quantity
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.families.links import BINARY_LINKS, BinaryLink
 from cplm_py.fitting import checks
-from cplm_py.fitting.arguments import count_family, read_control, starting_values
-from cplm_py.fitting.fixed import fit_family
-from cplm_py.fitting.notes import (
-    mean_notes,
-    probability_notes,
-    sample_predictor,
-    theta_notes,
-    vanished_zero_notes,
-)
+from cplm_py.fitting.arguments import read_control, starting_values
+from cplm_py.fitting.conventions import Conventions
+from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
-from cplm_py.models.counts.shared import PsclFit, both_parts, pscl_fields
+from cplm_py.models.counts.shared import ZerosFit, both_parts, count_family, pscl_summary
 from cplm_py.report.summary import Summary
-from cplm_py.rows.responses import count_response
+from cplm_py.results.fit import Fit
+
+CONVENTIONS = Conventions(fitter="zeroinfl", quartiles=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ZeroInfl(PsclFit):
+class ZeroInfl(ZerosFit):
     """The result of `zeroinfl`.
 
     Its parts are ``"count"`` and ``"zero"``. The types of `predict` are ``"response"``,
     ``"count"`` (the mean without the extra zeros), ``"zero"`` (the probability of an extra zero),
     ``"prob"`` (of each count) and ``"link"`` (the count part's linear predictor).
-
-    Attributes
-    ----------
-    link : str
-        The zero part's.
     """
 
-    link: str
+    _FIRST_SLOTS = (*Fit._FIRST_SLOTS, "dist", "link")
 
-    def _quantities(self) -> dict[str, Quantity]:
-        link = BinaryLink(self.link)
-        return {
-            "response": Quantity(
-                lambda rows, eta: eta[0] + link.log_probabilities(eta[-1])[1], jet.exp
-            ),
-            "zero": Quantity.of_predictor(-1, "zero", link.probability),
-            **self._count_quantities(),
-        }
+    @property
+    def link(self) -> str:
+        """The zero part's link."""
+        return self._model.family.links["zero"]
 
     def summary(self) -> Summary:
         """The summary, laid out as R prints it."""
@@ -59,7 +43,7 @@ class ZeroInfl(PsclFit):
             "count": f"Count model coefficients ({self.dist} with log link):",
             "zero": f"Zero-inflation model coefficients (binomial with {self.link} link):",
         }
-        return self._summary(titles, self._theta_line)
+        return pscl_summary(self._model, titles)
 
 
 @public
@@ -112,16 +96,24 @@ def zeroinfl(
     >>> list(fit.coef("zero").index)
     ['(Intercept)', 'logc']
     """
-    request = Request(zeroinfl, locals())
-    (base, fixed) = count_family(dist, theta)
-    settings = read_control(control)
-    family = ZeroInflated(base, BinaryLink(choice("link", link, BINARY_LINKS)))
-    training = request.prepare(both_parts(request), count_response, "frequency")
+    request = Request(
+        zeroinfl,
+        locals(),
+        data=data,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        na_action=na_action,
+        contrasts=contrasts,
+        chunksize=chunksize,
+        context=context,
+    )
+
+    count = count_family(dist, theta)
+    limits = read_control(control)
+    family = ZeroInflated(count.family, BinaryLink(choice("link", link, BINARY_LINKS)))
+    training = request.prepare(both_parts(request, formula), count.reader, "frequency")
     checks.check_response_varies(training, constant_is_fine=True)
-    starts = starting_values(start, training, dist == "negbin" and not fixed)
-    found = fit_family(family, training, settings, fixed, starts)
-    zero = sample_predictor(found, training, "zero")
-    notes = vanished_zero_notes(family, zero, training, "the count part alone")
-    notes = notes or probability_notes(found, training, "zero", family.link)
-    notes += theta_notes(found) + mean_notes(found, training, (("zero",) if notes else ()))
-    return ZeroInfl(**pscl_fields(request, training, found, settings, notes), link=link)
+    inits = starting_values(start, training, family, count.fixed)
+    settings = Settings(request.origin(CONVENTIONS), limits, count.fixed, inits)
+    return ZeroInfl(_model=fit(family, training, settings))

@@ -7,44 +7,33 @@ from dataclasses import dataclass
 from typing import Any
 
 from cplm_py._arguments import public
-from cplm_py.families import jet
-from cplm_py.families.base import Quantity
 from cplm_py.families.truncated import ZeroTruncated
-from cplm_py.fitting.arguments import count_family, read_control, starting_values
-from cplm_py.fitting.fixed import fit_family
-from cplm_py.fitting.notes import mean_notes, theta_notes
+from cplm_py.fitting.arguments import read_control, starting_values
+from cplm_py.fitting.conventions import Conventions
+from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
-from cplm_py.models.counts.shared import PsclFit, pscl_fields
+from cplm_py.models.counts.shared import ZerosFit, count_family, pscl_summary
 from cplm_py.report.summary import Summary
+from cplm_py.results.fit import Fit
 from cplm_py.rows.responses import positive_count_response
+
+CONVENTIONS = Conventions(fitter="zerotrunc", residuals="deviance", quartiles=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ZeroTrunc(PsclFit):
+class ZeroTrunc(ZerosFit):
     """The result of `zerotrunc`.
 
     The types of `predict` are ``"response"`` (the mean of a positive count), ``"count"`` (the mean
     before truncation), ``"prob"`` (of each count from 1) and ``"link"``.
     """
 
-    _DEFAULT_RESIDUALS = "deviance"
-
-    def _quantities(self) -> dict[str, Quantity]:
-        family = self._family
-        # Symmetric in the log of the excess over 1, so that an interval stays above 1.
-        response = Quantity(
-            lambda rows, eta: jet.log(_excess(family.mean(rows, eta))), lambda x: jet.exp(x) + 1
-        )
-        return {"response": response, **self._count_quantities()}
+    _FIRST_SLOTS = (*Fit._FIRST_SLOTS, "dist")
 
     def summary(self) -> Summary:
         """The summary, laid out as R prints it."""
         title = f"Coefficients (truncated {self.dist} with log link):"
-        return self._summary({"count": title}, self._theta_line)
-
-
-def _excess(mean: jet.Jet) -> jet.Jet:
-    return jet.where(mean.value <= 1, 0.0, mean - 1)
+        return pscl_summary(self._model, {"count": title})
 
 
 @public
@@ -89,14 +78,24 @@ def zerotrunc(
     >>> round(float(fit.fitted().mean()), 2)
     4.16
     """
-    request = Request(zerotrunc, locals())
-    (base, fixed) = count_family(dist, theta)
-    settings = read_control(control)
-    parsed = request.formula()
-    request.one_part(parsed, "hurdle")
-    parts = {"count": request.fixed_only(parsed.mean)}
+    request = Request(
+        zerotrunc,
+        locals(),
+        data=data,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        na_action=na_action,
+        contrasts=contrasts,
+        chunksize=chunksize,
+        context=context,
+    )
+
+    count = count_family(dist, theta)
+    family = ZeroTruncated(count.family)
+    limits = read_control(control)
+    parts = {"count": request.fixed_only(request.one_part(request.formula(formula), "hurdle"))}
     training = request.prepare(parts, positive_count_response, "frequency")
-    starts = starting_values(start, training, dist == "negbin" and not fixed)
-    found = fit_family(ZeroTruncated(base), training, settings, fixed, starts)
-    notes = theta_notes(found) + mean_notes(found, training)
-    return ZeroTrunc(**pscl_fields(request, training, found, settings, notes))
+    inits = starting_values(start, training, family, count.fixed)
+    settings = Settings(request.origin(CONVENTIONS), limits, count.fixed, inits)
+    return ZeroTrunc(_model=fit(family, training, settings))

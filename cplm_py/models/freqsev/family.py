@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cplm_py._errors import DataError
 from cplm_py._types import Array, IntArray, Numbers
 from cplm_py.families import jet
-from cplm_py.families.base import Family, Predictor, Rows
+from cplm_py.families.base import Family, Part, Predictor, Quantity, Rows
 from cplm_py.families.jet import Jet
 from cplm_py.models.freqsev.polynomial_gamma import PolynomialGamma
 from cplm_py.models.freqsev.predictive import PredictiveLaw
 
+PARTS = ("frequency", "rate")
+
 SHAPES = ("alpha1", "alpha2", "delta")
+
+
+#: The types of `predict` that a history changes: the log of each, and the parts that it reads.
+FORECASTS: dict[str, tuple[Callable[[PredictiveLaw], Jet], tuple[str, ...]]] = {
+    "count": (PredictiveLaw.log_count, PARTS[:1]),
+    "frequency": (PredictiveLaw.log_count, PARTS[:1]),
+    "cost": (PredictiveLaw.log_cost, PARTS),
+    "premium": (PredictiveLaw.log_cost, PARTS),
+    "prob0": (lambda law: law.log_probability(0.0), PARTS[:1]),
+}
 
 
 def effects_of(tail: Array) -> PolynomialGamma:
@@ -46,10 +58,28 @@ class CountAndCost(Family):
 
     degree: int
 
+    support = "amount"
+
     @property
     def predictors(self) -> tuple[Predictor, ...]:
         terms = (f"z{j}{k}" for j, k in np.ndindex(self.degree + 1, self.degree + 1))
         return tuple(map(Predictor, ("frequency", "rate", *SHAPES, *terms)))
+
+    @property
+    def links(self) -> Mapping[str, str]:
+        return dict.fromkeys(PARTS, "log")
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        # The intercepts are reported as c1 and c2.
+        return tuple(replace(part, hides_intercept=True) for part in super().parts)
+
+    def quantities(self) -> dict[str, Quantity]:
+        def forecast(function: Callable[[PredictiveLaw], Jet], parts: tuple[str, ...]) -> Quantity:
+            return Quantity(lambda rows, eta: function(PredictiveLaw.of(eta)), jet.exp, parts)
+
+        forecasts = {name: forecast(*how) for name, how in FORECASTS.items()}
+        return {"response": Quantity(self.mean), **forecasts}
 
     def loglik(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
         """Equations 10 and 11."""

@@ -16,20 +16,23 @@ from cplm_py.engines.basis import Basis
 from cplm_py.engines.control import Control
 from cplm_py.fitting.checks import check_offset
 from cplm_py.fitting.claim_checks import level_notes, screen_claims
+from cplm_py.fitting.conventions import Conventions
+from cplm_py.fitting.model import Model
 from cplm_py.fitting.notes import convergence_notes, empty_level_notes
 from cplm_py.fitting.request import Request
 from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.selection import numbers_of
 from cplm_py.formula.terms import Terms
-from cplm_py.models.freqsev.estimates import expansion
-from cplm_py.models.freqsev.family import SHAPES, CountAndCost
-from cplm_py.models.freqsev.panel import PARTS, Panel, claim_bases, count_and_cost, policy_codes
+from cplm_py.models.freqsev.estimates import effect_parameters, panel_model, positive
+from cplm_py.models.freqsev.family import PARTS, SHAPES, CountAndCost
+from cplm_py.models.freqsev.panel import Panel, claim_bases, count_and_cost, policy_codes
 from cplm_py.models.freqsev.polynomial_gamma import MAX_DEGREE
 from cplm_py.models.freqsev.predictive import PredictiveLaw
 from cplm_py.models.freqsev.result import FreqSev
-from cplm_py.models.freqsev.search import Search, Solution, at_edge
-from cplm_py.results.fit import common_fields
+from cplm_py.models.freqsev.search import PanelMaximum, PanelSearch, at_edge
 from cplm_py.rows.training import Training
+
+CONVENTIONS = Conventions(fitter="freqsev", residuals="response")
 
 _AT_INFINITY = {
     "alpha1": "the counts vary no more between policies than Poisson ones",
@@ -42,25 +45,25 @@ _AT_INFINITY = {
 }
 
 
-def _prepare(request: Request, id: Any) -> tuple[Training, tuple[str, ...]]:
+def _prepare(
+    request: Request, count: str, cost: str, id: Any, inconsistent: Any
+) -> tuple[Training, tuple[str, ...]]:
     """The training rows, and remarks on those that were dropped."""
-    formulas = request.formula("count"), request.formula("cost")
+    formulas = request.two_formulas({"count": count, "cost": cost}).values()
     labels = [str(formula.response) for formula in formulas]
     if labels[0] == labels[1]:
         raise FormulaError(f"count and cost have the same response, {labels[0]}.")
-    # A dot in the first formula stands for neither response.
-    request.formula("count")
     parts: dict[str, Terms] = {
         part: replace(request.fixed_only(request.one_part(formula)), intercept=True)
         for part, formula in zip(PARTS, request.formulas.values(), strict=True)
     }
-    screened = screen_claims(request, labels[0], labels[1])
+    screened = screen_claims(request, labels[0], labels[1], inconsistent)
     training = request.prepare(
         parts, count_and_cost, "frequency", groups={"id": id}, rows=screened.rows
     )
     if not training.block.rows.y.any():
         raise DataError(
-            f"The response {labels[0]} is zero in all {training.census.n_rows:,} rows, so there is "
+            f"The response {labels[0]} is zero in all {training.totals.n_rows:,} rows, so there is "
             "no mean to estimate."
         )
     return training, (*screened.remarks, *_blank_cost_notes(request, training))
@@ -75,7 +78,7 @@ def _blank_cost_notes(request: Request, training: Training) -> list[str]:
         return []
     evaluator = Evaluator(training.table, Memory(), request.context)
     count, cost = (numbers_of(evaluator.variable(x), x)[frame.incomplete] for x in labels)
-    if (blank := int(np.sum((count == 0) & np.isnan(cost)))) <= training.census.zeros:
+    if (blank := int(np.sum((count == 0) & np.isnan(cost)))) <= training.totals.zeros:
         return []
     message = (
         f"{labels[1]} is missing in {blank:,} row(s) without claims. They were dropped, so the "
@@ -121,7 +124,7 @@ def _shape_notes(log_shapes: Array) -> list[str]:
 
 
 def _coefficient_notes(
-    training: Training, bases: Mapping[str, Basis], panel: Panel, found: Solution
+    training: Training, bases: Mapping[str, Basis], panel: Panel, found: PanelMaximum
 ) -> list[str]:
     """Warn of coefficients that run to infinity, where no claim bounds them."""
     if notes := empty_level_notes(training, "frequency") or empty_level_notes(training, "rate"):
@@ -140,11 +143,11 @@ def _coefficient_notes(
     return [warn(message, BoundaryWarning)]
 
 
-def _search_remarks(fit: FreqSev, found: Solution) -> Iterator[str]:
+def _search_remarks(model: Model, restarts: int, found: PanelMaximum) -> Iterator[str]:
     """What the summary should say of the search."""
-    if fit.J:
+    if model.family_as(CountAndCost).degree:
         yield (
-            f"This is the best maximum from {fit._search.restarts} random starts a degree. Quite "
+            f"This is the best maximum from {restarts} random starts a degree. Quite "
             "other alpha, c and b can give nearly the same law, which their standard errors do "
             "not show."
         )
@@ -155,37 +158,28 @@ def _search_remarks(fit: FreqSev, found: Solution) -> Iterator[str]:
         )
 
 
-def _level_notes(fit: FreqSev) -> tuple[list[str], list[str]]:
-    premiums = np.exp(PredictiveLaw.of(fit._predictors(fit._frame("The fit"))).log_cost().value)
+def _level_notes(model: Model) -> tuple[list[str], list[str]]:
+    premiums = np.exp(PredictiveLaw.of(model.predictors(model.frame("The fit"))).log_cost().value)
     return level_notes(
-        premiums.sum() / fit._rows("The fit").block.rows.y[:, 1].sum(),
-        f"The premium's level rests on the tail index alpha2 = {fit.alpha2:.3g}. Before pricing, "
-        "try another J, cap the large claims or rescale the premiums.",
+        premiums.sum() / model.rows("The fit").block.rows.y[:, 1].sum(),
+        f"The premium's level rests on the tail index alpha2 = {positive(model, 'alpha2'):.3g}. "
+        "Before pricing, try another J, cap the large claims or rescale the premiums.",
         BoundaryWarning,
     )
 
 
-def _no_zeros_notes(fit: FreqSev) -> list[str]:
+def _no_zeros_notes(model: Model) -> list[str]:
     """Warn of a file of claims alone, to which the model would add many claim-free rows."""
-    frame = fit._frame("The fit")
-    if not fit._rows("The fit").block.rows.y[:, 0].all():
+    frame = model.frame("The fit")
+    if not model.rows("The fit").block.rows.y[:, 0].all():
         return []
-    expected = np.exp(PredictiveLaw.of(fit._predictors(frame)).log_probability(0.0).value).sum()
+    expected = np.exp(PredictiveLaw.of(model.predictors(frame)).log_probability(0.0).value).sum()
     message = (
         f"Every row has a claim, where the fit expects {expected:,.0f} with none. If periods "
         "without claims were left out, the fitted frequency is too high: put them back, or use "
         "copreg(), which needs only the policies with claims."
     )
     return [warn(message)] if expected > 10 else []
-
-
-def _origin_is_remote(training: Training, values: list[Array]) -> bool:
-    """Whether a policy with every covariate at 0 is far outside the range of the fitted ones."""
-    for name, beta in zip(PARTS, values, strict=False):
-        eta = training.block.matrices[name].times(np.nan_to_num(beta)) - beta[0]
-        if eta.min() > 1 or eta.max() < -1:
-            return True
-    return False
 
 
 @public
@@ -256,53 +250,39 @@ def freqsev(
     >>> fit.coef().round(1).to_dict()
     {'frequency_x': 0.5}
     """
-    request = Request(freqsev, locals())
+    request = Request(
+        freqsev,
+        locals(),
+        data=data,
+        offset=offset,
+        subset=subset,
+        na_action=na_action,
+        contrasts=contrasts,
+        context=context,
+    )
     degree = whole("J", J, 0, MAX_DEGREE)
     independent = flag("independent", independent)
-    search = Search(
+    search = PanelSearch(
         Control.parse(control, optimizer)[0],
         whole("restarts", restarts, 0, 10_000),
         int(generator(seed).integers(2**31)),
     )
-    training, remarks = _prepare(request, id)
+    training, remarks = _prepare(request, count, cost, id, inconsistent)
     assert training.frame is not None
     family = CountAndCost(degree)
     check_offset(family, training)
     bases = claim_bases(training.block)
-    panel, numbers = Panel.of(training.block, policy_codes(training.frame), bases)
-    effects = 3 + (2 * degree if independent else (degree + 1) ** 2 - 1)
-    _check_enough(panel, effects)
+    panel = Panel.of(training.block, policy_codes(training.frame), bases)[0]
+    _check_enough(panel, effect_parameters(degree, independent))
     found = search.run(panel, degree, independent)
-
-    values = [
-        bases[name].coefficients(found.theta[span])
-        for name, (_, span) in zip(PARTS, panel.parts, strict=True)
-    ]
-    values += list(found.theta[panel.width :, None])
-    spread = expansion(bases, len(found.theta))
-    aliased = np.isnan(np.concatenate(values))
-    covariance = spread @ found.covariance @ spread.T
+    origin = request.origin(CONVENTIONS)
+    model = panel_model(origin, training, family, bases, found, search, independent)
     notes = [
         *convergence_notes(found.failure),
         *_coefficient_notes(training, bases, panel, found),
         *_shape_notes(found.theta[panel.width :][:3]),
     ]
-    fit = FreqSev(
-        **common_fields(request, training, family),
-        loglik=float(found.value),
-        n_params=panel.width + effects,
-        converged=not found.failure,
-        iter=found.iterations,
-        independent=independent,
-        n_policies=len(numbers),
-        _values={p.name: x for p, x in zip(family.predictors, values, strict=True)},
-        _covariance=np.where(aliased | aliased[:, None], np.nan, covariance),
-        _bases=bases,
-        _search=search,
-        _inverse=found.covariance,
-        _mean_size=float(training.block.rows.y[:, 1].sum() / panel.claims.sum()),
-        _remote_origin=_origin_is_remote(training, values),
-    )
-    warned, level = _level_notes(fit)
-    remarks = (*remarks, *_search_remarks(fit, found), *level)
-    return replace(fit, _notes=(*notes, *_no_zeros_notes(fit), *warned), _remarks=remarks)
+    warned, level = _level_notes(model)
+    remarks = (*remarks, *_search_remarks(model, search.restarts, found), *level)
+    notes += [*_no_zeros_notes(model), *warned]
+    return FreqSev(_model=replace(model, notes=tuple(notes), remarks=remarks))

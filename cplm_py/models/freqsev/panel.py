@@ -25,10 +25,10 @@ from cplm_py.families import jet
 from cplm_py.families.base import Rows
 from cplm_py.families.jet import Jet
 from cplm_py.formula.frame import Frame
+from cplm_py.models.freqsev.family import PARTS
 from cplm_py.models.freqsev.policy_totals import NOTHING, Totals, log_beta, totals_loglik
 from cplm_py.rows.responses import counts_of, numeric_response
 
-PARTS = ("frequency", "rate")
 #: Policies in one call of the kernel: few enough that its arrays stay in the processor's cache.
 _CHUNK = 3000
 #: A condensed panel has about this many cells at most.

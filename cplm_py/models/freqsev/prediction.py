@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from cplm_py._errors import ArgumentError, BoundaryWarning, DataError, listing, 
 from cplm_py._matrix import DesignMatrix
 from cplm_py._types import Array, IntArray
 from cplm_py.families.jet import Jet
+from cplm_py.fitting.model import Model
 from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.frame import Frame
 from cplm_py.formula.selection import argument_value
@@ -23,21 +24,12 @@ from cplm_py.formula.syntax import expression
 from cplm_py.formula.table import Table, as_table
 from cplm_py.formula.values import Factor, as_factor
 from cplm_py.inference import prediction
-from cplm_py.models.freqsev.panel import PARTS, Periods, count_and_cost
+from cplm_py.inference.prediction import delta_variance
+from cplm_py.models.freqsev.estimates import PanelSolution, positive
+from cplm_py.models.freqsev.family import FORECASTS, PARTS
+from cplm_py.models.freqsev.panel import Periods, count_and_cost
 from cplm_py.models.freqsev.policy_totals import NOTHING
 from cplm_py.models.freqsev.predictive import PredictiveLaw
-
-if TYPE_CHECKING:
-    from cplm_py.models.freqsev.result import FreqSev
-
-#: The types of `predict` that a history changes: the log of each, and the parts that it reads.
-FORECASTS: dict[str, tuple[Callable[[PredictiveLaw], Jet], tuple[str, ...]]] = {
-    "count": (PredictiveLaw.log_count, PARTS[:1]),
-    "frequency": (PredictiveLaw.log_count, PARTS[:1]),
-    "cost": (PredictiveLaw.log_cost, PARTS),
-    "premium": (PredictiveLaw.log_cost, PARTS),
-    "prob0": (lambda law: law.log_probability(0.0), PARTS[:1]),
-}
 
 
 def policy_labels(table: Table, id: Any) -> Factor:
@@ -54,15 +46,15 @@ class _Past:
     slopes: list[Array]  # their gradients in each part's coefficients, as (rows, columns)
 
 
-def _history_frame(fit: FreqSev, table: Table, ids: Factor) -> tuple[Frame, Array, IntArray]:
+def _history_frame(model: Model, table: Table, ids: Factor) -> tuple[Frame, Array, IntArray]:
     """The history's frame, its counts and costs, and the positions in it of the rows to use."""
-    spec = fit._blueprint.specification
+    spec = model.blueprint.specification
     if spec.extras.get("offset", "") is None:
         raise ArgumentError(
             "The model was fitted with an array as offset, so it cannot read a history's. Refit "
             "with an expression, such as offset='log(exposure)'."
         )
-    frame = prediction.frame_for(fit, table, None, (), {}, responses=True)
+    frame = prediction.frame_for(model, table, None, (), {}, responses=True)
     usable = ids.codes[frame.rows] >= 0
     lost = np.ones(len(table), dtype=bool)
     lost[frame.positions[usable]] = False
@@ -76,7 +68,7 @@ def _history_frame(fit: FreqSev, table: Table, ids: Factor) -> tuple[Frame, Arra
         message = (
             f"history has a cost without a claim or a claim without a cost in {frame.where(bad)}"
         )
-        if fit._call.options.get("inconsistent") != "drop":
+        if model.call.options.get("inconsistent") != "drop":
             raise DataError(f"{message}. Correct or remove those rows.")
         warn(f"{message}. The forecasts do not use those periods.")
         usable &= ~bad
@@ -90,9 +82,9 @@ def _history_frame(fit: FreqSev, table: Table, ids: Factor) -> tuple[Frame, Arra
     return frame, y, np.flatnonzero(usable & (offsets[0] > -np.inf))
 
 
-def _read_past(fit: FreqSev, table: Table, id: str, wanted: Factor, slopes: bool) -> _Past:
+def _read_past(model: Model, table: Table, id: str, wanted: Factor, slopes: bool) -> _Past:
     ids = policy_labels(table, id)
-    frame, y, rows = _history_frame(fit, table, ids)
+    frame, y, rows = _history_frame(model, table, ids)
     codes = ids.recoded(wanted.levels).codes[frame.rows].astype(np.intp)
     rows = rows[np.isin(codes[rows], wanted.codes[wanted.codes >= 0])]
     if len(table) and len(wanted) and not len(rows):
@@ -109,7 +101,7 @@ def _read_past(fit: FreqSev, table: Table, id: str, wanted: Factor, slopes: bool
         offset = offset + np.log(y[chosen, 1]) if part == "rate" else offset
         periods = Periods(frame.matrices[part].take(chosen), offset, y[chosen, 0], policy)
         totals = np.full(size, NOTHING)
-        totals[present], shares = periods.totals(np.nan_to_num(fit._values[part]))
+        totals[present], shares = periods.totals(np.nan_to_num(model.values[part]))
         past.totals.append(totals[wanted.codes])
         if slopes:
             means = np.zeros((size, periods.x.width))
@@ -118,47 +110,48 @@ def _read_past(fit: FreqSev, table: Table, id: str, wanted: Factor, slopes: bool
     return past
 
 
-def _log_error(fit: FreqSev, frame: Frame, past: _Past | None, quantity: Jet) -> Array:
+def _log_error(model: Model, frame: Frame, past: _Past | None, quantity: Jet) -> Array:
     """The delta method. The coefficients act through the history's rows as well as the new one."""
     if past is None:
-        return np.sqrt(fit._variance_of(frame, quantity))
+        return np.sqrt(delta_variance(model, frame, quantity))
     gradient = dict(quantity.gradient)
     matrices = {}
     for i, part in enumerate(PARTS):
-        slopes = np.reshape(gradient.pop(len(fit._values) + i, 0.0), (-1, 1)) * past.slopes[i]
+        slopes = np.reshape(gradient.pop(len(model.values) + i, 0.0), (-1, 1)) * past.slopes[i]
         if part in frame.matrices:
             slopes += np.reshape(gradient.get(i, 0.0), (-1, 1)) * frame.matrices[part].to_array()
         gradient[i] = 1.0
         matrices[part] = DesignMatrix.from_array(slopes)
     merged = Jet(quantity.value, gradient)
-    return np.sqrt(fit._variance_of(replace(frame, matrices=matrices), merged))
+    return np.sqrt(delta_variance(model, replace(frame, matrices=matrices), merged))
 
 
-def _warn_if_infinite(fit: FreqSev, infinite: Any, where: str) -> None:
+def _warn_if_infinite(model: Model, infinite: Any, where: str) -> None:
     if np.any(infinite):
         warn(
             f"The expected cost is infinite in {where}: it is finite only if alpha2 = "
-            f"{fit.alpha2:.4g}, plus delta times the policy's past claims, exceeds 1.",
+            f"{positive(model, 'alpha2'):.4g}, plus delta times the policy's past claims, "
+            "exceeds 1.",
             BoundaryWarning,
         )
 
 
 def _rows_and_past(
-    fit: FreqSev, newdata: Any, frame: Frame, history: Any, id: Any, slopes: bool
+    model: Model, newdata: Any, frame: Frame, history: Any, id: Any, slopes: bool
 ) -> tuple[_Past, Any]:
     """The past of a frame's rows, and which of them have no id."""
-    id = fit._blueprint.specification.groups.get("id") if id is None else id
+    id = model.blueprint.specification.groups.get("id") if id is None else id
     if not isinstance(id, str):
         raise ArgumentError(
             "history is matched to the rows by a column that both have. Name it, as in id='policy'."
         )
-    table = fit._rows("A forecast with no newdata").table if newdata is None else newdata
+    table = model.rows("A forecast with no newdata").table if newdata is None else newdata
     wanted = policy_labels(as_table(table), id)[frame.rows]
-    return _read_past(fit, as_table(history), id, wanted, slopes), wanted.codes < 0
+    return _read_past(model, as_table(history), id, wanted, slopes), wanted.codes < 0
 
 
 def forecast(
-    fit: FreqSev,
+    model: Model,
     newdata: Any,
     type: str,
     history: Any,
@@ -177,15 +170,15 @@ def forecast(
     if interval == "prediction" and type == "prob0":
         raise ArgumentError("A prediction interval is for the count or the cost.")
     names = ("count", "cost") if type == "response" else (type,)
-    newdata = None if newdata is None else as_table(newdata, fit._blueprint.memory.labels)
-    frame = prediction.frame_for(fit, newdata, FORECASTS[names[-1]][1], (), {"offset": offset})
+    newdata = None if newdata is None else as_table(newdata, model.blueprint.memory.labels)
+    frame = prediction.frame_for(model, newdata, FORECASTS[names[-1]][1], (), {"offset": offset})
     past = None
     unknown = False
     if history is not None:
-        past, unknown = _rows_and_past(fit, newdata, frame, history, id, uncertain)
+        past, unknown = _rows_and_past(model, newdata, frame, history, id, uncertain)
 
     def predictive(order: int) -> PredictiveLaw:
-        eta = fit._predictors(frame, order)
+        eta = model.predictors(frame, order)
         if past is None:
             return PredictiveLaw.of(eta)
         totals = [Jet.variable(x, len(eta) + i, order) for i, x in enumerate(past.totals)]
@@ -197,10 +190,10 @@ def forecast(
         logged = FORECASTS[name][0](law)
         infinite = logged.value == np.inf
         if is_cost := name in ("cost", "premium"):
-            _warn_if_infinite(fit, infinite, frame.where(infinite))
+            _warn_if_infinite(model, infinite, frame.where(infinite))
         columns.append(mean := np.exp(logged.value))
         if uncertain:
-            error = np.where(mean == 0, 0.0, _log_error(fit, frame, past, logged))
+            error = np.where(mean == 0, 0.0, _log_error(model, frame, past, logged))
             error[infinite] = np.nan
             columns.append(mean * error)
         if interval == "confidence":
@@ -211,14 +204,14 @@ def forecast(
             columns += [quantile(predictive(0), above) for above in (1 - tail, tail)]
     values = np.column_stack(columns)
     values[unknown] = np.nan
-    return _labelled(fit, frame, values, len(names))
+    return _labelled(model, frame, values, len(names))
 
 
-def _labelled(fit: FreqSev, frame: Frame, values: Array, quantities: int) -> Any:
+def _labelled(model: Model, frame: Frame, values: Array, quantities: int) -> Any:
     if values.shape[1] == 1:
-        return prediction.on_rows(fit, frame, values[:, 0])
-    table = prediction.on_rows(fit, frame, values, range(values.shape[1]))
-    responses = list(fit._blueprint.specification.responses)
+        return prediction.on_rows(model, frame, values[:, 0])
+    table = prediction.on_rows(model, frame, values, range(values.shape[1]))
+    responses = list(model.responses)
     kinds = ["fit", "se", "lwr", "upr"][: values.shape[1] // quantities]
     if quantities == 1 or len(kinds) == 1:
         return table.set_axis(kinds if quantities == 1 else responses, axis=1)
@@ -229,19 +222,19 @@ def _several(name: str, given: Any, check: Callable[[str, Any], float]) -> list[
     return [check(name, x) for x in np.ravel(np.array(given, dtype=object))]
 
 
-def _policy(fit: FreqSev, newdata: Any, supplied: Mapping[str, Any]) -> Sequence[Jet]:
+def _policy(model: Model, newdata: Any, supplied: Mapping[str, Any]) -> Sequence[Jet]:
     """The predictors of the one policy that a bonus-malus table is for."""
     if newdata is None:
         if supplied["offset"] is not None:
             raise ArgumentError("offset goes with newdata.")
-        if fit._remote_origin:
+        if model.solution_as(PanelSolution).remote_origin:
             warn(
                 "With no newdata the table is for a policy whose covariates are all 0, which is "
                 "far from any that was fitted. Give a typical policy as newdata."
             )
-        return [Jet(values[0]) for values in fit._values.values()]
-    frame = prediction.frame_for(fit, newdata, None, (), supplied)
-    eta = fit._predictors(frame)
+        return [Jet(values[0]) for values in model.values.values()]
+    frame = prediction.frame_for(model, newdata, None, (), supplied)
+    eta = model.predictors(frame)
     if len(frame.table_index) != 1 or len(frame) != 1 or not np.isfinite(eta[0].value).all():
         raise DataError(
             "newdata must be one policy: one row, with no missing value and some exposure."
@@ -250,25 +243,26 @@ def _policy(fit: FreqSev, newdata: Any, supplied: Mapping[str, Any]) -> Sequence
 
 
 def bonus_malus(
-    fit: FreqSev, newdata: Any, periods: Any, claims: Any, costs: Any, offset: Any
+    model: Model, newdata: Any, periods: Any, claims: Any, costs: Any, offset: Any
 ) -> pd.DataFrame:
     """`FreqSev.bonus_malus`."""
     if costs is None:
-        costs = [float(f"{share * fit._mean_size:.2g}") for share in (0.15, 1.0, 2.5)]
+        size = model.solution_as(PanelSolution).mean_size
+        costs = [float(f"{share * size:.2g}") for share in (0.15, 1.0, 2.5)]
     spans = _several("periods", periods, lambda name, x: number(name, x, 0))
     amounts = _several("costs", costs, lambda name, x: number(name, x, 0))
     pasts = [(0.0, 0.0, 0.0)]
     for count in _several("claims", claims, whole):
         pasts += itertools.product([count], amounts if count else [0.0], spans)
     (count, cost, span) = np.array(pasts).T
-    eta = _policy(fit, newdata, {"offset": offset})
+    eta = _policy(model, newdata, {"offset": offset})
     totals = [
         Jet(np.where(x > 0, level.value + np.log(x), NOTHING))
         for level, x in zip(eta, (span, cost), strict=False)
     ]
     law = PredictiveLaw.of(eta, count, totals)
     premium = np.exp(law.log_cost().value)
-    _warn_if_infinite(fit, np.isinf(premium), "some rows, and the relativities mean nothing")
+    _warn_if_infinite(model, np.isinf(premium), "some rows, and the relativities mean nothing")
     columns = {"claims": count.astype(int), "cost": cost, "periods": span}
     return pd.DataFrame(
         columns

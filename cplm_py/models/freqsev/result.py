@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,25 +12,19 @@ import pandas as pd
 
 from cplm_py._arguments import choice, generator, whole
 from cplm_py._errors import ArgumentError, BoundaryWarning, warn
-from cplm_py._types import Array, IntArray, Seed
-from cplm_py.engines.likelihood import Likelihood
-from cplm_py.families import jet
-from cplm_py.families.base import Part, Quantity
-from cplm_py.families.jet import Jet
-from cplm_py.formula.frame import Frame
+from cplm_py._types import IntArray, Seed
+from cplm_py.families.residuals import quantile_residuals
 from cplm_py.formula.table import as_table
 from cplm_py.inference import intervals, prediction
-from cplm_py.inference.residuals import quantile_residuals
 from cplm_py.inference.two_responses import labelled_draws, residual_type
 from cplm_py.models.freqsev import estimates
 from cplm_py.models.freqsev import prediction as forecasts
-from cplm_py.models.freqsev.family import CountAndCost, effects_of
-from cplm_py.models.freqsev.panel import PARTS, policy_codes
-from cplm_py.models.freqsev.polynomial_gamma import PolynomialGamma
-from cplm_py.models.freqsev.predictive import PredictiveLaw
-from cplm_py.models.freqsev.search import Search
+from cplm_py.models.freqsev.estimates import PanelSolution, effects_law, first_values, positive
+from cplm_py.models.freqsev.family import CountAndCost
+from cplm_py.models.freqsev.panel import policy_codes
+from cplm_py.models.freqsev.plots import plot_effects
 from cplm_py.models.freqsev.simulation import number_array
-from cplm_py.report.summary import Section, Summary
+from cplm_py.report.summary import Section, Summary, summary_of
 from cplm_py.report.tables import figure
 from cplm_py.results.fit import Fit
 from cplm_py.results.sections import call_section, closing_section, coefficient_section
@@ -40,107 +34,62 @@ _EFFECT_PANELS = ("u1", "u2", "contour")
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FreqSev(Fit):
-    """The result of `freqsev`. Its parts are ``"frequency"`` and ``"rate"``.
+    """The result of `freqsev`. Its parts are ``"frequency"`` and ``"rate"``."""
 
-    Attributes
-    ----------
-    independent : bool
-    n_policies : int
-        The independent units. `nobs` counts rows.
-    """
-
-    independent: bool
-    n_policies: int
-
-    _family: CountAndCost
-    _search: Search
-    _inverse: Array  # the covariance of the engine's theta
-    _mean_size: float
-    _remote_origin: bool  # no fitted policy is like one with every covariate at 0
-    _remarks: tuple[str, ...] = ()
-
-    def _parts(self) -> Sequence[Part]:
-        return [Part(name, f"{name}_", name) for name in PARTS]
-
-    def _places(self, part: str | None) -> pd.Series:
-        """Each design starts with an intercept, which is reported as c1 or c2."""
-        places = super()._places(part)
-        return places[~places.isin([self._spans[name].start for name in PARTS])]
-
-    def _quantities(self) -> Mapping[str, Quantity]:
-        def forecast(function: Callable[[PredictiveLaw], Jet], parts: tuple[str, ...]) -> Quantity:
-            return Quantity(lambda rows, eta: function(PredictiveLaw.of(eta)), jet.exp, parts)
-
-        return {
-            "response": Quantity(self._family.mean),
-            **{name: forecast(*x) for name, x in forecasts.FORECASTS.items()},
-        }
-
-    def _variance_of(self, frame: Frame, quantity: Jet) -> Array:
-        inner = Likelihood(self._family, self._bases), self._inverse
-        return prediction.delta_variance(self, frame, quantity, inner)
-
-    def _reduced(self, columns: Mapping[str, IntArray]) -> tuple[float, int]:
-        return estimates.reduced(self, columns)
-
-    def _other_covariance(self, type: str, cluster: Any) -> Array:
-        return self._covariance if type == "observed" else estimates.sandwich(self, cluster)
+    _FIRST_SLOTS = (*Fit._FIRST_SLOTS, "independent", "n_policies")
 
     @property
-    def _firsts(self) -> Array:
-        return np.array([values[0] for values in self._values.values()])
+    def independent(self) -> bool:
+        """Whether the two effects were held independent."""
+        return self._model.solution_as(PanelSolution).independent
 
     @property
-    def _effects(self) -> PolynomialGamma:
-        return effects_of(self._firsts[2:])
-
-    def _positive(self, name: str) -> float:
-        with np.errstate(all="ignore"):
-            logs = estimates.lu_parameters(self._firsts)
-            return float(np.exp(logs[estimates.POSITIVE.index(name)]))
+    def n_policies(self) -> int:
+        """The independent units. `nobs` counts rows."""
+        return self._model.solution_as(PanelSolution).n_policies
 
     @property
     def J(self) -> int:
         """The polynomial's degree in each effect."""
-        return self._family.degree
+        return self._model.family_as(CountAndCost).degree
 
     @property
     def delta(self) -> float:
         """The gamma shape of one claim's cost, given the effects."""
-        return self._positive("delta")
+        return positive(self._model, "delta")
 
     @property
     def alpha1(self) -> float:
         """The shape of the frequency effect's gamma factor."""
-        return self._positive("alpha1")
+        return positive(self._model, "alpha1")
 
     @property
     def alpha2(self) -> float:
         """The shape of the rate effect's gamma factor, which is the cost's tail index."""
-        return self._positive("alpha2")
+        return positive(self._model, "alpha2")
 
     @property
     def c1(self) -> float:
         """The rate of the frequency effect's gamma factor."""
-        return self._positive("c1")
+        return positive(self._model, "c1")
 
     @property
     def c2(self) -> float:
         """The rate of the rate effect's gamma factor."""
-        return self._positive("c2")
+        return positive(self._model, "c2")
 
     @property
     def b(self) -> pd.DataFrame:
         """The polynomial's coefficients: row j and column k multiply U1^j U2^k."""
         with np.errstate(all="ignore"):
-            table = pd.DataFrame(self._effects.powers((self.c1, self.c2)))
+            table = pd.DataFrame(effects_law(self._model).powers((self.c1, self.c2)))
         return table.rename_axis(index="j", columns="k")
 
     @property
     def parameters(self) -> pd.DataFrame:
         """Every parameter but the regression coefficients, with its standard error."""
         with np.errstate(all="ignore"):
-            found = estimates.parameter_errors(self, self._covariance)
+            found = estimates.parameter_errors(self._model, self._model.covariance)
             logged = found.index.isin(estimates.POSITIVE)
             value = np.where(logged, np.exp(found["value"]), found["value"])
             error = found["error"] * np.where(logged, value, 1.0)
@@ -149,23 +98,18 @@ class FreqSev(Fit):
     @property
     def correlation(self) -> float:
         """The correlation of U1 with 1 / U2, so of frequency with size. NaN if alpha2 <= 2."""
-        found = self._effects.correlation(-1)
+        found = effects_law(self._model).correlation(-1)
         return 0.0 if (self.independent or not self.J) and math.isfinite(found) else found
 
     @property
     def rate_correlation(self) -> float:
         """The correlation of U1 with U2, which always exists. Negative is like positive above."""
-        return 0.0 if self.independent or not self.J else self._effects.correlation(1)
+        return 0.0 if self.independent or not self.J else effects_law(self._model).correlation(1)
 
     @property
     def linear_predictors(self) -> pd.Series:
         """log lambda on the training rows, offset included."""
-        return super().linear_predictors - self._firsts[0]
-
-    @property
-    def control(self) -> dict[str, Any]:
-        """The settings of the maximisation."""
-        return dict(vars(self._search.control))
+        return super().linear_predictors - first_values(self._model)[0]
 
     def density(self, u1: Any = None, u2: Any = None) -> Any:
         """The joint density of the effects, or that of the one which is given. They broadcast."""
@@ -180,15 +124,15 @@ class FreqSev(Fit):
             raise ArgumentError("Give u1, u2 or both.")
         if len(v) == 1:
             which, values = v.popitem()
-            return (rates[which] * self._effects.marginal_density(which, values))[()]
+            return (rates[which] * effects_law(self._model).marginal_density(which, values))[()]
         if any(
             a != b and 1 not in (a, b)
             for a, b in zip(v[0].shape[::-1], v[1].shape[::-1], strict=False)
         ):
             raise ArgumentError(f"u1 and u2 have unlike shapes, {v[0].shape} and {v[1].shape}.")
-        return (rates[0] * rates[1] * self._effects.density(v[0], v[1]))[()]
+        return (rates[0] * rates[1] * effects_law(self._model).density(v[0], v[1]))[()]
 
-    def predict(
+    def predict(  # type: ignore[override]
         self,
         newdata: Any = None,
         type: str | None = None,
@@ -231,21 +175,21 @@ class FreqSev(Fit):
         >>> list(fit.predict({"policy": [0, 1]}, history=d))
         ['count', 'cost']
         """
-        kind = choice("type", "response" if type is None else type, self._quantities())
+        kind = choice("type", "response" if type is None else type, self._model.quantities())
         _refuse_weights(weights)
         if id is not None and history is None:
             raise ArgumentError("id goes with history.")
         past = {
             "history": None
             if history is None
-            else as_table(history, self._blueprint.memory.labels),
+            else as_table(history, self._model.blueprint.memory.labels),
             "id": id,
         }
         options = {"type": kind, "se_fit": se_fit, "interval": interval, "level": level}
         return self._predict(newdata, chunksize, options | past, {"offset": offset})
 
     def _predict_rows(self, newdata: Any, supplied: Mapping[str, Any], **options: Any) -> Any:
-        return forecasts.forecast(self, newdata, offset=supplied["offset"], **options)
+        return forecasts.forecast(self._model, newdata, offset=supplied["offset"], **options)
 
     def bonus_malus(
         self,
@@ -276,7 +220,7 @@ class FreqSev(Fit):
             (``frequency``), the expected cost (``premium``) and its ratio to the first
             (``relativity``).
         """
-        return forecasts.bonus_malus(self, newdata, periods, claims, costs, offset)
+        return forecasts.bonus_malus(self._model, newdata, periods, claims, costs, offset)
 
     def simulate(
         self,
@@ -296,9 +240,9 @@ class FreqSev(Fit):
         _refuse_weights(weights)
         rng = generator(seed)
         draws = whole("nsim", nsim, 1)
-        table = None if newdata is None else as_table(newdata, self._blueprint.memory.labels)
-        frame = prediction.frame_for(self, table, None, (), {"offset": offset})
-        groups = self._blueprint.specification.groups
+        table = None if newdata is None else as_table(newdata, self._model.blueprint.memory.labels)
+        frame = prediction.frame_for(self._model, table, None, (), {"offset": offset})
+        groups = self._model.blueprint.specification.groups
         if table is None and id is not None:
             raise ArgumentError("id goes with newdata.")
         if table is not None and (groups or id is not None):
@@ -307,9 +251,11 @@ class FreqSev(Fit):
             policy: IntArray = forecasts.policy_labels(table, id).codes[frame.rows].astype(np.intp)
         else:
             policy = policy_codes(frame)
-        values = self._family.sample_policies(rng, policy, self._predictors(frame), draws)
+        values = self._model.family_as(CountAndCost).sample_policies(
+            rng, policy, self._model.predictors(frame), draws
+        )
         values[policy < 0] = np.nan
-        return labelled_draws(self, frame, values)
+        return labelled_draws(self._model, frame, values)
 
     def residuals(self, type: str | None = None, *, seed: Seed = None) -> Any:
         """A frame of both responses' residuals, against the law of a new policy.
@@ -322,13 +268,19 @@ class FreqSev(Fit):
             For quantile residuals.
         """
         kind = residual_type(type, ("response", "pearson", "quantile"))
-        eta = self._predictors(self._frame("residuals()"))
-        rows = self._rows("").block.rows
+        eta = self._model.predictors(self._model.frame("residuals()"))
+        rows = self._model.rows("").block.rows
         if kind == "quantile":
-            found = quantile_residuals(*self._family.tails(rows, eta), generator(seed))
+            found = quantile_residuals(
+                *self._model.family_as(CountAndCost).tails(rows, eta), generator(seed)
+            )
         else:
-            found = rows.y - self._family.mean(rows, eta).value
-            found /= np.sqrt(self._family.variance(rows, eta)) if kind == "pearson" else 1.0
+            found = rows.y - self._model.family_as(CountAndCost).mean(rows, eta).value
+            found /= (
+                np.sqrt(self._model.family_as(CountAndCost).variance(rows, eta))
+                if kind == "pearson"
+                else 1.0
+            )
             if self.alpha2 <= (least := 1 + (kind == "pearson")):
                 found[:, 1] = np.nan
                 warn(
@@ -337,9 +289,9 @@ class FreqSev(Fit):
                     f' and its {kind} residuals are NaN. Use type="quantile".',
                     BoundaryWarning,
                 )
-        return prediction.on_training_rows(self, found, self._blueprint.specification.responses)
+        return prediction.on_training_rows(self._model, found, self._model.responses)
 
-    def confint(
+    def confint(  # type: ignore[override]
         self,
         parm: Any = None,
         level: float = 0.95,
@@ -353,17 +305,15 @@ class FreqSev(Fit):
         There is no other `method`. `type` and `cluster` are as in `vcov`.
         """
         choice("method", method, ("wald",))
-        self.vcov(type=type, cluster=cluster)  # which checks them
-        own = type == "model" and cluster is None
-        covariance = self._covariance if own else self._other_covariance(type, cluster)
+        covariance = self._model.full_covariance(type, cluster)
 
         def interval(name: str, centre: float, error: float) -> intervals.Interval:
             back: Any = np.exp if name in estimates.POSITIVE else float
             return lambda z: (back(centre - z * error), back(centre + z * error))
 
-        rows = estimates.parameter_errors(self, covariance).itertuples()
+        rows = estimates.parameter_errors(self._model, covariance).itertuples()
         others = {row[0]: interval(*row) for row in rows}
-        return intervals.confint(self, parm, level, others, type=type, cluster=cluster)
+        return intervals.confint(self._model, parm, level, others, type=type, cluster=cluster)
 
     def plot(
         self, which: str | Sequence[str] | None = None, *, ax: Any = None, seed: Seed = 0
@@ -374,8 +324,6 @@ class FreqSev(Fit):
         ``"residuals"``, ``"qq"``, ``"scale"`` and ``"lift"`` have a panel for each response, and
         ``"zeros"`` has one. `seed` is for the quantile residuals.
         """
-        from cplm_py.models.freqsev.plots import plot_effects
-
         if which is None and ax is not None and np.size(np.array(ax, dtype=object)) == 1:
             which = "contour"
         given = list(which) if isinstance(which, list | tuple) and which else [which or "effects"]
@@ -383,7 +331,7 @@ class FreqSev(Fit):
         names = [choice("which", x, valid) for x in given]
         names = [x for name in names for x in (_EFFECT_PANELS if name == "effects" else [name])]
         if set(names) <= set(_EFFECT_PANELS):
-            return plot_effects(self, names, ax)
+            return plot_effects(self._model, names, ax)
         if set(names) & set(_EFFECT_PANELS):
             raise ArgumentError("Draw the effects and the diagnostics in separate calls.")
         if self.alpha2 <= 1 and set(names) - {"qq", "zeros"}:
@@ -395,10 +343,10 @@ class FreqSev(Fit):
         kind = "independent" if self.independent or not self.J else "dependent"
         size = "none, as alpha2 <= 2" if self.alpha2 <= 2 else figure(self.correlation, 3)
         sections = [
-            call_section(self),
-            coefficient_section(self, "frequency", "Frequency coefficients (log link):"),
+            call_section(self._model.call),
+            coefficient_section(self._model, "frequency", "Frequency coefficients (log link):"),
             coefficient_section(
-                self, "rate", "Rate coefficients (a positive one lowers the cost):"
+                self._model, "rate", "Rate coefficients (a positive one lowers the cost):"
             ),
             Section(
                 f"Claim shape and {kind} effects (J = {self.J}):",
@@ -414,12 +362,11 @@ class FreqSev(Fit):
                 f"{self.n_policies:,} policies in {self.nobs:,} rows\nAIC: {self.aic:.2f}"
             ),
             closing_section(
-                self,
+                self._model,
                 "Standard errors use the observed information. AIC counts every parameter.",
-                *self._remarks,
             ),
         ]
-        return Summary._of(intervals.wald_table(self), sections)
+        return summary_of(intervals.wald_table(self._model), sections)
 
 
 def _refuse_weights(weights: Any) -> None:

@@ -32,7 +32,7 @@ _MANY_POLICIES = 10_000
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class PanelMaximum:
     """A local maximum. Its arrays run over theta, as in `Panel`."""
 
     theta: Array
@@ -133,7 +133,7 @@ def at_edge(log_shapes: Array) -> BoolArray:
 
 def climb(
     panel: Panel, theta: Array, independent: bool, control: Control, largest: float = SHAPE_RANGE[1]
-) -> Solution:
+) -> PanelMaximum:
     """The maximum uphill from theta."""
     iterations = 0
     most = _ROUND if control.optimizer == "newton" else control.max_iter
@@ -157,7 +157,7 @@ def climb(
     failure = found.failure.replace(f"iter = {limited.max_iter}", f"iter = {control.max_iter}")
     step = jacobian @ found.step
     alpha2 = math.exp(theta[panel.width + 1])
-    return Solution(theta, found.value, covariance, step, iterations, failure, alpha2)
+    return PanelMaximum(theta, found.value, covariance, step, iterations, failure, alpha2)
 
 
 def intercept(part: Periods) -> Array:
@@ -231,7 +231,7 @@ def _scattered(centre: Array, independent: bool, turn: int, rng: np.random.Gener
     return start
 
 
-def _crossed(small: Panel, found: list[Solution]) -> Array:
+def _crossed(small: Panel, found: list[PanelMaximum]) -> Array:
     """With independent effects the likelihood is a product: join the best of each factor."""
     best = _highest(found).theta
 
@@ -259,12 +259,12 @@ def _stand_in(panel: Panel, theta: Array) -> Panel:
     return replace(small, constant=small.constant - level)
 
 
-def _highest(found: list[Solution]) -> Solution:
+def _highest(found: list[PanelMaximum]) -> PanelMaximum:
     return max(found, key=lambda solution: solution.merit)
 
 
 @dataclass(frozen=True)
-class Search:
+class PanelSearch:
     """How to look for the highest maximum."""
 
     control: Control
@@ -273,7 +273,7 @@ class Search:
 
     def _round(
         self, panel: Panel, anchor: Array, independent: bool, turns: range, margin: float
-    ) -> list[Solution]:
+    ) -> list[PanelMaximum]:
         """Climb from random starts on the condensed panel, then refine the best on the whole."""
         small = _stand_in(panel, anchor)
         tail = anchor[panel.width :]
@@ -286,7 +286,7 @@ class Search:
         if independent:
             found.append(climb(small, _crossed(small, found), True, _ROUGH, _ROUGH_SHAPE))
         found.sort(key=lambda solution: -solution.merit)
-        refined: list[Solution] = []
+        refined: list[PanelMaximum] = []
         most = 4 if len(panel.claims) < _MANY_POLICIES else 2
         for rough in found:
             distinct = all(abs(rough.value - value) > 0.02 for value in seen)
@@ -297,7 +297,7 @@ class Search:
 
     def _refine(
         self, panel: Panel, small: Panel, anchor: Array, rough: Array, independent: bool
-    ) -> Solution:
+    ) -> PanelMaximum:
         """From a rough maximum of the panel as condensed at `anchor`, to one of the whole."""
         capped = np.flatnonzero(rough[2:5] >= math.log(_ROUGH_SHAPE)) + 2
         if len(capped):
@@ -306,7 +306,7 @@ class Search:
         start = np.append(anchor[: panel.width] + np.concatenate(shifts), rough[2:])
         return climb(panel, start, independent, self.control)
 
-    def improve(self, panel: Panel, nested: list[Array], independent: bool) -> Solution:
+    def improve(self, panel: Panel, nested: list[Array], independent: bool) -> PanelMaximum:
         """The best maximum from random starts. It is no lower than any of the `nested` thetas."""
         values = [panel.loglik(theta, 0).value for theta in nested]
         anchor = nested[int(np.argmax(values))]
@@ -320,7 +320,7 @@ class Search:
         best = _highest([x for x in found if x.value >= min(max(values) - 1e-8, top)])
         return replace(best, rival=top) if top > best.value + 1e-3 else best
 
-    def gamma_fit(self, panel: Panel) -> Solution:
+    def gamma_fit(self, panel: Panel) -> PanelMaximum:
         """The fit with J = 0, from pseudo-likelihood slopes and the best of a few shapes."""
         slopes = np.concatenate([_pseudo_fit(part, panel.weights) for part, _ in panel.parts])
         small = _stand_in(panel, np.append(slopes, [0.5, 0.5, 0, 1]))
@@ -330,14 +330,14 @@ class Search:
         ]
         return self._refine(panel, small, slopes, _highest(rough).theta, False)
 
-    def refit(self, panel: Panel, start: Array, independent: bool) -> Solution:
+    def refit(self, panel: Panel, start: Array, independent: bool) -> PanelMaximum:
         """The best maximum at one degree, from a start near it."""
         found = [climb(panel, start, independent, self.control)]
         if len(start) > panel.width + 4 and (turns := range(1, 1 + self.restarts // 2)):
             found += self._round(panel, found[0].theta, independent, turns, _PROMISING / 4)
         return _highest(found)
 
-    def run(self, panel: Panel, degree: int, independent: bool) -> Solution:
+    def run(self, panel: Panel, degree: int, independent: bool) -> PanelMaximum:
         """Fit each smaller model on the way, so that none has a higher likelihood than this."""
         apart = joint = self.gamma_fit(panel)
         for _ in range(degree):

@@ -4,77 +4,112 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
 from cplm_py._arguments import choice, public
-from cplm_py._errors import ArgumentError, BoundaryWarning, warn
+from cplm_py._errors import ArgumentError
 from cplm_py._numbers import format_numbers
-from cplm_py._types import Array, IntArray
-from cplm_py.engines.control import Control
-from cplm_py.engines.estimate import Estimate, estimate
-from cplm_py.engines.likelihood import Likelihood
-from cplm_py.families.base import Family, Part, Quantity, Rows
-from cplm_py.families.binomial import Binomial, Quasi
-from cplm_py.families.continuous import Gamma, Gaussian
-from cplm_py.families.counts import CountFamily
+from cplm_py.families.binomial import Quasi
 from cplm_py.fitting import checks
-from cplm_py.fitting.arguments import CountFit, read_control, starting_values
+from cplm_py.fitting.arguments import read_control, starting_values
 from cplm_py.fitting.checks import check_trials
-from cplm_py.fitting.family_names import ChosenFamily
-from cplm_py.fitting.fixed import fit_family
-from cplm_py.fitting.notes import convergence_notes, drift_notes, mean_notes, probability_notes
+from cplm_py.fitting.conventions import Conventions
+from cplm_py.fitting.family_names import FAMILIES, name_of_family, read_family
+from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
 from cplm_py.inference import deviance
-from cplm_py.inference.intervals import wald_table
-from cplm_py.models.glm.likelihood import at_dispersion, deviance_of, loglik_as_in_r
-from cplm_py.report.summary import Section, Summary
+from cplm_py.inference.intervals import log_error, wald_table
+from cplm_py.models.glm.likelihood import (
+    GlmSearch,
+    with_null_deviance,
+)
+from cplm_py.report.summary import Section, Summary, summary_of
 from cplm_py.report.tables import figure
-from cplm_py.results.deviance import DevianceFit, deviance_fields
-from cplm_py.results.fit import Fit
+from cplm_py.results.deviance import DevianceFit
+from cplm_py.results.fit import Fit, named_models
 from cplm_py.results.sections import (
     call_section,
     closing_section,
     coefficient_section,
     quartile_section,
 )
-from cplm_py.rows.training import Training, largest_count
+
+CONVENTIONS = Conventions(
+    fitter="glm",
+    prediction="link",
+    residuals="deviance",
+    intervals="profile",
+    errors="expected",
+    unscaled_residuals=True,
+    quartiles=True,
+    drops_by_deviance=True,
+)
+#: What to use for the other families of R.
+_ELSEWHERE = {
+    word: f"glm() has no family {{!r}}: use {advice}."
+    for word, advice in {
+        "negbin": "glm_nb(), where theta= fixes theta",
+        "geometric": "glm_nb(theta=1)",
+        "tweedie": "cpglm()",
+        "inversegaussian": "family='Gamma', or sevreg() for a heavier tail",
+    }.items()
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class GLM(CountFit, DevianceFit):
+class GLM(DevianceFit):
     """The result of `glm`.
 
     The types of `predict` are ``"link"`` (the default, as in R), ``"response"``, ``"terms"``
     and, for counts, ``"prob"``. As in R, `confint` profiles the likelihood.
-
-    Attributes
-    ----------
-    family, link : str
-    null_deviance : float
-        The deviance with only the offset and any intercept.
     """
 
-    family: str
-    link: str
-    null_deviance: float
-
-    _DEFAULT_INTERVALS: ClassVar[str] = "profile"
+    _FIRST_SLOTS = (*Fit._FIRST_SLOTS, "family", "link", "null_deviance")
     _TABLE_TYPES = ("terms",)
 
-    def _parts(self) -> list[Part]:
-        name = next(iter(self._values))
-        return [Part(name, f"{name}_", name)]
+    @property
+    def family(self) -> str:
+        """The family's name."""
+        return name_of_family(self._model.family)
 
-    def _quantities(self) -> dict[str, Quantity]:
-        name = next(iter(self._values))
-        family = self._family
-        return {
-            "link": Quantity.of_predictor(0, name),
-            "response": Quantity.of_predictor(0, name, lambda x: family.mean(Rows(x.value), [x])),
-        }
+    @property
+    def link(self) -> str:
+        """The link's name."""
+        return self._model.family.links[self._model.mean_name]
+
+    @property
+    def null_deviance(self) -> float:
+        """The deviance with only the offset and any intercept."""
+        return math.nan if self._model.null_deviance is None else self._model.null_deviance
+
+    @property
+    def _description(self) -> str:
+        return f"{self.family}, link: {self.link}"
+
+    @property
+    def dispersion(self) -> float:
+        """What scales the standard errors: Pearson's estimate, or 1 if the family has none."""
+        return 1.0 if self._model.pearson is None else self._model.pearson
+
+    @property
+    def phi(self) -> float:
+        """As `dispersion`."""
+        return self.dispersion
+
+    @property
+    def df_null(self) -> float:
+        """The degrees of freedom of `null_deviance`."""
+        return self.nobs - next(iter(self._model.blueprint.designs.values())).terms.intercept
+
+    @property
+    def prior_weights(self) -> pd.Series:
+        """The weights on the rows that were used, times the trials of a ``cbind`` response."""
+        frame = self._model.frame("prior_weights")
+        block = self._model.rows("prior_weights").block
+        return pd.Series(block.frequencies * block.rows.prior, frame.index)
 
     def _predict(
         self,
@@ -88,50 +123,7 @@ class GLM(CountFit, DevianceFit):
         asked = options["se_fit"], options["interval"], options["level"], chunksize
         if asked != (False, "none", 0.95, None) or any(x is not None for x in supplied.values()):
             raise ArgumentError('type="terms" takes newdata, and no other argument.')
-        return deviance.term_effects(self, newdata)
-
-    @property
-    def _not_maximum(self) -> str:
-        quasi = "A quasi family has no likelihood: use anova() or drop1(), or fit glm_nb()."
-        return quasi * isinstance(self._family, Quasi)
-
-    @property
-    def _description(self) -> str:
-        return f"{self.family}, link: {self.link}"
-
-    @property
-    def dispersion(self) -> float:
-        """What scales the standard errors: Pearson's estimate, or 1 if the family has none."""
-        return 1.0 if self._pearson is None else self._pearson
-
-    @property
-    def phi(self) -> float:
-        """As `dispersion`."""
-        return self.dispersion
-
-    @property
-    def df_null(self) -> float:
-        """The degrees of freedom of `null_deviance`."""
-        return self.nobs - next(iter(self._blueprint.designs.values())).terms.intercept
-
-    @property
-    def prior_weights(self) -> pd.Series:
-        """The weights on the rows that were used, times the trials of a ``cbind`` response."""
-        frame = self._frame("prior_weights")
-        block = self._rows("prior_weights").block
-        return pd.Series(block.frequencies * block.rows.prior, frame.index)
-
-    def _other_covariance(self, type: str, cluster: Any) -> Array:
-        scale = self.dispersion / self._scale if type == "observed" else 1.0
-        return super()._other_covariance(type, cluster) * scale
-
-    def _reduced(self, columns: Mapping[str, IntArray]) -> tuple[float, int]:
-        found = self._refit(columns)
-        loglik = loglik_as_in_r(found, self._rows("A refit"))
-        return loglik, found.n_params + ("disp" in self._values)
-
-    def _drop_each(self, scope: Any, k: float) -> pd.DataFrame:
-        return deviance.drop_each(self, scope, k)
+        return deviance.term_effects(self._model, newdata)
 
     def anova(self, *others: Fit, test: str | None = None) -> pd.DataFrame:
         """R's sequential analysis of deviance; or, given other fits, likelihood-ratio tests.
@@ -139,24 +131,36 @@ class GLM(CountFit, DevianceFit):
         `test` is ``"F"`` or ``"Chisq"``. Between fits, ``"F"`` or a quasi family gives R's table
         of deviances.
         """
-        quasi = any(isinstance(getattr(fit, "_family", None), Quasi) for fit in (self, *others))
+        models = named_models([self, *others])
+        quasi = any(isinstance(model.family, Quasi) for model in models.values())
         if others and (quasi or test == "F"):
             test = choice("test", {None: "F", "LRT": "Chisq"}.get(test, test), ("F", "Chisq"))
-            return deviance.compare_deviances([self, *others], test)
+            return deviance.compare_deviances(models, test)
         return super().anova(*others, test=test)
+
+    def _dispersion_line(self, family: str) -> str:
+        """The dispersion that scales the errors, or the family's own parameters in its place."""
+        model = self._model
+        if deviance.has_deviance_tests(model):
+            taken = figure(self.dispersion, 7)
+            return f"(Dispersion parameter for {family} family taken to be {taken})"
+        estimates = []
+        for name, parameter in model.parameters.items():
+            value = model.number(name)
+            error = value * log_error(model, parameter)
+            known = "" if math.isnan(error) else f" (standard error {figure(error, 3)})"
+            estimates.append(f"{name} = {figure(value)}{known}")
+        return f"Dispersion parameter for {family} family: {', '.join(estimates)}"
 
     def _sections(self, family: str) -> list[Section]:
         """The summary down to the number of iterations."""
         null, residual = format_numbers([self.null_deviance, self.deviance], 5)
         width = max(len(null), len(residual))
         return [
-            call_section(self),
-            quartile_section("Deviance Residuals:", self._quartiles),
-            coefficient_section(self, None, "Coefficients:"),
-            Section(
-                f"(Dispersion parameter for {family} family taken to be "
-                f"{figure(self.dispersion, 7)})"
-            ),
+            call_section(self._model.call),
+            quartile_section("Deviance Residuals:", self._model.quartiles),
+            coefficient_section(self._model, None, "Coefficients:"),
+            Section(self._dispersion_line(family)),
             Section(
                 f"    Null deviance: {null:>{width}}  on {self.df_null:.10g}  degrees of freedom\n"
                 f"Residual deviance: {residual:>{width}}  on {self.df_residual:.10g}  degrees of "
@@ -167,47 +171,17 @@ class GLM(CountFit, DevianceFit):
 
     def summary(self) -> Summary:
         """The summary, laid out as R prints it."""
-        convention = (
-            (
+        model = self._model
+        convention = ""
+        if "disp" in model.values:
+            convention = (
                 "As in R, standard errors use the Pearson dispersion, and the likelihood the mean "
                 "deviance."
             )
-            if "disp" in self._values
-            else ""
-        )
-        return Summary._of(
-            wald_table(self), [*self._sections(self.family), closing_section(self, convention)]
-        )
-
-
-def null_deviance(found: Estimate, training: Training) -> float:
-    """The deviance with only the offset and any intercept, and with phi or theta held."""
-    name, design = next(iter(training.blueprint.designs.items()))
-    held = {other: float(x[0]) for other, x in found.values.items() if other != name}
-    likelihood = Likelihood(
-        found.likelihood.family, {}, held if design.terms.intercept else held | {name: 0.0}
-    )
-    if design.terms.intercept:
-        null = estimate(likelihood, training.source, Control())
-    else:
-        maximum = replace(found.maximum, x=likelihood.bounds()[0])
-        null = replace(found, likelihood=likelihood, maximum=maximum)
-    return deviance_of(null, training.source)[0]
-
-
-def _fit_scaled(
-    family: Family, training: Training, control: Control, start: Mapping[str, Array]
-) -> tuple[Estimate, list[str]]:
-    """Fit with phi held, first at a rough value and then at the mean deviance."""
-    sample = training.source.sample()
-    offset = sample.offsets.get(family.predictors[0].name, 0.0)
-    rough = float(family.starts(sample.rows, [offset, 0.0], sample.frequencies)[0][1])
-    found = fit_family(family, training, control, {"disp": rough}, start)
-    phi = deviance_of(found, training.source)[0] / training.census.nobs
-    if phi > 1e-18 * math.exp(rough):
-        return at_dispersion(found, training.source, phi), []
-    message = "The model fits the response exactly, so its standard errors are only rounding."
-    return found, [warn(message, BoundaryWarning)]
+        elif not deviance.has_deviance_tests(model):
+            convention = "Standard errors use the observed information of all parameters."
+        sections = [*self._sections(self.family), closing_section(model, convention)]
+        return summary_of(wald_table(model), sections)
 
 
 @public
@@ -264,39 +238,37 @@ def glm(
     >>> round(fit.dispersion, 2)
     6.88
     """
-    request = Request(glm, locals())
-    chosen = ChosenFamily.read(family, link)
-    settings = read_control(control)
-    parsed = request.formula()
-    terms = request.fixed_only(parsed.mean, "lmer" if chosen.name == "gaussian" else "glmer")
-    request.one_part(parsed, "zeroinfl")
+    request = Request(
+        glm,
+        locals(),
+        data=data,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        na_action=na_action,
+        contrasts=contrasts,
+        chunksize=chunksize,
+        context=context,
+    )
+
+    valid = [name for name in FAMILIES if name not in _ELSEWHERE]
+    chosen = read_family(family, valid, link=link, elsewhere=_ELSEWHERE)
     law = chosen.family
-    training = request.prepare({law.predictors[0].name: terms}, chosen.reader, weight_type)
-    scaled = isinstance(law, Gamma | Gaussian)
+    limits = read_control(control)
+    parsed = request.formula(formula)
+    terms = request.fixed_only(parsed.mean, "lmer" if law.support == "real" else "glmer")
+    request.one_part(parsed, "zeroinfl")
+    training = request.prepare({law.mean_name: terms}, chosen.reader, weight_type)
+    scaled = any(p.name == "disp" for p in law.predictors)
     quasi = isinstance(law, Quasi)
-    if isinstance(law, Binomial):
+    if law.support == "proportion":
         training = check_trials(training, whole=not quasi)
     checks.check_response_varies(training, constant_is_fine=not scaled)
-    starts = starting_values(start, training)
-    if scaled:
-        found, notes = _fit_scaled(law, training, settings, starts)
-    else:
-        found = fit_family(law, training, settings, None, starts, spare_rows=int(quasi))
-        notes = []
-    if isinstance(law, CountFamily):
-        notes += mean_notes(found, training)
-    else:
-        if isinstance(law, Binomial):
-            notes += probability_notes(found, training, law.part, law.link)
-        notes += drift_notes(found, training.blueprint)
-        notes += convergence_notes(found.maximum.failure)
-    scale = math.exp(found.likelihood.fixed.get("disp", 0.0))
-    fields = deviance_fields(request, training, found, settings, notes, scale, scaled or quasi)
-    fields.update(loglik=loglik_as_in_r(found, training), n_params=found.n_params + scaled)
-    return GLM(
-        **fields,
-        family=chosen.name,
-        link=chosen.link,
-        null_deviance=null_deviance(found, training),
-        _count_range=(0, largest_count(training.source)) if chosen.name == "poisson" else None,
+    settings = Settings(
+        request.origin(CONVENTIONS),
+        limits,
+        inits=starting_values(start, training, law, {}),
+        search=GlmSearch(),
+        spare_rows=int(scaled or quasi),
     )
+    return GLM(_model=with_null_deviance(fit(law, training, settings)))

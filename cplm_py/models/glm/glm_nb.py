@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,20 +13,22 @@ from scipy import special
 from cplm_py._arguments import number, public
 from cplm_py._errors import ArgumentError
 from cplm_py.families.counts import NegativeBinomial
-from cplm_py.families.links import PowerLink
 from cplm_py.fitting import checks
-from cplm_py.fitting.arguments import SHAPE, count_family, read_control, shape_of, starting_values
-from cplm_py.fitting.fixed import Regression, fit_family
-from cplm_py.fitting.notes import mean_notes, theta_notes
+from cplm_py.fitting.arguments import read_control, starting_values
+from cplm_py.fitting.family_names import read_family
+from cplm_py.fitting.fixed import FixedSolution
+from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
 from cplm_py.inference.intervals import wald_table
-from cplm_py.models.glm.glm import GLM, null_deviance
-from cplm_py.report.summary import Section, Summary
+from cplm_py.models.glm.glm import CONVENTIONS as GLM_CONVENTIONS
+from cplm_py.models.glm.glm import GLM
+from cplm_py.models.glm.likelihood import with_null_deviance
+from cplm_py.report.summary import Section, Summary, summary_of
 from cplm_py.report.tables import figure, format_p_values
-from cplm_py.results.deviance import deviance_fields
+from cplm_py.results.fit import Fit
 from cplm_py.results.sections import closing_section
-from cplm_py.rows.responses import count_response
-from cplm_py.rows.training import largest_count
+
+CONVENTIONS = replace(GLM_CONVENTIONS, fitter="glm_nb")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -37,17 +39,15 @@ class GLMNB(GLM):
     intervals, ``anova(fit)`` and `drop1`. ``anova(a, b)`` estimates it in each fit.
     """
 
-    _PROFILED = {"theta": (SHAPE, NegativeBinomial.theta_of)}  # noqa: RUF012 (a ClassVar)
-
     @property
     def theta(self) -> float:
         """The shape: the variance is ``mu + mu**2 / theta``. Infinite for Poisson counts."""
-        return NegativeBinomial.theta_of(self._values[SHAPE][0])
+        return self._model.number("theta")
 
     @property
     def SE_theta(self) -> float:
         """The standard error of theta with the means held; NaN if theta is fixed or infinite."""
-        variance = self._estimate.inverse(held=("count",))[-1, -1]
+        variance = self._model.solution_as(FixedSolution).estimate.inverse(held=("count",))[-1, -1]
         return self.theta * (1 + self.theta) * math.sqrt(variance) if variance > 0 else math.nan
 
     @property
@@ -65,9 +65,7 @@ class GLMNB(GLM):
 
     def summary(self) -> Summary:
         """The summary, laid out as R prints it."""
-        lines = {
-            "Theta": figure(self.theta, 4) + (" (fixed)" if self._estimate.likelihood.fixed else "")
-        }
+        lines = {"Theta": figure(self.theta, 4) + (" (fixed)" if self._model.solution.held else "")}
         if not math.isnan(self.SE_theta):
             places = max(2 - math.floor(math.log10(self.SE_theta)), 0)
             lines = {
@@ -79,10 +77,11 @@ class GLMNB(GLM):
             *self._sections(self._law),
             Section("\n".join(f"{name:>19}:  {text}" for name, text in lines.items())),
             closing_section(
-                self, "As in R, standard errors use the expected information with theta held."
+                self._model,
+                "As in R, standard errors use the expected information with theta held.",
             ),
         ]
-        return Summary._of(wald_table(self), sections)
+        return summary_of(wald_table(self._model), sections)
 
 
 @public
@@ -133,29 +132,35 @@ def glm_nb(
     >>> round(cp.glm_nb("mdvis ~ xage + female", cp.load_data("RandHIE")).theta, 3)
     0.702
     """
-    request = Request(glm_nb, locals())
-    family = NegativeBinomial(PowerLink.parse(link))
-    fixed = count_family("negbin", theta)[1]
-    if fixed and init_theta is not None:
+    request = Request(
+        glm_nb,
+        locals(),
+        data=data,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        na_action=na_action,
+        contrasts=contrasts,
+        chunksize=chunksize,
+        context=context,
+    )
+
+    chosen = read_family("negbin", ["negbin"], link=link, theta=theta)
+    family = chosen.family
+    if chosen.fixed and init_theta is not None:
         raise ArgumentError("theta is fixed, so it takes no init_theta.")
-    settings = read_control(control)
-    parsed = request.formula()
+    limits = read_control(control)
+    parsed = request.formula(formula)
     terms = request.fixed_only(parsed.mean, "glmer")
     request.one_part(parsed, "zeroinfl")
-    training = request.prepare({"count": terms}, count_response, weight_type)
+    training = request.prepare({"count": terms}, chosen.reader, weight_type)
     checks.check_response_varies(training, constant_is_fine=True)
-    starts = starting_values(start, training)
+    inits = starting_values(start, training, family, chosen.fixed)
     if init_theta is not None:
-        starts[SHAPE] = np.array([shape_of("init_theta", init_theta)])
-    found = fit_family(family, training, settings, fixed, starts, spare_rows=0)
-    notes = theta_notes(found) + mean_notes(found, training)
-    return GLMNB(
-        **deviance_fields(request, training, found, settings, notes, pearson=False),
-        family="negbin",
-        link=family.link.name,
-        null_deviance=null_deviance(found, training),
-        _count_range=(0, largest_count(training.source)),
-    )
+        shape = NegativeBinomial.predictor_of(number("init_theta", init_theta, 1e-100))
+        inits[family.parameters[0].predictor] = np.array([shape])
+    settings = Settings(request.origin(CONVENTIONS), limits, chosen.fixed, inits, spare_rows=0)
+    return GLMNB(_model=with_null_deviance(fit(family, training, settings)))
 
 
 @dataclass(frozen=True, repr=False)
@@ -189,7 +194,7 @@ class OverdispersionTest:
 
 
 @public
-def odTest(fit: Regression, alpha: float = 0.05) -> OverdispersionTest:
+def odTest(fit: Fit, alpha: float = 0.05) -> OverdispersionTest:
     """Test for overdispersion: a negative binomial fit against the same model with Poisson counts.
 
     Under the Poisson, the likelihood ratio is zero half the time and otherwise chi-squared on one
@@ -209,15 +214,16 @@ def odTest(fit: Regression, alpha: float = 0.05) -> OverdispersionTest:
     True
     """
     alpha = number("alpha", alpha, 0, 0.5)
-    if (
-        not isinstance(fit, Regression)
-        or SHAPE not in fit._values.keys() - fit._estimate.likelihood.fixed.keys()
-    ):
+    model = fit._model if isinstance(fit, Fit) else None
+    free = [] if model is None else model.free_parameters.values()
+    shape = next((p.predictor for p in free if p.part == "count"), None)
+    if model is None or shape is None or not isinstance(model.solution, FixedSolution):
         raise ArgumentError(
             "odTest() needs a negative binomial fit whose theta was estimated, as from glm_nb()."
         )
     statistic = 0.0
-    if not fit._estimate.at_bound(SHAPE):
-        statistic = max(2 * (fit.loglik - fit._refit(fixed={SHAPE: 0.0}).maximum.value), 0.0)
+    if not model.solution.estimate.at_bound(shape):
+        poisson = model.solution.refit(model, fixed={shape: 0.0})
+        statistic = max(2 * (model.loglik - poisson.value), 0.0)
     p_value = float(special.chdtrc(1, statistic)) / 2
     return OverdispersionTest(statistic, p_value, float(special.chdtri(1, 2 * alpha)), alpha)

@@ -3,33 +3,34 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cplm_py._errors import BoundaryWarning, warn
 from cplm_py._types import Array
 from cplm_py.engines.blocks import Block, Source
-from cplm_py.engines.estimate import Estimate
+from cplm_py.engines.control import Control
+from cplm_py.engines.estimate import Estimate, estimate
+from cplm_py.engines.likelihood import Likelihood
 from cplm_py.families.base import Rows
 from cplm_py.families.binomial import Quasi
-from cplm_py.families.continuous import Gamma, Gaussian
 from cplm_py.families.jet import Jet
+from cplm_py.fitting.fixed import FixedSolution, Found, Search, finite_maximum
+from cplm_py.fitting.model import Model
 from cplm_py.rows.training import Training
-
-
-def _known(found: Estimate, block: Block) -> list[Jet]:
-    return found.likelihood.predictors(block, found.likelihood.matrices(block), found.maximum.x)
 
 
 def deviance_of(found: Estimate, source: Source) -> tuple[float, float]:
     """The residual deviance, not divided by any dispersion, and the total prior weight."""
 
-    def totals(block: Block) -> Array:
+    def sums(block: Block) -> Array:
         with np.errstate(all="ignore"):
-            lost = found.likelihood.family.deviance(block.rows, _known(found, block))
+            lost = found.likelihood.family.deviance(block.rows, found.predictors(block))
         return np.array([block.frequencies @ lost, np.sum(block.frequencies * block.rows.prior)])
 
-    lost, weight = source.total(totals).tolist()
+    lost, weight = source.total(sums).tolist()
     return lost * math.exp(found.likelihood.fixed.get("disp", 0.0)), weight
 
 
@@ -45,13 +46,13 @@ def at_dispersion(found: Estimate, source: Source, phi: float) -> Estimate:
 def loglik_as_in_r(found: Estimate, training: Training) -> float:
     """R's ``logLik``. The dispersion is the mean deviance, and a gamma's weights repeat the row."""
     family = found.likelihood.family
-    if not isinstance(family, Gamma | Gaussian):
+    if "disp" not in found.values:
         return math.nan if isinstance(family, Quasi) else float(found.maximum.value)
     deviance, weight = deviance_of(found, training.source)
     if not deviance:
         return math.inf
-    repeats = isinstance(family, Gamma)
-    log_phi = Jet(math.log(deviance / (weight if repeats else training.census.nobs)))
+    repeats = family.support == "amount"
+    log_phi = Jet(math.log(deviance / (weight if repeats else training.totals.nobs)))
 
     def total(block: Block) -> float:
         rows, counts = (
@@ -60,6 +61,56 @@ def loglik_as_in_r(found: Estimate, training: Training) -> float:
             else (block.rows, block.frequencies)
         )
         with np.errstate(all="ignore"):
-            return float(counts @ family.loglik(rows, [_known(found, block)[0], log_phi]).value)
+            return float(counts @ family.loglik(rows, [found.predictors(block)[0], log_phi]).value)
 
     return training.source.total(total)
+
+
+def _null_deviance(found: Estimate, training: Training) -> float:
+    """The deviance with only the offset and any intercept, and with phi or theta held."""
+    name, design = next(iter(training.blueprint.designs.items()))
+    held = {other: float(x[0]) for other, x in found.values.items() if other != name}
+    likelihood = Likelihood(
+        found.likelihood.family, {}, held if design.terms.intercept else held | {name: 0.0}
+    )
+    if design.terms.intercept:
+        null = estimate(likelihood, training.source, Control())
+    else:
+        maximum = replace(found.maximum, x=likelihood.bounds()[0])
+        null = replace(found, likelihood=likelihood, maximum=maximum)
+    return deviance_of(null, training.source)[0]
+
+
+def with_null_deviance(model: Model) -> Model:
+    """The model with the deviance of only its offset and any intercept."""
+    found = model.solution_as(FixedSolution).estimate
+    return replace(model, null_deviance=_null_deviance(found, model.rows("A fit")))
+
+
+@dataclass(frozen=True, eq=False)
+class GlmSearch(Search):
+    """As in R, the coefficients are found with any dispersion held, and that follows from them."""
+
+    def first(
+        self,
+        likelihood: Likelihood,
+        training: Training,
+        control: Control,
+        inits: Mapping[str, Array],
+    ) -> Found:
+        if "disp" not in likelihood.spans:
+            return super().first(likelihood, training, control, inits)
+        family = likelihood.family
+        source = training.source
+        sample = source.sample()
+        offset = sample.offsets.get(family.mean_name, 0.0)
+        rough = float(family.starts(sample.rows, [offset, 0.0], sample.frequencies)[0][1])
+        found = finite_maximum(replace(likelihood, fixed={"disp": rough}), source, control, inits)
+        phi = deviance_of(found, source)[0] / training.totals.nobs
+        if phi > 1e-18 * math.exp(rough):
+            return Found(at_dispersion(found, source, phi), self)
+        message = "The model fits the response exactly, so its standard errors are only rounding."
+        return Found(found, self, (warn(message, BoundaryWarning),))
+
+    def criteria(self, found: Estimate, training: Training) -> tuple[float, int]:
+        return loglik_as_in_r(found, training), found.n_params + ("disp" in found.values)

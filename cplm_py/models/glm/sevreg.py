@@ -13,24 +13,26 @@ import numpy as np
 from cplm_py._arguments import choice, number, public
 from cplm_py._errors import BoundaryWarning, DataError, warn
 from cplm_py.engines.estimate import Estimate
-from cplm_py.families import jet
-from cplm_py.families.base import Part, Quantity, Rows
+from cplm_py.families.base import Rows
 from cplm_py.families.continuous import Gamma, Lognormal
-from cplm_py.families.jet import Jet
 from cplm_py.families.truncated import LeftTruncated
 from cplm_py.fitting import checks
 from cplm_py.fitting.arguments import read_control, starting_values
-from cplm_py.fitting.fixed import Regression, fit_family, regression_fields
-from cplm_py.fitting.notes import convergence_notes, drift_notes
+from cplm_py.fitting.conventions import Conventions
+from cplm_py.fitting.model import Model
+from cplm_py.fitting.notes import convergence_notes, fit_notes
+from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
 from cplm_py.formula.frame import Frame
 from cplm_py.inference import prediction
 from cplm_py.inference.intervals import wald_table
-from cplm_py.report.summary import Section, Summary
+from cplm_py.report.summary import Section, Summary, summary_of
 from cplm_py.report.tables import figure
+from cplm_py.results.fit import Fit
 from cplm_py.results.sections import call_section, closing_section, coefficient_section
 from cplm_py.rows.responses import positive_response
-from cplm_py.rows.training import Training
+
+CONVENTIONS = Conventions(fitter="sevreg")
 
 
 def claim_response(frame: Frame, labels: Sequence[str]) -> Rows:
@@ -47,12 +49,8 @@ def claim_response(frame: Frame, labels: Sequence[str]) -> Rows:
     return rows
 
 
-def _sigma(log_phi: float) -> float:
-    return math.exp(log_phi / 2)
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SevReg(Regression):
+class SevReg(Fit):
     """The result of `sevreg`.
 
     The types of `predict` are:
@@ -62,48 +60,19 @@ class SevReg(Regression):
     - ``"survival"``: P(claim > deductible), the probability that a claim is reported.
     - ``"log_survival"``: its logarithm, which is the offset for a model of reported counts.
     - ``"link"``: the mean of log(claim) for the lognormal, and the log of the mean for the gamma.
-
-    Attributes
-    ----------
-    dist : str
     """
 
-    dist: str
+    _FIRST_SLOTS = (*Fit._FIRST_SLOTS, "dist")
 
     @property
-    def _PROFILED(self) -> dict[str, Any]:  # type: ignore[override]
-        return (
-            {"sigma": ("disp", _sigma)} if self.dist == "lognormal" else {"phi": ("disp", math.exp)}
-        )
-
-    def _parts(self) -> list[Part]:
-        return [Part("severity", "severity_", "severity")]
-
-    def _quantities(self) -> dict[str, Quantity]:
-        family = self._family
-        needs = ("deductible",)
-        assert isinstance(family, LeftTruncated)
-
-        def log_hazard(rows: Rows, eta: Sequence[Jet]) -> Jet:
-            # On this scale an interval keeps the probability between 0 and 1.
-            return jet.log(0.0 - family.log_survival(rows, eta))
-
-        conditional = Quantity(family.log_mean, jet.exp, arguments=needs)
-        return {
-            "response": conditional,
-            "conditional": conditional,
-            "unconditional": Quantity(
-                lambda rows, eta: jet.log(family.base.mean(rows, eta)), jet.exp
-            ),
-            "survival": Quantity(log_hazard, lambda x: jet.exp(-jet.exp(x)), arguments=needs),
-            "log_survival": Quantity(log_hazard, lambda x: 0.0 - jet.exp(x), arguments=needs),
-            "link": Quantity.of_predictor(0, "severity"),
-        }
+    def dist(self) -> str:
+        """ "lognormal" or "gamma"."""
+        return "gamma" if isinstance(self._model.family.innermost, Gamma) else "lognormal"
 
     @property
     def phi(self) -> float:
         """The lognormal's sigma squared, or the reciprocal of the gamma's shape."""
-        return math.exp(self._values["disp"][0])
+        return math.exp(self._model.values["disp"][0])
 
     @property
     def sigma(self) -> float:
@@ -115,7 +84,7 @@ class SevReg(Regression):
         """The gamma's shape; NaN for the lognormal."""
         return 1 / self.phi if self.dist == "gamma" else math.nan
 
-    def predict(
+    def predict(  # type: ignore[override]
         self,
         newdata: Any = None,
         type: str | None = None,
@@ -147,19 +116,19 @@ class SevReg(Regression):
         if deductible is None:
             return super().simulate(nsim, seed, newdata=newdata, offset=offset, weights=weights)
         supplied = {"offset": offset, "weights": weights, "deductible": _as_expression(deductible)}
-        return prediction.simulate(self, nsim, seed, newdata, supplied)
+        return prediction.simulate(self._model, nsim, seed, newdata, supplied)
 
     def summary(self) -> Summary:
         """The summary, laid out as R prints a regression."""
-        error = math.sqrt(self._covariance[-1, -1])  # of log phi
+        error = math.sqrt(self._model.covariance[-1, -1])  # of log phi
         name, value, slope = (
             ("Sigma", self.sigma, 0.5) if self.dist == "lognormal" else ("Shape", self.shape, 1.0)
         )
         scale = "mean of the log claim" if self.dist == "lognormal" else "log of the mean claim"
         sections = [
-            call_section(self),
+            call_section(self._model.call),
             coefficient_section(
-                self, None, f"Coefficients ({self.dist}; {scale} before truncation):"
+                self._model, None, f"Coefficients ({self.dist}; {scale} before truncation):"
             ),
             Section(
                 f"{name}: {figure(value)} (standard error {figure(value * slope * error, 3)})\n"
@@ -167,12 +136,12 @@ class SevReg(Regression):
                 f"AIC: {figure(self.aic)}"
             ),
             closing_section(
-                self,
+                self._model,
                 "Standard errors use the observed information. The likelihood is that of the "
                 "claim, given that it exceeds its deductible.",
             ),
         ]
-        return Summary._of(wald_table(self), sections)
+        return summary_of(wald_table(self._model), sections)
 
 
 def _as_expression(deductible: Any) -> Any:
@@ -182,26 +151,24 @@ def _as_expression(deductible: Any) -> Any:
     return deductible
 
 
-def _notes(found: Estimate, training: Training, family: LeftTruncated) -> list[str]:
+def _review(model: Model, found: Estimate) -> list[str]:
     """Refuse an exact fit, and warn if the law has slid away below the deductibles."""
-    sample = training.source.sample()
-    likelihood = found.likelihood
+    family = model.family_as(LeftTruncated)
+    sample = model.rows("A fit").source.sample()
     if found.values["disp"][0] < -40:
         raise DataError(
             "The model fits the response exactly, so there is no dispersion to estimate."
         )
-    eta = likelihood.predictors(sample, likelihood.matrices(sample), found.maximum.x)
-    reported = math.exp(np.median(family.log_survival(sample.rows, eta).value))
-    notes = convergence_notes(found.maximum.failure)
+    reported = math.exp(np.median(family.log_survival(sample.rows, found.predictors(sample)).value))
     if reported > 1e-4 and found.drift["disp"][0] <= 0:
-        return drift_notes(found, training.blueprint) + notes
+        return fit_notes(model, found)
     limit = "Try dist='lognormal'." if isinstance(family.base, Gamma) else "They may be Pareto."
     message = (
         "The fit puts almost every claim below its deductible, so the intercept, the dispersion "
         "and the probability of reporting mean nothing. The reported claims have too heavy a tail "
         f"for this distribution, or show only its tail. {limit}"
     )
-    return [warn(message, BoundaryWarning), *notes]
+    return [warn(message, BoundaryWarning), *convergence_notes(found.maximum.failure)]
 
 
 @public
@@ -251,21 +218,27 @@ def sevreg(
     >>> visits.converged
     True
     """
-    request = Request(sevreg, locals())
-    name = choice(
-        "dist",
-        "gamma" if isinstance(dist, str) and dist == "Gamma" else dist,
-        ("lognormal", "gamma"),
+    request = Request(
+        sevreg,
+        locals(),
+        data=data,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        na_action=na_action,
+        contrasts=contrasts,
+        chunksize=chunksize,
+        context=context,
     )
-    family = LeftTruncated((Gamma if name == "gamma" else Lognormal)(part="severity"))
-    settings = read_control(control)
-    parsed = request.formula()
-    parts = {"severity": request.fixed_only(request.one_part(parsed))}
+
+    spelt = "gamma" if isinstance(dist, str) and dist == "Gamma" else dist
+    kind = Gamma if choice("dist", spelt, ("lognormal", "gamma")) == "gamma" else Lognormal
+    family = LeftTruncated(kind(part="severity"))
+    limits = read_control(control)
+    parts = {"severity": request.fixed_only(request.one_part(request.formula(formula)))}
     extras = {"deductible": _as_expression(deductible)}
     training = request.prepare(parts, claim_response, "frequency", extras)
     checks.check_response_varies(training)
-    found = fit_family(family, training, settings, None, starting_values(start, training))
-    notes = _notes(found, training, family)
-    return SevReg(
-        **regression_fields(request, training, found, settings, found.inverse(), notes), dist=name
-    )
+    inits = starting_values(start, training, family, {})
+    settings = Settings(request.origin(CONVENTIONS), limits, inits=inits, review=_review)
+    return SevReg(_model=fit(family, training, settings))

@@ -5,113 +5,65 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
-
-import numpy as np
+from typing import Any
 
 from cplm_py._arguments import choice, public
 from cplm_py._errors import ArgumentError
-from cplm_py._types import Array
-from cplm_py.engines.estimate import Pilot
 from cplm_py.engines.mixed.estimate import (
     Approximation,
-    MixedEstimate,
-    conclude,
-    maximise_marginal,
-    observed_inverse,
-    quadrature_shift,
 )
-from cplm_py.engines.mixed.laplace import Laplace, Marginal
-from cplm_py.engines.mixed.search import quasi_start
 from cplm_py.families.base import Family
-from cplm_py.families.binomial import Binomial, Quasi, trials_of
-from cplm_py.families.counts import CountFamily
+from cplm_py.families.binomial import Quasi
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.families.links import BINARY_LINKS, BinaryLink
 from cplm_py.fitting import checks
-from cplm_py.fitting.arguments import given_covariances, read_control, starting_values
+from cplm_py.fitting.arguments import read_approximation, read_control, starting_values
 from cplm_py.fitting.checks import check_trials
-from cplm_py.fitting.family_names import ChosenFamily
-from cplm_py.fitting.mixed import mixed_fields, read_approximation, start_mixed
+from cplm_py.fitting.family_names import ChosenFamily, families_of, name_of_family, read_family
+from cplm_py.fitting.method import Method
+from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
 from cplm_py.formula.terms import Terms
-from cplm_py.models.mixed.count_mixed import CountMixedFit, count_notes, read_family
-from cplm_py.models.mixed.methods import solve_quasi
-from cplm_py.models.mixed.shared import needs_random
+from cplm_py.models.mixed.methods import PenalisedQuasi
+from cplm_py.models.mixed.shared import (
+    ELSEWHERE,
+    LME4_CONVENTIONS,
+    FamilySlots,
+    count_summary,
+    needs_random,
+)
 from cplm_py.report.summary import Summary
+from cplm_py.results.fit import Fit
 from cplm_py.results.mixed import MixedFit
-from cplm_py.rows.training import Training, largest_count
+from cplm_py.results.mixed_sections import quadrature_remark
 
-_FAMILIES = ("poisson", "negbin", "binomial", "quasipoisson", "quasibinomial")
-#: A conditional variance of the predictor below which a cheaper Hessian is as good.
-_CLOSE = 0.01
-
-
-def _with_full_hessian(found: MixedEstimate, point: Laplace) -> MixedEstimate:
-    """The estimates with lme4's covariance, which allows for the variances being estimated."""
-    maximum = found.estimate.maximum
-    if len(found.estimate.likelihood.bases) > 1 or maximum.failure:
-        return found
-    if any(signs.any() for signs in found.estimate.drift.values()):
-        return found
-    # Where the data fix every effect closely, log det H hardly bends in the coefficients.
-    close = bool(np.max(point.leverages / point.model.unit(point.mode.mean) ** 2) < _CLOSE)
-    known = next(iter(found.estimate.likelihood.spans.values())).stop * (
-        close and point.marginal.nodes == 1
-    )
-    return replace(found, inverse=observed_inverse(point, maximum.free, known))
+CONVENTIONS = replace(LME4_CONVENTIONS, fitter="glmer", errors="observed")
+_FAMILIES = [
+    name for name in (*families_of("count", "proportion"), "quasipoisson") if name != "geometric"
+]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class GLMER(CountMixedFit):
+class GLMER(FamilySlots, MixedFit):
     """The result of `glmer`.
 
     The types of `predict` are ``"link"`` (the default), ``"response"`` and, for counts,
     ``"prob"``. With a zero part, the parts are ``"count"`` and ``"zero"``, and those are types
     too, as in `ZeroInfl`.
-
-    Attributes
-    ----------
-    dispersion : float
-        A quasi family's; otherwise 1.
     """
 
-    dispersion: float = 1.0
+    _FIRST_SLOTS = (*Fit._FIRST_SLOTS, "family", "link", "method", "dispersion")
 
     @property
-    def _residual_variance(self) -> float | None:
-        return self.dispersion if isinstance(self._family, Quasi) else None
-
-    @property
-    def _not_maximum(self) -> str:
-        if isinstance(self._family, Quasi):
-            return "A quasi family has no likelihood: use Wald tests, or fit family='negbin'."
-        return (
-            'Penalised quasi-likelihood does not maximise the likelihood: refit with method="ML".'
-            if self.method == "PQL"
-            else ""
-        )
-
-    def _as_ml(self, found: MixedEstimate) -> Self:
-        return replace(self._with_options(method="ML"), method="ML")._with_estimates(found)
-
-    def _marginal(self, what: str) -> tuple[Marginal, Pilot]:
-        if isinstance(self._family, Quasi):
-            raise ArgumentError(f"{what} needs a likelihood. {self._not_maximum}")
-        return super()._marginal(what)
-
-    def _refitted(self, marginal: Marginal, y: Array) -> MixedFit | None:
-        fit = super()._refitted(marginal, y)
-        if not isinstance(fit, GLMER) or self.method == "ML":
-            return fit
-        point, pilot = fit._at_maximum("A refit")
-        peak = solve_quasi(point, pilot, replace(self._control, trace=0))[0]
-        return fit._with_estimates(conclude(peak, pilot, self._mixed.approximation))
+    def dispersion(self) -> float:
+        """A quasi family's; otherwise 1."""
+        return 1.0 if self._model.pearson is None else self._model.pearson
 
     def summary(self) -> Summary:
         """The summary, laid out as lme4 prints it."""
         if self.method == "PQL":
-            return self._summary(
+            return count_summary(
+                self._model,
                 "Generalized linear mixed model fit by penalised quasi-likelihood",
                 "",
                 "Standard errors take the variances as known.",
@@ -123,49 +75,54 @@ class GLMER(CountMixedFit):
                 ),
             )
         how = f"Adaptive Gauss-Hermite Quadrature, nAGQ = {self.nAGQ}"
-        return self._summary(
+        return count_summary(
+            self._model,
             "Generalized linear mixed model fit by maximum likelihood "
             f"({'Laplace Approximation' if self.nAGQ == 1 else how})",
             "",
             f"The curvature is the {self.curvature} information. Standard errors use the observed "
             "information of all parameters.",
-            self._quadrature_remark,
+            quadrature_remark(self._mixed),
         )
 
 
-def _model(
-    request: Request, chosen: ChosenFamily, zero_link: Any
+def _family_and_parts(
+    request: Request, formula: str, chosen: ChosenFamily, zero_link: Any
 ) -> tuple[Family, dict[str, Terms]]:
     """The family with any zero part, and each predictor's terms."""
-    parsed = request.formula()
+    parsed = request.formula(formula)
     law = chosen.family
     binary = BinaryLink(choice("zero_link", zero_link, BINARY_LINKS))
     simpler = "zeroinfl" if parsed.zero else "glm_nb" if chosen.name == "negbin" else "glm"
-    parts = {law.predictors[0].name: needs_random(request, parsed.mean, simpler)}
+    parts = {law.mean_name: needs_random(request, parsed.mean, simpler)}
     if parsed.zero is None:
         if binary != BinaryLink():
             raise ArgumentError("zero_link goes with a zero part, as in 'y ~ x + (1 | g) || z'.")
         return law, parts
-    if chosen.name not in ("poisson", "negbin"):
-        raise ArgumentError("A zero part goes with family='poisson' or 'negbin'.")
+    if law.support != "count":
+        raise ArgumentError("A zero part goes with family='poisson' or 'negbin', or another count.")
     return ZeroInflated(law, binary), parts | {"zero": request.fixed_only(parsed.zero)}
 
 
-def _check_method(method: str, family: Family, how: Approximation) -> None:
-    if method == "ML" and isinstance(family, Quasi):
-        raise ArgumentError('A quasi family has no likelihood, so it needs method="PQL".')
-    if method == "PQL" and (how.observed or how.nodes > 1):
+def _read_method(method: Any, family: Family, how: Approximation) -> Method:
+    if method == ("Laplace" if how.nodes == 1 else "AGQ"):
+        method = "ML"
+    elif method in ("Laplace", "AGQ"):
+        raise ArgumentError('method="Laplace" is nAGQ=1, and method="AGQ" needs a larger nAGQ.')
+    if choice("method", method, ("ML", "PQL")) == "ML":
+        if isinstance(family, Quasi):
+            raise ArgumentError('A quasi family has no likelihood, so it needs method="PQL".')
+        return Method()
+    if not family.innermost.has_information:
+        raise ArgumentError(
+            f'method="PQL" does not take {name_of_family(family)}. Use method="ML".'
+        )
+    if how.observed or how.nodes > 1:
         raise ArgumentError(
             'method="PQL" takes no zero part, no nAGQ above 1 and no observed curvature. Use '
             'method="ML".'
         )
-
-
-def _allows_level_per_row(family: Family, training: Training, free_theta: bool) -> bool:
-    """Whether an effect for each row can be told from the family's own variation."""
-    if free_theta or isinstance(family, Quasi):
-        return False
-    return not isinstance(family, Binomial) or bool(np.any(trials_of(training.block.rows) > 1))
+    return PenalisedQuasi()
 
 
 @public
@@ -228,45 +185,29 @@ def glmer(
     >>> fit.ranef()["site"].shape
     (6, 1)
     """
-    request = Request(glmer, locals())
-    (chosen, fixed) = read_family(family, link, theta, _FAMILIES)
-    settings = read_control(control)
-    law, parts = _model(request, chosen, zero_link)
-    how = read_approximation(nAGQ, curvature, "zero" in parts)
-    if method == ("Laplace" if how.nodes == 1 else "AGQ"):
-        method = "ML"
-    elif method in ("Laplace", "AGQ"):
-        raise ArgumentError('method="Laplace" is nAGQ=1, and method="AGQ" needs a larger nAGQ.')
-    _check_method(choice("method", method, ("ML", "PQL")), law, how)
-    training = request.prepare(
-        parts, chosen.reader, "frequency" if "zero" in parts else "dispersion"
+    request = Request(
+        glmer,
+        locals(),
+        data=data,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        na_action=na_action,
+        contrasts=contrasts,
+        context=context,
     )
-    quasi = isinstance(law, Quasi)
-    free_theta = chosen.name == "negbin" and not fixed
-    if isinstance(law, Binomial):
-        training = check_trials(training, whole=not quasi)
-    checks.check_response_varies(training, constant_is_fine=chosen.name in ("poisson", "negbin"))
-    start, inits = given_covariances(start)
-    inits |= starting_values(start, training, free_theta)
-    per_row = _allows_level_per_row(law, training, free_theta)
-    point, pilot = start_mixed(law, training, fixed, inits, how, per_row)
-    if method == "PQL":
-        peak, phi = solve_quasi(point if quasi else quasi_start(point, pilot), pilot, settings)
-        found = conclude(peak, pilot, how)
-    else:
-        peak = maximise_marginal(point, pilot, how, settings)
-        phi = 1.0
-        found = _with_full_hessian(conclude(peak, pilot, how), peak.point)
-        found = replace(found, quadrature_shift=quadrature_shift(peak))
-    fields = mixed_fields(request, training, found, settings, count_notes(found, training))
-    if quasi:
-        fields.update(loglik=math.nan, n_params=found.n_params + 1)
-    counts = isinstance(chosen.family, CountFamily) and not quasi
-    return GLMER(
-        **fields,
-        family=chosen.name,
-        link=chosen.link,
-        method=method,
-        dispersion=phi,
-        _count_range=(0, largest_count(training.source)) if counts else None,
-    )._with_quartiles()
+
+    chosen = read_family(family, _FAMILIES, link=link, theta=theta, elsewhere=ELSEWHERE)
+    limits = read_control(control)
+    law, parts = _family_and_parts(request, formula, chosen, zero_link)
+    how = read_approximation(nAGQ, curvature, law)
+    solver = _read_method(method, law, how)
+    weight_type = "frequency" if "zero" in parts else "dispersion"
+    training = request.prepare(parts, chosen.reader, weight_type)
+    if law.support == "proportion":
+        training = check_trials(training, whole=not isinstance(law, Quasi))
+    checks.check_response_varies(training, constant_is_fine=law.support == "count")
+    inits = starting_values(start, training, law, chosen.fixed)
+    origin = request.origin(CONVENTIONS)
+    settings = Settings(origin, limits, chosen.fixed, inits, approximation=how, method=solver)
+    return GLMER(_model=fit(law, training, settings))

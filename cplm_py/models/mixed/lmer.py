@@ -2,58 +2,55 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cplm_py._arguments import choice, flag, public
 from cplm_py._errors import DataError
-from cplm_py.engines.control import Control
-from cplm_py.engines.mixed.estimate import Approximation, MixedEstimate
-from cplm_py.families.base import Part, Quantity
+from cplm_py.engines.estimate import Estimate
+from cplm_py.engines.mixed.estimate import Approximation
 from cplm_py.families.continuous import Gaussian
 from cplm_py.fitting import checks
-from cplm_py.fitting.arguments import given_covariances, read_control, starting_values
-from cplm_py.fitting.mixed import fit_mixed, mixed_fields, random_terms, variance_notes
-from cplm_py.fitting.notes import convergence_notes
+from cplm_py.fitting.arguments import read_control, starting_values
+from cplm_py.fitting.laplace import at_maximum, random_terms
+from cplm_py.fitting.model import Model
+from cplm_py.fitting.notes import fit_notes
+from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
 from cplm_py.inference import anova
 from cplm_py.inference.group_squares import residual_squares
 from cplm_py.inference.intervals import wald_table
-from cplm_py.models.mixed.shared import Lme4Fit, needs_random
-from cplm_py.report.summary import Section, Summary
+from cplm_py.models.mixed.shared import (
+    LME4_CONVENTIONS,
+    correlation_section,
+    needs_random,
+    opening_sections,
+)
+from cplm_py.report.summary import Section, Summary, summary_of
 from cplm_py.report.tables import TitledTable
 from cplm_py.results.fit import Fit
+from cplm_py.results.mixed import MixedFit
 from cplm_py.results.mixed_sections import fixed_section
 from cplm_py.results.sections import closing_section
 from cplm_py.rows.responses import real_response
 from cplm_py.rows.training import Training
 
-
-def _sigma_of(log_variance: float) -> float:
-    return float(np.exp(log_variance / 2))
+CONVENTIONS = replace(
+    LME4_CONVENTIONS, fitter="lmer", residuals="response", unscaled_residuals=True
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LMER(Lme4Fit):
+class LMER(MixedFit):
     """The result of `lmer`.
 
     After REML, `loglik`, `aic`, `bic` and `deviance` come from the restricted likelihood, as in
     lme4. Likelihood-ratio tests and profiles refit the model by maximum likelihood.
     """
-
-    _PROFILED = {"sigma": ("disp", _sigma_of)}  # noqa: RUF012 (a ClassVar)
-    _DEFAULT_RESIDUALS: ClassVar[str] = "response"
-
-    def _parts(self) -> list[Part]:
-        return [Part("mean", "mean_", "mean")]
-
-    def _quantities(self) -> dict[str, Quantity]:
-        return dict.fromkeys(("link", "response"), Quantity.of_predictor(0, "mean"))
 
     @property
     def REML(self) -> bool:
@@ -63,30 +60,12 @@ class LMER(Lme4Fit):
     @property
     def sigma(self) -> float:
         """The residual standard deviation."""
-        return _sigma_of(self._values["disp"][0])
-
-    @property
-    def _residual_variance(self) -> float:
-        return self.sigma**2
-
-    @property
-    def _residual_scale(self) -> float:
-        return self.sigma**2
-
-    @property
-    def _not_maximum(self) -> str:
-        return self.REML * (
-            "A restricted likelihood compares only models of the same fixed effects: refit with "
-            "REML=False."
-        )
-
-    def _as_ml(self, found: MixedEstimate) -> Self:
-        return self._with_options(REML=False)._with_estimates(found)
+        return self._model.number("sigma")
 
     def _sequential(self) -> pd.DataFrame:
         """Each term's sum of squares after those before it, given the variances."""
-        design = self._blueprint.designs["mean"]
-        kept = self._bases["mean"].kept
+        design = self._model.blueprint.designs["mean"]
+        kept = self._model.bases["mean"].kept
         # The engine's coordinates are a triangular, well-conditioned mixture of the columns.
         information = np.linalg.inv(self._mixed.inverse[: len(kept), : len(kept)])
         squares = (np.linalg.cholesky(information).T @ self._mixed.x[: len(kept)]) ** 2
@@ -111,12 +90,12 @@ class LMER(Lme4Fit):
             return super().anova(*others, test=test)
         if choice("test", "F" if test is None else test, ("F", "Chisq", "LRT")) == "F":
             return self._sequential()
-        return anova.test_terms(self._tested())
+        return anova.test_terms(at_maximum(self._model))
 
     def summary(self) -> Summary:
         """The summary, laid out as lme4 prints it."""
         method = "REML" if self.REML else "maximum likelihood"
-        heading, *rest = self._sections(f"Linear mixed model fit by {method}")
+        heading, *rest = opening_sections(self._model, f"Linear mixed model fit by {method}")
         if self.REML:
             criterion = f"REML criterion at convergence: {self.deviance:.1f}"
             heading = replace(heading, table=None)
@@ -124,12 +103,12 @@ class LMER(Lme4Fit):
         sections = [
             heading,
             *rest,
-            fixed_section(self, "mean", "Fixed effects:"),
-            self._correlation_section(),
-            closing_section(self),
+            fixed_section(self._model, "mean", "Fixed effects:"),
+            correlation_section(self._model),
+            closing_section(self._model),
         ]
-        table = wald_table(self).iloc[:, :3].rename(columns={"z value": "t value"})
-        return Summary._of(table, sections)
+        table = wald_table(self._model).iloc[:, :3].rename(columns={"z value": "t value"})
+        return summary_of(table, sections)
 
 
 def _fits_exactly(training: Training) -> bool:
@@ -141,23 +120,19 @@ def _fits_exactly(training: Training) -> bool:
     return left is not None and left[0] <= 1e-24 * (weights @ y**2) and left[1] < len(y)
 
 
-def _estimate(
-    training: Training, control: Control, inits: Mapping[str, Any], how: Approximation
-) -> MixedEstimate:
-    """The estimates, unless the search failed because the residual variance runs to zero."""
-    exact = DataError(
+def _exact_fit() -> DataError:
+    return DataError(
         "The model fits the response exactly, so there is no residual variance to estimate."
     )
-    try:
-        found = fit_mixed(Gaussian(), training, control, {}, inits, how)
-    except DataError:
-        if _fits_exactly(training):
-            raise exact from None
-        raise
-    small = math.exp(found.estimate.values["disp"][0]) < 1e-10 * np.var(training.block.rows.y)
-    if (small or found.estimate.maximum.failure) and _fits_exactly(training):
-        raise exact
-    return found
+
+
+def _review(model: Model, found: Estimate) -> list[str]:
+    """Refuse a fit whose residual variance runs to zero, and give the usual warnings."""
+    training = model.rows("A fit")
+    small = model.number("sigma") ** 2 < 1e-10 * np.var(training.block.rows.y)
+    if (small or found.maximum.failure) and _fits_exactly(training):
+        raise _exact_fit()
+    return fit_notes(model, found)
 
 
 @public
@@ -203,15 +178,30 @@ def lmer(
     >>> fit.REML, list(fit.VarCorr())
     (True, ['GRCODE'])
     """
-    request = Request(lmer, locals())
+    request = Request(
+        lmer,
+        locals(),
+        data=data,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        na_action=na_action,
+        contrasts=contrasts,
+        context=context,
+    )
+
     how = Approximation(restricted=flag("REML", REML))
-    settings = read_control(control)
-    terms = needs_random(request, request.one_part(request.formula(), "glmer"), "glm")
+    limits = read_control(control)
+    terms = needs_random(request, request.one_part(request.formula(formula), "glmer"), "glm")
     training = request.prepare({"mean": terms}, real_response, "dispersion")
     checks.check_response_varies(training)
-    start, inits = given_covariances(start)
-    inits |= starting_values(start, training)
-    found = _estimate(training, settings, inits, how)
-    notes = variance_notes(found, training, normal=True)
-    notes += convergence_notes(found.estimate.maximum.failure)
-    return LMER(**mixed_fields(request, training, found, settings, notes))._with_quartiles()
+    family = Gaussian()
+    inits = starting_values(start, training, family, {})
+    origin = request.origin(CONVENTIONS)
+    settings = Settings(origin, limits, inits=inits, approximation=how, review=_review)
+    try:
+        return LMER(_model=fit(family, training, settings))
+    except DataError:
+        if _fits_exactly(training):
+            raise _exact_fit() from None
+        raise

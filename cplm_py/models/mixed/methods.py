@@ -3,23 +3,36 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
+from cplm_py._errors import BoundaryWarning, DataError, warn
 from cplm_py._types import Array
 from cplm_py.engines.blocks import MemorySource
 from cplm_py.engines.control import Control, Maximum
 from cplm_py.engines.estimate import Pilot
 from cplm_py.engines.likelihood import Likelihood
+from cplm_py.engines.mixed.estimate import Approximation
+from cplm_py.engines.mixed.gamma_effects import GammaMarginal, search_adjusted
 from cplm_py.engines.mixed.laplace import Laplace, Marginal
 from cplm_py.engines.mixed.restricted import search_restricted
-from cplm_py.engines.mixed.search import MarginalMaximum, climb, off_boundary, search
-from cplm_py.families.base import Rows
+from cplm_py.engines.mixed.search import MarginalMaximum, climb, off_boundary, quasi_start, search
+from cplm_py.engines.newton import invert
+from cplm_py.families.base import Family, Rows
 from cplm_py.families.binomial import Quasi
 from cplm_py.families.continuous import Gaussian
+from cplm_py.fitting.method import Method, Solved
+from cplm_py.report.tables import figure
 
 _MOST_ROUNDS = 100
+
+_NO_PROFILE = (
+    "Some coefficient has no finite estimate, so the adjusted profile h-likelihood does not exist. "
+    'The fit is that of method="ML".'
+)
 
 
 def _mean_span(marginal: Marginal) -> slice:
@@ -122,3 +135,120 @@ def solve_quasi(start: Laplace, pilot: Pilot, control: Control) -> tuple[Margina
     free = (lower < point.x) & (point.x < upper)
     found = Maximum(point.x, point.value, point.average_hessian, step, free, rounds, failure)
     return MarginalMaximum(found, point), phi
+
+
+@dataclass(frozen=True)
+class PenalisedQuasi(Method):
+    """Penalised quasi-likelihood."""
+
+    @property
+    def name(self) -> str:
+        return "PQL"
+
+    def objection(self, family: Family) -> str:
+        if isinstance(family, Quasi):
+            return "A quasi family has no likelihood: use Wald tests, or fit family='negbin'."
+        return (
+            'Penalised quasi-likelihood does not maximise the likelihood: refit with method="ML".'
+        )
+
+    def solve(self, start: Laplace, pilot: Pilot, how: Approximation, control: Control) -> Solved:
+        quasi = isinstance(pilot.likelihood.family, Quasi)
+        peak, phi = solve_quasi(start if quasi else quasi_start(start, pilot), pilot, control)
+        return Solved(peak, self, pearson=phi if quasi else None)
+
+    def from_maximum(
+        self, peak: MarginalMaximum, pilot: Pilot, control: Control
+    ) -> MarginalMaximum:
+        return solve_quasi(peak.point, pilot, control)[0]
+
+
+def _gamma_maximum(start: Laplace, pilot: Pilot, control: Control) -> MarginalMaximum:
+    """The exact maximum with gamma effects, from a start with normal ones."""
+    near = quasi_start(start, pilot)
+    if (point := GammaMarginal.of(near.marginal).at(near.x)) is None:
+        raise DataError("The likelihood is not finite at the starting values. Give others.")
+    return search(point, pilot, control)
+
+
+def _hierarchical(start: Laplace, pilot: Pilot, control: Control) -> MarginalMaximum | None:
+    """The h-likelihood estimates, or None if the adjusted profile likelihood is not finite."""
+    if isinstance(start.marginal, GammaMarginal):
+        return search_adjusted(start, pilot, control)
+    try:
+        return solve_hierarchical(start, pilot, control)
+    except DataError:
+        return None
+
+
+def _gamma_remark(exact: MarginalMaximum, peak: MarginalMaximum) -> str:
+    """Say if Stirling's formula, and not the allowance for beta, has moved lambda far."""
+    best, found = (abs(x.point.x[-1]) for x in (exact, peak))
+    if best - found <= math.sqrt(invert(-exact.point.average_hessian)[-1, -1]):
+        return ""
+    variance = exact.point.marginal.terms[0].covariance(exact.point.x[-1:])[0, 0]
+    return (
+        "Many groups have few counts, so the h-likelihood understates the variance by more than a "
+        f'standard error. method="ML" is exact, and gives {figure(variance, 4)}.'
+    )
+
+
+@dataclass(frozen=True)
+class Hierarchical(Method):
+    """`hglm`'s estimates, with normal or gamma effects."""
+
+    gamma: bool
+    adjusted: bool  # by h-likelihood, and not by maximum likelihood
+
+    @property
+    def name(self) -> str:
+        return "HL" if self.adjusted else "ML"
+
+    def objection(self, family: Family) -> str:
+        if not self.adjusted:
+            return ""
+        return 'Its dispersions maximise the adjusted profile h-likelihood: refit with method="ML".'
+
+    def as_ml(self) -> Method:
+        return replace(self, adjusted=False)
+
+    def marginal(self, normal: Marginal) -> Marginal:
+        return GammaMarginal.of(normal) if self.gamma else normal
+
+    def from_normal(self, variances: Sequence[Array], added: Array) -> Array:
+        variance = float(variances[0][0, 0])
+        if not self.gamma or variance < 1e-10:
+            return added
+        values, codes = np.unique(added, return_inverse=True)
+        z = values / math.sqrt(variance)
+        shape = 1 / variance
+        lower = special.gammaincinv
+        upper = special.gammainccinv
+        factors = np.where(z < 0, lower(shape, special.ndtr(z)), upper(shape, special.ndtr(-z)))
+        return np.where(values == 0, 0.0, np.log(np.maximum(factors * variance, 1e-300)))[codes]
+
+    def maximum(
+        self, start: Laplace, pilot: Pilot, how: Approximation, control: Control
+    ) -> MarginalMaximum:
+        if self.gamma:
+            return _gamma_maximum(start, pilot, control)
+        return super().maximum(start, pilot, how, control)
+
+    def solve(self, start: Laplace, pilot: Pilot, how: Approximation, control: Control) -> Solved:
+        exact = _gamma_maximum(start, pilot, control) if self.gamma else None
+        point = exact.point if exact else quasi_start(start, pilot, control.trace)
+        peak = _hierarchical(point, pilot, control) if self.adjusted else None
+        if peak is None:
+            notes = (warn(_NO_PROFILE, BoundaryWarning),) if self.adjusted else ()
+            return Solved(exact or search(point, pilot, control), self.as_ml(), notes=notes)
+        remark = _gamma_remark(exact, peak) if exact else ""
+        return Solved(peak, self, remarks=(remark,) if remark else ())
+
+    def from_maximum(
+        self, peak: MarginalMaximum, pilot: Pilot, control: Control
+    ) -> MarginalMaximum | None:
+        if not self.adjusted:
+            return peak
+        point = peak.point
+        start = point.marginal.at(off_boundary(point.marginal, point.x), point.mode) or point
+        return _hierarchical(start, pilot, Control(tol=1e-10))

@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from cplm_py._arguments import public
+from cplm_py.fitting import checks
+from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
 from cplm_py.inference.intervals import wald_table
 from cplm_py.models.tweedie.shared import (
-    PROFILED,
-    Settings,
-    TweedieFit,
+    TWEEDIE_CONVENTIONS,
+    TweedieArguments,
+    TweedieSlots,
     dispersion_part,
-    fit_tweedie,
-    tweedie_notes,
+    index_section,
+    review,
+    tweedie_of,
 )
-from cplm_py.report.summary import Section, Summary
+from cplm_py.report.summary import Section, Summary, summary_of
 from cplm_py.report.tables import figure
-from cplm_py.results.deviance import DevianceFit, deviance_fields
+from cplm_py.results.deviance import DevianceFit
 from cplm_py.results.sections import (
     call_section,
     closing_section,
@@ -29,56 +31,63 @@ from cplm_py.results.sections import (
 )
 from cplm_py.rows.responses import non_negative_response
 
+CONVENTIONS = replace(
+    TWEEDIE_CONVENTIONS,
+    fitter="cpglm",
+    residuals="deviance",
+    errors="expected",
+    uncounted=("disp", "power"),
+    unscaled_residuals=True,
+    quartiles=True,
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CPGLM(TweedieFit, DevianceFit):
+class CPGLM(TweedieSlots, DevianceFit):
     """The result of `cpglm`.
 
     Its parts are ``"tweedie"`` and, with a dispersion formula, ``"disp"``. The types of `predict`
     are ``"response"``, ``"link"``, ``"prob0"`` (the probability of a zero) and ``"disp"`` (phi).
     """
 
-    _PROFILED = PROFILED
-
-    @property
-    def _counted(self) -> int:
-        return self.n_params if "disp" in self._blueprint.designs else self.rank
-
     @property
     def _description(self) -> str:
-        return f"Tweedie with p held at {figure(self.p)}, link: {self._tweedie.link.name}"
+        return f"Tweedie with p held at {figure(self.p)}, link: {tweedie_of(self._model).link.name}"
 
     def summary(self) -> Summary:
         """The summary, laid out as R prints it."""
-        if self._pearson is None:
+        if self._model.pearson is None:
             tables = [
-                coefficient_section(self, "tweedie", "Compound Poisson model coefficients:"),
-                coefficient_section(self, "disp", "Dispersion model coefficients (log link):"),
+                coefficient_section(self._model, "tweedie", "Compound Poisson model coefficients:"),
+                coefficient_section(
+                    self._model, "disp", "Dispersion model coefficients (log link):"
+                ),
             ]
             convention = (
                 "Standard errors use the observed information, and AIC counts every parameter. "
                 "The deviance is divided by each row's dispersion."
             )
         else:
-            tables = [coefficient_section(self, None)]
+            tables = [coefficient_section(self._model, None)]
             convention = (
-                f"As in R, standard errors use the Pearson dispersion ({figure(self._pearson)}), "
-                "and AIC counts only the coefficients."
+                "As in R, standard errors use the Pearson dispersion "
+                f"({figure(self._model.pearson)}), and AIC counts only the coefficients."
             )
-        method = "Newton" if self._control.optimizer == "newton" else self._control.optimizer
+        optimizer = self.control["optimizer"]
+        method = "Newton" if optimizer == "newton" else optimizer
         sections = [
-            call_section(self),
-            quartile_section("Deviance Residuals:", self._quartiles),
+            call_section(self._model.call),
+            quartile_section("Deviance Residuals:", self._model.quartiles),
             *tables,
-            self._index_section(),
+            index_section(self._model),
             Section(
                 f"Residual deviance: {figure(self.deviance)} on {self.df_residual:.10g} degrees "
                 f"of freedom\nAIC: {figure(self.aic)}"
             ),
             Section(f"Number of {method} iterations: {self.iter}"),
-            closing_section(self, convention),
+            closing_section(self._model, convention),
         ]
-        return Summary._of(wald_table(self), sections)
+        return summary_of(wald_table(self._model), sections)
 
 
 @public
@@ -149,15 +158,27 @@ def cpglm(
     >>> round(fit.p, 3), round(fit.phi, 2)
     (1.739, 9.8)
     """
-    request = Request(cpglm, locals())
-    settings = Settings.read(request)
-    parsed = request.formula()
+    request = Request(
+        cpglm,
+        locals(),
+        data=data,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        na_action=na_action,
+        contrasts=contrasts,
+        chunksize=chunksize,
+        context=context,
+    )
+
+    given = TweedieArguments.read(link, p, bound_p, control, optimizer)
+    parsed = request.formula(formula)
     terms = request.fixed_only(parsed.mean, "cpglmm")
     request.one_part(parsed, "zcpglm")
-    training = request.prepare(
-        {"tweedie": terms, **dispersion_part(request)}, non_negative_response, weight_type
-    )
-    found = fit_tweedie(settings.family, training, settings, inits)
-    notes = tweedie_notes(found, training, settings)
-    scale = math.exp(found.values["disp"][0]) if dispformula is None else 1.0
-    return CPGLM(**deviance_fields(request, training, found, settings.control, notes, scale))
+    parts = {"tweedie": terms, **dispersion_part(request, dispformula)}
+    training = request.prepare(parts, non_negative_response, weight_type)
+    checks.check_response_varies(training)
+    starts = given.inits(inits, training)
+    origin = request.origin(CONVENTIONS)
+    settings = Settings(origin, given.control, given.fixed, starts, review=review)
+    return CPGLM(_model=fit(given.family, training, settings))

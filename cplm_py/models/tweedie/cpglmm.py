@@ -8,121 +8,102 @@ from typing import Any
 
 from cplm_py._arguments import flag, public
 from cplm_py._errors import ArgumentError, FormulaError
-from cplm_py.engines.mixed.estimate import MixedEstimate
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.families.links import BinaryLink
 from cplm_py.fitting import checks
-from cplm_py.fitting.mixed import (
-    fit_mixed,
-    mixed_fields,
-    read_approximation,
-    start_mixed,
-    variance_notes,
-)
-from cplm_py.fitting.notes import (
-    convergence_notes,
-    drift_notes,
-    empty_level_notes,
-    vanished_zero_notes,
-)
+from cplm_py.fitting.arguments import read_approximation
+from cplm_py.fitting.laplace import LaplaceSolution
+from cplm_py.fitting.mixed import start_mixed
+from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
 from cplm_py.formula.terms import Terms
+from cplm_py.inference.intervals import wald_table
 from cplm_py.models.tweedie.second_maximum import hurdle_remark
 from cplm_py.models.tweedie.shared import (
-    PROFILED,
-    Settings,
-    TweedieFit,
-    check_dispersion_left,
+    TWEEDIE_CONVENTIONS,
+    TweedieArguments,
+    TweedieSlots,
     dispersion_part,
-    power_notes,
-    starting_values,
-    take_zero_link,
+    index_section,
+    read_zero_link,
+    review,
+    sorted_links,
 )
-from cplm_py.report.summary import Summary
+from cplm_py.report.summary import Summary, summary_of
 from cplm_py.results.mixed import MixedFit
+from cplm_py.results.mixed_sections import (
+    fixed_section,
+    heading_section,
+    quadrature_remark,
+    random_section,
+)
 from cplm_py.results.objective import MixedObjective
+from cplm_py.results.sections import closing_section
 from cplm_py.rows.responses import non_negative_response
-from cplm_py.rows.training import Training
 
 _TITLES = {
     "tweedie": "Fixed effects:",
     "zero": "Zero-inflation model coefficients:",
     "disp": "Dispersion model coefficients (log link):",
 }
-_PREFIXES = {"tweedie": "tw_", "zero": "zero_", "disp": "disp_"}
+CONVENTIONS = replace(
+    TWEEDIE_CONVENTIONS,
+    fitter="cpglmm",
+    errors="conditional",
+    uncounted=("power",),
+    unscaled_residuals=True,
+    uninflated="the model without it",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CPGLMM(TweedieFit, MixedFit):
+class CPGLMM(TweedieSlots, MixedFit):
     """The result of `cpglmm`.
 
     Its parts are ``"tweedie"`` and perhaps ``"zero"`` and ``"disp"``. The types of `predict` are
     those of `CPGLM`, or with a zero part those of `ZCPGLM`.
     """
 
-    _remark: str = ""  # on the likelihood's other maximum
-
-    _PROFILED = PROFILED
-
-    @property
-    def _counted(self) -> int:
-        if len(self._blueprint.designs) > 1:
-            return self.n_params
-        return self.n_params - ("power" not in self._mixed.estimate.likelihood.fixed)
-
-    @property
-    def _residual_variance(self) -> float | None:
-        return None if "disp" in self._blueprint.designs else float(self.phi)
-
-    @property
-    def _residual_scale(self) -> float:
-        return float(self.phi) if len(self._blueprint.designs) == 1 else 1.0
-
     def summary(self) -> Summary:
         """The summary, laid out as R prints it."""
-        counted = (
-            "AIC counts every parameter."
-            if self._counted == self.n_params
-            else "As in R, AIC counts the coefficients, the variances and phi, but not p."
-        )
-        model = "Compound Poisson linear mixed model"
-        return self._laid_out(model, _TITLES, self._index_section(), counted, self._remark)
+        model = self._model
+        method = "the Laplace approximation"
+        if self.nAGQ > 1:
+            method = f"the adaptive Gaussian Hermite approximation ({self.nAGQ} nodes)"
+        errors = "use the observed information of all parameters"
+        if model.one_part:
+            errors = "take the variances as known"
+        counted = "AIC counts every parameter."
+        if model.counted < model.n_params:
+            counted = "As in R, AIC counts the coefficients, the variances and phi, but not p."
+        sections = [
+            heading_section(model, f"Compound Poisson linear mixed model fit by {method}"),
+            *random_section(model),
+            *(
+                fixed_section(model, part, title)
+                for part, title in _TITLES.items()
+                if part in model.blueprint.designs
+            ),
+            index_section(model),
+            closing_section(
+                model,
+                f"The curvature is the {self.curvature} information. Standard errors {errors}.",
+                counted,
+                quadrature_remark(self._mixed),
+            ),
+        ]
+        return summary_of(wald_table(model), sections)
 
 
-def _parts(request: Request) -> dict[str, Terms]:
-    parsed = request.formula()
+def _parts(request: Request, formula: str, dispformula: str | None) -> dict[str, Terms]:
+    parsed = request.formula(formula)
     zero = {} if parsed.zero is None else {"zero": request.fixed_only(parsed.zero)}
     if not (parsed.mean.random or parsed.mean.smooths(request.generators)):
         raise FormulaError(
             "cpglmm() needs a random effect, such as (1 | g), or a smooth, such as tp(x). For "
             f"this formula use {'zcpglm' if zero else 'cpglm'}()."
         )
-    return {"tweedie": parsed.mean, **zero, **dispersion_part(request)}
-
-
-def _check_not_exact(fit: CPGLMM) -> None:
-    rows = fit._rows("A fit").block.rows
-    eta = fit._predictors(fit._frame("A fit"))
-    check_dispersion_left(fit._tweedie, rows, eta, floor=1e-14)
-
-
-def _notes(found: MixedEstimate, training: Training, settings: Settings) -> list[str]:
-    """Warn of whatever is amiss with the fit."""
-    fixed = found.estimate
-    family = found.estimate.likelihood.family
-    notes = empty_level_notes(training, "tweedie")
-    explained = ["tweedie"] if notes else []
-    if isinstance(family, ZeroInflated):
-        sample = training.source.sample()
-        likelihood = fixed.likelihood
-        zero = likelihood.predictors(sample, likelihood.matrices(sample), fixed.maximum.x)[-1]
-        vanished = vanished_zero_notes(family, zero.value, training, "the model without it")
-        notes = notes + vanished
-        explained = explained + (["zero"] if vanished else [])
-    notes += drift_notes(fixed, training.blueprint, explained)
-    notes += variance_notes(found, training)
-    notes += power_notes(fixed.values["power"][0], settings.family.bound_p)
-    return notes + convergence_notes(fixed.maximum.failure)
+    return {"tweedie": parsed.mean, **zero, **dispersion_part(request, dispformula)}
 
 
 @public
@@ -192,25 +173,40 @@ def cpglmm(
     >>> list(fit.VarCorr())
     ['GRCODE']
     """
-    request = Request(cpglmm, locals())
-    binary = take_zero_link(request)
-    settings = Settings.read(request, ["PQL_init"])
-    parts = _parts(request)
+    link, zero_link = sorted_links(link, zero_link)
+    request = Request(
+        cpglmm,
+        locals(),
+        data=data,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        na_action=na_action,
+        contrasts=contrasts,
+        context=context,
+        generators=basisGenerators,
+    )
+
+    binary = read_zero_link(zero_link)
+    given = TweedieArguments.read(link, p, bound_p, control, optimizer, ["PQL_init"])
+    parts = _parts(request, formula, dispformula)
     if binary != BinaryLink() and "zero" not in parts:
         raise ArgumentError("zero_link goes with a zero part, as in 'y ~ x + (1 | g) || z'.")
-    family = ZeroInflated(settings.family, binary) if "zero" in parts else settings.family
-    how = read_approximation(nAGQ, curvature, "zero" in parts, settings.extra.get("PQL_init", True))
+    family = ZeroInflated(given.family, binary) if "zero" in parts else given.family
+    how = read_approximation(nAGQ, curvature, family, given.extra.get("PQL_init", True))
     training = request.prepare(parts, non_negative_response, weight_type)
     checks.check_response_varies(training)
-    starts = starting_values(inits, training, settings, ["Sigma"])
+    starts = given.inits(inits, training)
     if not flag("doFit", doFit):
-        start = start_mixed(family, training, settings.fixed, starts, how)[0]
-        labels = {part: _PREFIXES[part] * (len(parts) > 1) for part in parts}
-        return MixedObjective(
-            start, how.nodes, training.blueprint, {"disp": "log(phi)", "power": "p"} | labels
-        )
-    found = fit_mixed(family, training, settings.control, settings.fixed, starts, how)
-    fit = CPGLMM(**mixed_fields(request, training, found, settings.control, []))
-    _check_not_exact(fit)
-    notes = _notes(found, training, settings)
-    return replace(fit, _notes=tuple(notes), _remark=hurdle_remark(found, training))
+        start = start_mixed(family, training, given.fixed, starts, how)[0]
+        labels = {"disp": "log(phi)", "power": "p"}
+        for part in parts:
+            labels[part] = CONVENTIONS.prefixes.get(part, f"{part}_") if len(parts) > 1 else ""
+        return MixedObjective(start, how.nodes, training.blueprint, labels)
+    origin = request.origin(CONVENTIONS)
+    settings = Settings(
+        origin, given.control, given.fixed, starts, approximation=how, review=review
+    )
+    model = fit(family, training, settings)
+    remark = hurdle_remark(model.solution_as(LaplaceSolution).mixed, training)
+    return CPGLMM(_model=replace(model, remarks=(remark,) if remark else ()))

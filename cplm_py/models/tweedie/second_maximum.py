@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 from cplm_py._errors import DataError
 from cplm_py._types import Array
 from cplm_py.engines.blocks import Source
 from cplm_py.engines.control import Control, Maximum
 from cplm_py.engines.estimate import Estimate, Pilot, estimate
+from cplm_py.engines.likelihood import Likelihood
 from cplm_py.engines.mixed.estimate import MixedEstimate, maximise_marginal, prepare_marginal
 from cplm_py.engines.newton import newton
 from cplm_py.families.inflated import ZeroInflated
-from cplm_py.fitting.mixed import random_terms
+from cplm_py.fitting.fixed import Found, Search
+from cplm_py.fitting.laplace import random_terms
 from cplm_py.report.tables import figure
-from cplm_py.rows.training import RowTotals, Training
+from cplm_py.rows.training import Training
 
 
 def hurdle_rival(found: Estimate, rows: Source) -> Estimate:
@@ -44,17 +47,18 @@ def hurdle_rival(found: Estimate, rows: Source) -> Estimate:
 
 
 def weigh_hurdle(
-    found: Estimate, source: Source, census: RowTotals, rival: Estimate | None = None
+    found: Estimate, source: Source, zeros: bool, rival: Estimate | None = None
 ) -> tuple[Estimate, str]:
     """Look for a second maximum towards p = 2, where the model is a gamma with a hurdle.
 
     The search leaves p = 1.5 uphill. On the way up to 2 there are no spurious spikes, so the
     higher maximum on that side is the estimate. If it went down, as in the vignette, it stands.
-    `rival` is `hurdle_rival`'s fit, if the caller already has it.
+    `zeros` says whether the response has any. `rival` is `hurdle_rival`'s fit, if the caller
+    already has it.
     """
     p = found.values["power"][0]
     if (
-        not census.zeros
+        not zeros
         or "power" in found.likelihood.fixed
         or found.at_bound("power")
         or found.maximum.failure
@@ -73,13 +77,39 @@ def weigh_hurdle(
     return chosen, remark
 
 
+@dataclass(frozen=True, eq=False)
+class HurdleSearch(Search):
+    """Newton's method, and then `weigh_hurdle` unless the start was given."""
+
+    zeros: bool  # the response has some
+
+    def maximum(
+        self, likelihood: Likelihood, source: Source, control: Control, warm: Array | None
+    ) -> Estimate:
+        found = super().maximum(likelihood, source, control, warm)
+        return weigh_hurdle(found, source, self.zeros)[0] if warm is None else found
+
+    def first(
+        self,
+        likelihood: Likelihood,
+        training: Training,
+        control: Control,
+        inits: Mapping[str, Array],
+    ) -> Found:
+        found = super().first(likelihood, training, control, inits)
+        if inits:
+            return found
+        chosen, remark = weigh_hurdle(found.estimate, training.source, self.zeros)
+        return Found(chosen, self, remarks=(remark,) if remark else ())
+
+
 def hurdle_remark(found: MixedEstimate, training: Training) -> str:
     """Look for a higher maximum at p's upper bound, where the model is a gamma with a hurdle."""
     own = found.estimate
     family = found.estimate.likelihood.family
     if not isinstance(family, ZeroInflated) or own.likelihood.fixed:
         return ""
-    if not training.census.zeros or own.at_bound("power") or own.maximum.failure:
+    if not training.totals.zeros or own.at_bound("power") or own.maximum.failure:
         return ""
     top = family.predictors[2].upper
     rough = Control(tol=1e-7, max_iter=20)

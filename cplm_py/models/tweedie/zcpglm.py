@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,60 +11,40 @@ import pandas as pd
 
 from cplm_py._arguments import public
 from cplm_py._errors import warn
-from cplm_py._types import Array
-from cplm_py.engines.blocks import Source
-from cplm_py.engines.control import Control
-from cplm_py.engines.estimate import Estimate
-from cplm_py.engines.likelihood import Likelihood
 from cplm_py.families.inflated import ZeroInflated
-from cplm_py.families.jet import Jet
-from cplm_py.fitting.fixed import Regression, regression_fields
+from cplm_py.fitting import checks
+from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
-from cplm_py.formula.frame import Frame
 from cplm_py.formula.terms import Terms
 from cplm_py.inference.intervals import wald_table
-from cplm_py.inference.prediction import delta_variance
-from cplm_py.models.tweedie.second_maximum import weigh_hurdle
+from cplm_py.models.tweedie.second_maximum import HurdleSearch
 from cplm_py.models.tweedie.shared import (
-    PROFILED,
-    Settings,
-    TweedieFit,
+    TWEEDIE_CONVENTIONS,
+    TweedieArguments,
+    TweedieSlots,
     dispersion_part,
-    fit_tweedie,
-    take_zero_link,
-    tweedie_notes,
+    index_section,
+    read_zero_link,
+    review,
+    sorted_links,
 )
-from cplm_py.report.summary import Section, Summary
+from cplm_py.report.summary import Section, Summary, summary_of
 from cplm_py.report.tables import figure
+from cplm_py.results.fit import Fit
 from cplm_py.results.sections import call_section, closing_section, coefficient_section
 from cplm_py.rows.responses import non_negative_response
 
+CONVENTIONS = replace(TWEEDIE_CONVENTIONS, fitter="zcpglm", residuals="response", errors="held")
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ZCPGLM(TweedieFit, Regression):
+class ZCPGLM(TweedieSlots, Fit):
     """The result of `zcpglm`.
 
     Its parts are ``"zero"``, ``"tweedie"`` and perhaps ``"disp"``. The types of `predict` are
     ``"response"``, ``"zero"`` (the probability q of an extra zero), ``"tweedie"`` (the mean
     without those), ``"prob0"`` (the total probability of a zero), ``"link"`` and ``"disp"``.
     """
-
-    _remark: str = ""  # on the likelihood's other maximum
-
-    _PROFILED = PROFILED
-    _DEFAULT_RESIDUALS = "response"
-    _INTERVAL_COVARIANCE = "observed"
-
-    def _search(
-        self, likelihood: Likelihood, source: Source, control: Control, warm: Array | None
-    ) -> Estimate:
-        found = super()._search(likelihood, source, control, warm)
-        return weigh_hurdle(found, source, self._census)[0] if warm is None else found
-
-    def _variance_of(self, frame: Frame, quantity: Jet) -> Array:
-        return delta_variance(
-            self, frame, quantity, (self._estimate.likelihood, self._estimate.inverse())
-        )
 
     def confint(
         self,
@@ -80,14 +60,14 @@ class ZCPGLM(TweedieFit, Regression):
         The arguments are as for `cpglm`'s, but Wald intervals use ``vcov(type="observed")`` by
         default. With ``type="model"`` they hold phi and p, as R's errors do, and are too narrow.
         """
-        default = self._INTERVAL_COVARIANCE if method != "profile" and cluster is None else "model"
+        default = "observed" if method != "profile" and cluster is None else "model"
         return super().confint(parm, level, method=method, type=type or default, cluster=cluster)
 
     def _understated(self) -> str:
         """Say so if holding phi and p makes the standard errors much too small."""
         ratios = np.diag(self.vcov(type="observed")) / np.diag(self.vcov())
         ratio = np.sqrt(ratios[np.isfinite(ratios)].max(initial=1.0))
-        if ratio < 1.1 or self._notes:
+        if ratio < 1.1 or self._model.notes:
             return ""
         return (
             "Holding phi and p understates the errors: those of "
@@ -103,28 +83,27 @@ class ZCPGLM(TweedieFit, Regression):
         }
         held = (
             "."
-            if "disp" in self._blueprint.designs
+            if "disp" in self._model.blueprint.designs
             else " of the coefficients, with phi and p held as in R."
         )
         sections = [
-            call_section(self),
+            call_section(self._model.call),
             *(
-                coefficient_section(self, part.name, titles[part.name])
-                for part in self._chosen(None)
+                coefficient_section(self._model, part.name, titles[part.name])
+                for part in self._model.parts()
             ),
-            self._index_section(),
+            index_section(self._model),
             Section(
                 f"Log-likelihood: {figure(self.loglik)} on {self.n_params} Df\nAIC: "
                 f"{figure(self.aic)}"
             ),
             closing_section(
-                self,
+                self._model,
                 f"Standard errors use the observed information{held} AIC counts every parameter.",
                 self._understated(),
-                self._remark,
             ),
         ]
-        return Summary._of(wald_table(self), sections)
+        return summary_of(wald_table(self._model), sections)
 
 
 @public
@@ -180,11 +159,23 @@ def zcpglm(
     >>> fit.coef("zero").round(1).to_dict()
     {'(Intercept)': -15.7, 'DevelopmentLag': 1.5}
     """
-    request = Request(zcpglm, locals())
-    inflation = take_zero_link(request)
-    settings = Settings.read(request)
-    parsed = request.formula()
-    family = ZeroInflated(settings.family, inflation)
+    link, zero_link = sorted_links(link, zero_link)
+    request = Request(
+        zcpglm,
+        locals(),
+        data=data,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        na_action=na_action,
+        contrasts=contrasts,
+        chunksize=chunksize,
+        context=context,
+    )
+
+    inflation = read_zero_link(zero_link)
+    given = TweedieArguments.read(link, p, bound_p, control, optimizer)
+    parsed = request.formula(formula)
     parts = {
         "tweedie": request.fixed_only(parsed.mean, "cpglmm"),
         "zero": request.fixed_only(parsed.zero or Terms()),
@@ -193,14 +184,15 @@ def zcpglm(
         warn(
             "The formula has no zero part, so it is taken as '|| 1': one probability for all rows."
         )
-    training = request.prepare(parts | dispersion_part(request), non_negative_response, weight_type)
-    found = fit_tweedie(family, training, settings, inits)
-    remark = ""
-    if inits is None:
-        found, remark = weigh_hurdle(found, training.source, training.census)
-    notes = tweedie_notes(found, training, settings)
-    inverse = found.inverse(held=("disp", "power") if dispformula is None else ())
-    return ZCPGLM(
-        **regression_fields(request, training, found, settings.control, inverse, notes),
-        _remark=remark,
+    parts |= dispersion_part(request, dispformula)
+    training = request.prepare(parts, non_negative_response, weight_type)
+    checks.check_response_varies(training)
+    settings = Settings(
+        request.origin(CONVENTIONS),
+        given.control,
+        given.fixed,
+        given.inits(inits, training),
+        HurdleSearch(bool(training.totals.zeros)),
+        review=review,
     )
+    return ZCPGLM(_model=fit(ZeroInflated(given.family, inflation), training, settings))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
@@ -13,16 +13,27 @@ import numpy as np
 
 from cplm_py._types import Array, IntArray, Numbers
 from cplm_py.families import jet
-from cplm_py.families.base import Family, Predictor, Rows
+from cplm_py.families.base import Family, Parameter, Part, Predictor, Quantity, Rows
 from cplm_py.families.count_laws import InflatedLaw, Law
 from cplm_py.families.inflated import ZeroInflated, is_zero
 from cplm_py.families.jet import Jet
-from cplm_py.models.bivreg.families.margins import Margin
+from cplm_py.models.bivreg.families.margins import Margin, reported
+from cplm_py.models.bivreg.families.quantities import pair_quantities
 
 T = TypeVar("T")
 
 #: For each count, increasing whole numbers: bin i holds the counts from edge i up to edge i + 1.
 Edges = tuple[IntArray, IntArray]
+
+#: By predictor, in the order of ``coef()``: the part's name and its link.
+_PARTS = {
+    "first": ("{0}", "log"),
+    "second": ("{1}", "log"),
+    "shock": ("shock", "log"),
+    "zero": ("zero", "logit"),
+    "first_zero": ("zero_{0}", "logit"),
+    "second_zero": ("zero_{1}", "logit"),
+}
 
 
 def binned(probabilities: Array, edges: IntArray, axis: int = 1) -> Array:
@@ -37,6 +48,20 @@ def binned_law(law: Law, edges: IntArray) -> Array:
 
 class Bivariate(Family):
     """A family whose response has two columns. Means, variances and tails have two as well."""
+
+    support = "count"
+
+    @property
+    def links(self) -> Mapping[str, str]:
+        present = {p.name for p in self.predictors}
+        return {name: link for name, (_, link) in _PARTS.items() if name in present}
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        return tuple(Part(_PARTS[name][0], f"{_PARTS[name][0]}_", name) for name in self.links)
+
+    def quantities(self) -> dict[str, Quantity]:
+        return pair_quantities(self)
 
     @abstractmethod
     def marginals(self, eta: Sequence[Jet]) -> tuple[Law, Law]:
@@ -85,6 +110,16 @@ class Independent(Bivariate):
     @property
     def predictors(self) -> tuple[Predictor, ...]:
         return *self.first.predictors, *self.second.predictors
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        found = []
+        for margin, response in ((self.first, "{0}"), (self.second, "{1}")):
+            back = jet.expm1 if margin.kind.startswith("nb") else jet.lift
+            found.append(reported(f"dispersion_{response}", f"{margin.side}_dispersion", back))
+            found.append(reported(f"P_{response}", f"{margin.side}_power"))
+        present = {p.name for p in self.predictors}
+        return tuple(p for p in found if p.predictor in present)
 
     @cached_property
     def _sizes(self) -> tuple[int, int]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -11,12 +12,13 @@ from scipy import special
 from cplm_py._matrix import row_slices
 from cplm_py._types import Array, IntArray, Numbers
 from cplm_py.distributions.copulas import COPULAS, Copula
-from cplm_py.families.base import Predictor, Rows
+from cplm_py.families.base import Parameter, Predictor, Rows
 from cplm_py.families.copulas import dependence_predictor, theta_of
 from cplm_py.families.count_laws import Cell, Law
 from cplm_py.families.jet import Jet
 from cplm_py.families.rectangles import RECTANGLES
 from cplm_py.models.bivreg.families.base import Edges, Independent
+from cplm_py.models.bivreg.families.margins import reported
 
 #: How near a one-sided copula comes to independence, whose distance enters as a logarithm.
 _NEAREST = 1e-11
@@ -65,6 +67,10 @@ class CopulaPair(Independent):
     def predictors(self) -> tuple[Predictor, ...]:
         own = dependence_predictor(self.copula)
         return *super().predictors, replace(own, lower=own.lower or _NEAREST)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return *super().parameters, reported("theta", "dependence", partial(theta_of, self.copula))
 
     def _rectangle(self, u: Cell, v: Cell, eta: Sequence[Jet]) -> Jet:
         return RECTANGLES[self.name](u, v, theta_of(self.copula, eta[-1]))

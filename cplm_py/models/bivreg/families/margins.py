@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from cplm_py._types import Array, Numbers
 from cplm_py.families import jet
-from cplm_py.families.base import Predictor
+from cplm_py.families.base import Parameter, Predictor
 from cplm_py.families.count_laws import (
     GeneralisedPoissonLaw,
     InflatedLaw,
@@ -143,3 +144,8 @@ class Margin:
         if self.inflated:
             found.append(offsets[-1] - np.mean(offsets[-1]) + special.logit(share))
         return found
+
+
+def reported(name: str, predictor: str, back: Callable[[Any], Jet] = jet.lift) -> Parameter:
+    """A parameter whose `value_at` also takes a jet, and then gives one."""
+    return Parameter(name, predictor, lambda x: back(x) if isinstance(x, Jet) else back(x).value)

@@ -20,9 +20,9 @@ from cplm_py._types import Array, IntArray, Numbers
 from cplm_py.distributions.counts import count_sample
 from cplm_py.distributions.special import LOG_2PI
 from cplm_py.families import jet
-from cplm_py.families.base import Predictor, Rows
+from cplm_py.families.base import Parameter, Predictor, Rows
+from cplm_py.families.count_kernels import log_negbin, log_poisson
 from cplm_py.families.count_laws import Law
-from cplm_py.families.counts import log_negbin, log_poisson
 from cplm_py.families.jet import Jet
 from cplm_py.families.sums import log_row_sums, pick
 from cplm_py.models.bivreg.families.base import Bivariate, Edges, binned
@@ -30,6 +30,7 @@ from cplm_py.models.bivreg.families.margins import (
     SIDES,
     floored,
     mean_predictor,
+    reported,
     rough_excess,
     rough_log_mean,
 )
@@ -213,6 +214,10 @@ class Mixture(Bivariate):
     def predictors(self) -> tuple[Predictor, ...]:
         least = MIXINGS[self.mixing].LEAST_SPREAD
         return *map(mean_predictor, SIDES), Predictor("dependence", 2.0, least, 25.0)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (reported("sigma2", "dependence", jet.expm1),)
 
     def _total(self, eta: Sequence[Jet]) -> MixedPoisson:
         return MIXINGS[self.mixing](jet.logaddexp(floored(eta[0]), eta[1]), eta[2])

@@ -15,10 +15,11 @@ from cplm_py._errors import DataError
 from cplm_py._matrix import row_slices
 from cplm_py._types import Array, IntArray, Numbers
 from cplm_py.families import jet
-from cplm_py.families.base import Predictor, Rows
+from cplm_py.families.base import Parameter, Predictor, Rows
 from cplm_py.families.count_laws import Law, first_to_reach
 from cplm_py.families.jet import Jet
 from cplm_py.models.bivreg.families.base import Edges, Independent, binned
+from cplm_py.models.bivreg.families.margins import reported
 
 #: A slack above this is zero but for rounding.
 LEAST_SLACK = -1e-9
@@ -44,6 +45,10 @@ class Sarmanov(Independent):
         late = self.first.has_power or self.second.has_power
         alpha = Predictor("dependence", math.inf, -_LARGEST_ALPHA, _LARGEST_ALPHA, late)
         return *super().predictors, alpha
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return *super().parameters, reported("alpha", "dependence")
 
     def loglik(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
         (first, second) = self.marginals(eta)

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from cplm_py._types import Array, IntArray, Numbers
 from cplm_py.distributions.counts import count_sample
 from cplm_py.families import jet
-from cplm_py.families.base import Predictor, Rows
+from cplm_py.families.base import Parameter, Predictor, Rows
 from cplm_py.families.count_laws import Law, NegativeBinomialLaw, PoissonLaw
 from cplm_py.families.jet import Jet
 from cplm_py.families.sums import Term, log_row_sums, row_sums
@@ -20,6 +20,7 @@ from cplm_py.models.bivreg.families.margins import (
     SIDES,
     floored,
     mean_predictor,
+    reported,
     rough_excess,
     rough_log_mean,
 )
@@ -38,6 +39,10 @@ class CommonShock(Bivariate):
     def predictors(self) -> tuple[Predictor, ...]:
         means = tuple(map(mean_predictor, (*SIDES, "shock")))
         return (*means, Predictor("dispersion", 2.0, 0.0)) if self.dispersed else means
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (reported("dispersion", "dispersion", jet.expm1),) if self.dispersed else ()
 
     def _law(self, log_mean: Jet, eta: Sequence[Jet]) -> Law:
         log_mean = floored(log_mean)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,15 @@ from cplm_py._errors import ArgumentError, DataError
 from cplm_py._types import Array, IntArray
 from cplm_py.engines.estimate import Estimate
 from cplm_py.engines.scores import cluster_scores, score_products
+from cplm_py.fitting.model import Model
 from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.formula import parse_formula
 from cplm_py.formula.selection import argument_value
 from cplm_py.formula.syntax import expression
 from cplm_py.formula.table import check_alignment, to_value
 from cplm_py.formula.values import as_factor
-
-if TYPE_CHECKING:
-    from cplm_py.results.fit import Fit
+from cplm_py.streams.clusters import scores_by_cluster
+from cplm_py.streams.source import ChunkSource
 
 _MOST_WAYS = 5
 
@@ -42,10 +42,10 @@ def cluster_ways(cluster: Any, columns: Sequence[str]) -> list[Any]:
     return ways
 
 
-def cluster_codes(fit: Fit, cluster: Any) -> list[IntArray]:
+def cluster_codes(model: Model, cluster: Any) -> list[IntArray]:
     """For each way of clustering, the cluster of each training row."""
-    frame = fit._frame("cluster")
-    table = fit._rows("cluster").table
+    frame = model.frame("cluster")
+    table = model.rows("cluster").table
     assert table is not None
     found = []
     for way in cluster_ways(cluster, table.names):
@@ -62,17 +62,17 @@ def cluster_codes(fit: Fit, cluster: Any) -> list[IntArray]:
     return found
 
 
-def _signed_scores(fit: Fit, estimate: Estimate, cluster: Any) -> Iterator[tuple[int, Array]]:
-    training = fit._rows("A clustered covariance")
+def _signed_scores(model: Model, estimate: Estimate, cluster: Any) -> Iterator[tuple[int, Array]]:
+    training = model.rows("A clustered covariance")
     if training.stream is None:
-        ways: list[Any] = cluster_codes(fit, cluster)
+        ways: list[Any] = cluster_codes(model, cluster)
     else:
         ways = cluster_ways(cluster, training.stream.names)
     # With several ways, add and subtract their intersections (Cameron, Gelbach and Miller, 2011).
     for size in range(1, len(ways) + 1):
         for chosen in itertools.combinations(ways, size):
-            if training.stream is not None:
-                yield (-1) ** (size + 1), training.stream.cluster_scores(fit, chosen)
+            if isinstance(training.source, ChunkSource):
+                yield (-1) ** (size + 1), scores_by_cluster(training.source, estimate, chosen)
             else:
                 codes, cells = (
                     pd.MultiIndex.from_arrays(chosen).factorize()
@@ -85,15 +85,15 @@ def _signed_scores(fit: Fit, estimate: Estimate, cluster: Any) -> Iterator[tuple
                 )
 
 
-def sandwich(fit: Fit, estimate: Estimate, bread: Array, cluster: Any) -> Array:
+def sandwich(model: Model, estimate: Estimate, bread: Array, cluster: Any) -> Array:
     """The covariance of theta: HC0, or by cluster with the factor G / (G - 1)."""
     if cluster is None:
-        meat = fit._rows("A robust covariance").source.total(
+        meat = model.rows("A robust covariance").source.total(
             lambda block: score_products(estimate, block)
         )
         return np.asarray(bread @ meat @ bread)
     meat = np.zeros_like(bread)
-    for sign, scores in _signed_scores(fit, estimate, cluster):
+    for sign, scores in _signed_scores(model, estimate, cluster):
         if len(scores) < 2:
             raise DataError("A clustered covariance needs at least two clusters.")
         meat += sign * len(scores) / (len(scores) - 1) * scores.T @ scores
