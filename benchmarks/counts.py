@@ -1,15 +1,16 @@
-"""glm_nb against MASS and zeroinfl against pscl, on the portfolio's claim counts.
+"""glm_nb against MASS on the portfolio's claim counts, and zeroinfl against pscl on the survey.
 
     python benchmarks/counts.py [ROWS]
 
-The counts are Poisson, so every fit has to find that theta is infinite.
+The claim counts are Poisson, so glm_nb has to find that theta is infinite. The survey's are
+overdispersed and have extra zeros, so zeroinfl's maximum is not on a boundary.
 """
 
 import sys
 import warnings
 
 from harness import HEADER, report, report_ratio, run_r, seconds
-from workloads import PORTFOLIO_TERMS, portfolio
+from workloads import PORTFOLIO_TERMS, SURVEY_FORMULA, portfolio, survey
 
 import cplm_py as cp
 
@@ -41,16 +42,15 @@ def main(rows):
     data = portfolio(rows)
     print(HEADER)
     race("`glm_nb`", lambda: cp.glm_nb(COUNTS, data), "MASS", f"glm.nb({COUNTS}, d)", data, 5)
-    for zero in ("1", "x1 + x2"):
-        formula = f"{COUNTS} | {zero}"
-        race(
-            f"Negative binomial `zeroinfl`, zero part `{zero}`",
-            lambda formula=formula: cp.zeroinfl(formula, data, dist="negbin"),
-            "pscl",
-            f"zeroinfl({formula}, d, dist = 'negbin')",
-            data,
-            20,
-        )
+    sites = survey(rows)
+    race(
+        "Negative binomial `zeroinfl`",
+        lambda: cp.zeroinfl(SURVEY_FORMULA, sites, dist="negbin"),
+        "pscl",
+        f"zeroinfl({SURVEY_FORMULA}, d, dist = 'negbin')",
+        sites,
+        20,
+    )
 
 
 if __name__ == "__main__":

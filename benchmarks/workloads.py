@@ -11,6 +11,8 @@ PORTFOLIO_TERMS = " + ".join([*RATING_FACTORS, *COVARIATES])
 PORTFOLIO_FORMULA = f"premium ~ {PORTFOLIO_TERMS}"
 GROUPED_FORMULA = "y ~ x1 + x2 + zone + (1|g)"
 CROSSED_FORMULA = f"{GROUPED_FORMULA} + (1|h)"
+#: On `survey`, without the sites' effects.
+SURVEY_FORMULA = "count ~ x1 + x2 + zone | x1"
 
 
 def claims_and_losses(rng, log_mean, dispersion):
@@ -53,3 +55,19 @@ def crossed(rows, seed=1):
     table["zone"] = pd.Categorical.from_codes(table.zone, list("ABCDE"))
     table["y"] = claims_and_losses(rng, log_mean, 3.5)[1]
     return table
+
+
+def survey(rows, seed=1):
+    """Negative binomial counts, twenty for each site g, with extra zeros. Both vary by site."""
+    rng = np.random.default_rng(seed)
+    sites = rows // 20
+    site = rng.integers(sites, size=rows)
+    zone = rng.integers(5, size=rows)
+    x1, x2 = rng.standard_normal((2, rows))
+    mean_effects = rng.normal(0, 0.5, sites)
+    zero_effects = rng.normal(0, 0.8, sites)
+    mean = np.exp(1.2 + 0.3 * x1 - 0.2 * x2 + 0.1 * zone + mean_effects[site])
+    extra_zero = rng.random(rows) <= 1 / (1 + np.exp(0.8 - 0.7 * x1 - zero_effects[site]))
+    count = np.where(extra_zero, 0, rng.poisson(rng.gamma(3, mean / 3)))
+    zones = pd.Categorical.from_codes(zone, list("ABCDE"))
+    return pd.DataFrame({"count": count, "x1": x1, "x2": x2, "zone": zones, "g": site})
