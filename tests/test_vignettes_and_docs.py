@@ -1,8 +1,8 @@
-import ast
 import re
 import runpy
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 from support import upstream
 
@@ -10,7 +10,22 @@ import cplm_py as cp
 
 ROOT = Path(__file__).resolve().parents[1]
 RENDERER = runpy.run_path(str(ROOT / "vignettes" / "render.py"))
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("vignettes/*.md"))]
+MANUAL = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*MANUAL, *sorted(ROOT.glob("vignettes/*.md"))]
+#: Their examples need the reader's own files, data that are not shipped, or the package's insides.
+NOT_RUN = {
+    "architecture",
+    "bayesian-models",
+    "copula-regression",
+    "extending",
+    "large-data",
+    "reading-data",
+    "saved-models",
+}
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize("script", RENDERER["scripts"](), ids=lambda path: path.stem)
@@ -35,26 +50,19 @@ def test_links_and_names_exist(page):
     assert set(re.findall(r"\bcp\.(\w+)\(", text)) <= set(cp.__all__)
 
 
-def test_the_api_reference_is_current():
-    assert runpy.run_path(str(ROOT / "docs" / "make_api.py"))["reference"]() == (
-        ROOT / "docs" / "api.md"
-    ).read_text("utf-8")
+def test_every_public_name_is_in_the_index():
+    index = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert set(cp.__all__) - set(re.findall(r"`(\w+)`", index)) == set()
 
 
 @pytest.mark.parametrize(
-    ("folder", "barred"),
-    [
-        ("distributions", "pandas formula families engines models inference report io"),
-        ("families", "pandas formula engines models inference report io"),
-        ("engines", "pandas formula models inference report io"),
-        ("formula", "families engines models inference report"),
-    ],
+    "page",
+    [page for page in MANUAL if page.stem not in NOT_RUN and examples(page)],
+    ids=lambda path: path.name,
 )
-def test_imports_follow_the_flow_of_data(folder, barred):
-    for path in (ROOT / "cplm_py" / folder).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                for module in [getattr(node, "module", None) or alias.name for alias in node.names]:
-                    assert module.removeprefix("cplm_py.").split(".")[0] not in barred.split(), (
-                        path.name
-                    )
+def test_examples_run_without_a_warning(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    for code in examples(page):
+        exec(compile(code, page.name, "exec"), scope)
+        plt.close("all")

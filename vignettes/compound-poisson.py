@@ -171,7 +171,7 @@ B2.summary()
 # ## Zero-inflated models
 #
 # Drivers who guard a bonus do not report small claims, which makes more zeros than a compound
-# Poisson law allows. The terms after `||` model the chance of such an extra zero.
+# Poisson distribution allows. The terms after `||` model the chance of such an extra zero.
 
 # %%
 # R: P3 <- zcpglm(CLM_AMT5 ~ CAR_USE + MARRIED + AREA + MVR_PTS || MVR_PTS + INCOME, data = da)

@@ -3,9 +3,9 @@
 #
 # Lu (2019), *Flexible (panel) regression models for bivariate count-continuous data with an
 # insurance application*, gives each policy two hidden traits. U₁ multiplies its claim frequency,
-# and U₂ divides the size of its claims. Their joint density is that of two gamma laws times a
-# squared polynomial of degree J, so the data decide how the traits go together, and next year's
-# premium still has a closed form.
+# and U₂ divides the size of its claims. Their joint density is that of two gamma distributions
+# times a squared polynomial of degree J, so the data decide how the traits go together, and next
+# year's premium still has a closed form.
 #
 # We fit the paper's motor portfolio, which has one year, and then a simulated panel, on which a
 # policy's past can be put to work.
@@ -81,7 +81,7 @@ fit.summary()
 # %% [markdown]
 # A positive rate coefficient lowers the cost, so urban policies have more claims, but smaller ones.
 # The fitted alpha, c and b are not those that we put in: quite other values give nearly the same
-# law. Read the traits' densities instead, and the correlation, whose true value is 0.25.
+# distribution. Read the traits' densities instead, and the correlation, whose true value is 0.25.
 
 # %%
 fit.plot()

@@ -67,7 +67,7 @@ pd.DataFrame({"newton": joint.coef(), "by parts": by_parts.coef()}).round(4)
 # ## How far to trust the dependence
 #
 # The test rejects independence firmly. But the thesis's model conditions the *pair* on there being
-# a claim, so dependence also reshapes the law of the sizes that we see. With
+# a claim, so dependence also reshapes the distribution of the sizes that we see. With
 # `truncation="margin"` the sizes stay gamma, and the copula can only describe how size and count
 # move together.
 
@@ -85,8 +85,8 @@ tests.round(4)
 
 # %% [markdown]
 # Under the joint truncation Kendall's tau runs from -0.35 to 0.88 with the choice of copula. Under
-# the other it is small. So most of that "dependence" is repairing the gamma law, and the residuals
-# show why it needs repair: claims here start at \$200 and have a long tail.
+# the other it is small. So most of that "dependence" is repairing the gamma distribution, and the
+# residuals show why it needs repair: claims here start at \$200 and have a long tail.
 
 # %%
 axes = joint.plot("qq")

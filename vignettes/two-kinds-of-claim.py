@@ -1,10 +1,11 @@
 # %% [markdown]
 # # Two kinds of claim at once
 #
-# A motor policy can claim under its third-party cover (N1) and under its other guarantees (N2),
-# and a driver who has one kind of claim is likelier to have the other. Panagou (2020) compares 24
+# A motor policy can claim under its third-party cover (N1) and under its other guarantees (N2), and
+# a driver who has one kind of claim is likelier to have the other. Panagou (2020) compares 24
 # models of such a pair of counts. Each is a choice of three things: how the counts are joined, the
-# law of each, and whether there are extra zeros. `bivreg` takes those three choices, or the name.
+# distribution of each, and whether there are extra zeros. `bivreg` takes those three choices, or
+# the name.
 #
 # ## Six thousand policies
 #
@@ -60,8 +61,8 @@ gaussian.plot(max_count=4)
 # %% [markdown]
 # ## What one count says about the other
 #
-# The fit gives the law of N2 for a policy with a known number of third-party claims. One such
-# claim multiplies the expected number of others by three and a half.
+# The fit gives the distribution of N2 for a policy with a known number of third-party claims. One
+# such claim multiplies the expected number of others by three and a half.
 
 # %%
 policy = claims[:1]
