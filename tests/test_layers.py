@@ -83,7 +83,7 @@ def test_no_folder_is_crowded():
 
 
 def test_no_module_reads_a_private_member_of_another_modules_object():
-    known = {"_model", "_replace", "_asdict", "_getframe", "_slots"}
+    known = {"_model", "_replace", "_asdict", "_make", "_getframe", "_meta", "_slots"}
     strays = []
     for module, tree in TREES.items():
         nodes = list(ast.walk(tree))

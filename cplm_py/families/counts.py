@@ -144,14 +144,14 @@ class OverdispersedCounts(CountFamily):
     def predictors(self) -> tuple[Predictor, ...]:
         return *super().predictors, Predictor(self.shape_name, 2.0, upper=0.0)
 
-    def _warning(self, name: str, poisson: str, extreme: str, ending: Ending) -> str:
-        """Say if the parameter `name` ran to either end of its range, which the words describe."""
+    def _warning(self, name: str, poisson: str, extreme: str, floor: float, ending: Ending) -> str:
+        """Say if the parameter ran to an end of its range: the Poisson, or below `floor`."""
         if ending.at_bound:
             return (
                 f"The estimate of {name} is {poisson}: the counts vary no more than Poisson counts "
                 "do. The estimates and the likelihood are those of the Poisson model."
             )
-        if ending.drift < 0 or ending.predictor < -14:
+        if ending.drift < 0 or ending.predictor < floor:
             return (
                 f"The estimate of {name} runs to {extreme}: the counts are more dispersed than any "
                 f"negative binomial's. {name.title()} and the intercept then mean nothing by "
@@ -181,7 +181,7 @@ class NegativeBinomial(OverdispersedCounts):
             self.shape_name,
             self.theta_of,
             lambda argument, theta: self.predictor_of(number(argument, theta, 1e-100)),
-            partial(self._warning, "theta", "infinite", "zero"),
+            partial(self._warning, "theta", "infinite", "zero", -14.0),
             self.part,
             lambda x: 1 + self.theta_of(x),
         )
@@ -217,7 +217,7 @@ class NegativeBinomial1(OverdispersedCounts):
             self.shape_name,
             lambda x: abs(math.expm1(-x)),
             lambda argument, alpha: -math.log1p(number(argument, alpha, 0)),
-            partial(self._warning, "alpha", "zero", "infinity"),
+            partial(self._warning, "alpha", "zero", "infinity", -math.inf),
             self.part,
             lambda x: 1 / math.expm1(x),
         )

@@ -37,13 +37,6 @@ class Fit(Result):
 
     _model: Model
 
-    _FIRST_SLOTS: ClassVar[tuple[str, ...]] = (
-        "loglik",
-        "n_params",
-        "converged",
-        "iter",
-        "weight_type",
-    )
     _METHOD_SLOTS: ClassVar[dict[str, tuple[Any, ...]]] = {"residuals": (), "vcov": ()}
     #: Further types of `predict` that give a table, which a subclass makes in `_predict`.
     _TABLE_TYPES: ClassVar[tuple[str, ...]] = ()
@@ -53,7 +46,8 @@ class Fit(Result):
         return [name for name, p in self._model.parameters.items() if p.part]
 
     def _slots(self) -> list[str]:
-        return list(dict.fromkeys([*super()._slots(), *self._parameter_slots()]))
+        common = ["loglik", "n_params", "converged", "iter", "weight_type"]
+        return list(dict.fromkeys([*common, *super()._slots(), *self._parameter_slots()]))
 
     def _other_slot(self, name: str) -> Any:
         return self._model.number(name) if name in self._parameter_slots() else None

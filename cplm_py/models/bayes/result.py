@@ -40,7 +40,6 @@ class BCPLM(TweedieSlots, EffectsFit):
     """
 
     _FIRST_SLOTS = (
-        *Fit._FIRST_SLOTS,
         "sampler",
         "n_chains",
         "n_iter",

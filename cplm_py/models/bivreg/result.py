@@ -39,7 +39,10 @@ class BivReg(Fit):
     a frame with a column for each.
     """
 
-    _FIRST_SLOTS = (*Fit._FIRST_SLOTS, "model", "method")
+    _FIRST_SLOTS = (
+        "model",
+        "method",
+    )
 
     @property
     def _composition(self) -> Composition:

@@ -39,7 +39,7 @@ class CopReg(Fit):
     the mean of the gamma margin.
     """
 
-    _FIRST_SLOTS = (*Fit._FIRST_SLOTS, "method")
+    _FIRST_SLOTS = ("method",)
 
     @property
     def _family(self) -> MixedCopula:

@@ -27,7 +27,6 @@ from cplm_py.models.counts.shared import (
     pscl_summary,
 )
 from cplm_py.report.summary import Summary
-from cplm_py.results.fit import Fit
 
 CONVENTIONS = Conventions(fitter="hurdle", quartiles=True)
 
@@ -41,7 +40,11 @@ class Hurdle(ZerosFit):
     of P(y > 0) to the count part's own), ``"prob"`` (of each count) and ``"link"``.
     """
 
-    _FIRST_SLOTS = (*Fit._FIRST_SLOTS, "dist", "zero_dist", "link")
+    _FIRST_SLOTS = (
+        "dist",
+        "zero_dist",
+        "link",
+    )
 
     @property
     def zero_dist(self) -> str:

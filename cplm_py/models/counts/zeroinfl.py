@@ -16,7 +16,6 @@ from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
 from cplm_py.models.counts.shared import ZerosFit, both_parts, count_family, pscl_summary
 from cplm_py.report.summary import Summary
-from cplm_py.results.fit import Fit
 
 CONVENTIONS = Conventions(fitter="zeroinfl", quartiles=True)
 
@@ -30,7 +29,10 @@ class ZeroInfl(ZerosFit):
     ``"prob"`` (of each count) and ``"link"`` (the count part's linear predictor).
     """
 
-    _FIRST_SLOTS = (*Fit._FIRST_SLOTS, "dist", "link")
+    _FIRST_SLOTS = (
+        "dist",
+        "link",
+    )
 
     @property
     def link(self) -> str:

@@ -14,7 +14,6 @@ from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
 from cplm_py.models.counts.shared import ZerosFit, count_family, pscl_summary
 from cplm_py.report.summary import Summary
-from cplm_py.results.fit import Fit
 from cplm_py.rows.responses import positive_count_response
 
 CONVENTIONS = Conventions(fitter="zerotrunc", residuals="deviance", quartiles=True)
@@ -28,7 +27,7 @@ class ZeroTrunc(ZerosFit):
     before truncation), ``"prob"`` (of each count from 1) and ``"link"``.
     """
 
-    _FIRST_SLOTS = (*Fit._FIRST_SLOTS, "dist")
+    _FIRST_SLOTS = ("dist",)
 
     def summary(self) -> Summary:
         """The summary, laid out as R prints it."""

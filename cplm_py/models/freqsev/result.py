@@ -36,7 +36,10 @@ _EFFECT_PANELS = ("u1", "u2", "contour")
 class FreqSev(Fit):
     """The result of `freqsev`. Its parts are ``"frequency"`` and ``"rate"``."""
 
-    _FIRST_SLOTS = (*Fit._FIRST_SLOTS, "independent", "n_policies")
+    _FIRST_SLOTS = (
+        "independent",
+        "n_policies",
+    )
 
     @property
     def independent(self) -> bool:

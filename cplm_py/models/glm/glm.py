@@ -67,7 +67,11 @@ class GLM(DevianceFit):
     and, for counts, ``"prob"``. As in R, `confint` profiles the likelihood.
     """
 
-    _FIRST_SLOTS = (*Fit._FIRST_SLOTS, "family", "link", "null_deviance")
+    _FIRST_SLOTS = (
+        "family",
+        "link",
+        "null_deviance",
+    )
     _TABLE_TYPES = ("terms",)
 
     @property

@@ -62,7 +62,7 @@ class SevReg(Fit):
     - ``"link"``: the mean of log(claim) for the lognormal, and the log of the mean for the gamma.
     """
 
-    _FIRST_SLOTS = (*Fit._FIRST_SLOTS, "dist")
+    _FIRST_SLOTS = ("dist",)
 
     @property
     def dist(self) -> str:

@@ -33,7 +33,6 @@ from cplm_py.models.mixed.shared import (
     needs_random,
 )
 from cplm_py.report.summary import Summary
-from cplm_py.results.fit import Fit
 from cplm_py.results.mixed import MixedFit
 from cplm_py.results.mixed_sections import quadrature_remark
 
@@ -52,7 +51,12 @@ class GLMER(FamilySlots, MixedFit):
     too, as in `ZeroInfl`.
     """
 
-    _FIRST_SLOTS = (*Fit._FIRST_SLOTS, "family", "link", "method", "dispersion")
+    _FIRST_SLOTS = (
+        "family",
+        "link",
+        "method",
+        "dispersion",
+    )
 
     @property
     def dispersion(self) -> float:

@@ -24,7 +24,6 @@ from cplm_py.models.mixed.shared import (
     needs_random,
 )
 from cplm_py.report.summary import Summary
-from cplm_py.results.fit import Fit
 from cplm_py.results.mixed import MixedFit
 from cplm_py.rows.training import Training
 
@@ -44,7 +43,12 @@ class HGLM(FamilySlots, MixedFit):
     of `predict` are ``"link"`` (the default), ``"response"`` and ``"prob"``.
     """
 
-    _FIRST_SLOTS = (*Fit._FIRST_SLOTS, "family", "link", "method", "rand_family")
+    _FIRST_SLOTS = (
+        "family",
+        "link",
+        "method",
+        "rand_family",
+    )
 
     @property
     def rand_family(self) -> str:
