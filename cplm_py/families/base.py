@@ -174,6 +174,11 @@ class Family(ABC):
         """Whether `information` is known."""
         return type(self).information is not Family.information
 
+    @property
+    def is_mixture(self) -> bool:
+        """Whether it has a `minorant` of its own."""
+        return type(self).minorant is not Family.minorant
+
     def quantities(self) -> dict[str, Quantity]:
         """The types of `predict`, one of them ``"response"``: here, a function of the link."""
         name = self.mean_name
@@ -213,6 +218,10 @@ class Family(ABC):
 
     def kernel(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
         """`loglik`, less any terms that are free of the first predictor and vanish at y = 0."""
+        return self.loglik(rows, eta)
+
+    def minorant(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
+        """A function with `loglik`'s slopes at eta, less the convexity that a mixture adds."""
         return self.loglik(rows, eta)
 
     def information(self, rows: Rows, eta: Sequence[Jet]) -> Jet | None:

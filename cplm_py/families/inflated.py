@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import special
 
 from cplm_py._types import Array, BoolArray, Numbers
 from cplm_py.families import jet
@@ -54,6 +55,13 @@ class ZeroInflated(Wrapper):
 
     def kernel(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
         return self._mix(rows, self.base.kernel(rows, eta[:-1]), eta[-1])
+
+    def minorant(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
+        # The EM algorithm's: the complete log-likelihood, averaged over which zeros are extra.
+        log_q, log_rest = self.link.log_probabilities(eta[-1])
+        own = log_rest + self.base.loglik(rows, eta[:-1])
+        extra = np.where(is_zero(rows.y), special.expit(log_q.value - own.value), 0.0)
+        return log_q * extra + own * (1 - extra)
 
     def starts(self, rows: Rows, offsets: Sequence[Numbers], weights: Array) -> list[list[Numbers]]:
         # The likelihood can peak both where few of the zeros are extra and where most are.

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cplm_py._errors import ArgumentError
+from cplm_py._errors import ArgumentError, warn
 from cplm_py._matrix import RandomBlock
 from cplm_py._types import Array, IntArray
 from cplm_py.engines.control import Control
@@ -84,7 +84,14 @@ class LaplaceSolution(Solution):
         how = self.mixed.approximation
         terms = self.mixed.terms
         normal = Marginal(
-            likelihood, training.block, blocks, terms, Layout(blocks), how.observed, how.nodes
+            likelihood,
+            training.block,
+            blocks,
+            terms,
+            Layout(blocks),
+            how.observed,
+            how.nodes,
+            steady=how.steady,
         )
         return self.method.marginal(normal), Pilot(likelihood, training.source.sample())
 
@@ -118,6 +125,8 @@ class LaplaceSolution(Solution):
         method = self.method.as_ml()
         peak = method.maximum(start, pilot, how, Control())
         warn_if_stopped(peak.maximum.failure)
+        if peak.point.marginal.steady and how.nodes == 1 and not how.steady:
+            warn("Laplace's approximation has no maximum in a refit, which uses another.")
 
         def whole() -> Model:
             solution = LaplaceSolution(conclude(peak, pilot, how), self.control, method)
@@ -133,7 +142,7 @@ class LaplaceSolution(Solution):
 
         def refitted(y: Array) -> Model | None:
             training = model.rows(what).with_response(y)
-            marginal = replace(shared, block=training.block, nodes=1)
+            marginal = replace(shared, block=training.block, nodes=1, steady=False)
             if (start := marginal.at(off_boundary(marginal, self.mixed.x))) is None:
                 return None
             pilot = Pilot(marginal.likelihood, training.source.sample())

@@ -235,6 +235,22 @@ def singular_notes(found: MixedEstimate, designs: Sequence[RandomDesign]) -> lis
     return [warn(message, BoundaryWarning)]
 
 
+def approximation_notes(found: MixedEstimate) -> list[str]:
+    """Warn if another approximation took the place of Laplace's."""
+    if not found.replaced:
+        return []
+    nodes = found.approximation.nodes
+    used = f"quadrature with nAGQ={nodes}"
+    if nodes == 1:
+        used = "the curvature that the data would have if the extra zeros were known"
+    message = (
+        "Laplace's approximation has no maximum for these data: a group of zeros may have extra "
+        "zeros or a low mean, and between the two the approximation is infinite. The fit uses "
+        f"{used} instead, so its likelihood differs a little from those of Laplace fits."
+    )
+    return [warn(message)]
+
+
 def _partition(block: RandomBlock) -> bytes:
     """The same for two blocks that group the rows alike, whatever their levels' names."""
     return bytes(pd.factorize(block.codes)[0].tobytes())

@@ -21,7 +21,8 @@ from cplm_py.engines.estimate import Pilot, estimate
 from cplm_py.engines.mixed.effects import Layout
 from cplm_py.engines.mixed.estimate import conclude
 from cplm_py.engines.mixed.laplace import Marginal
-from cplm_py.engines.mixed.search import MarginalMaximum, off_boundary, search
+from cplm_py.engines.mixed.restarts import search
+from cplm_py.engines.mixed.search import MarginalMaximum, off_boundary
 from cplm_py.fitting.fixed import warn_if_stopped
 from cplm_py.fitting.laplace import LaplaceSolution, at_maximum, weights_repeat_rows
 from cplm_py.fitting.model import Model

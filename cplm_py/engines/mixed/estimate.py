@@ -19,8 +19,9 @@ from cplm_py.engines.likelihood import Likelihood
 from cplm_py.engines.mixed.conditional_mode import RowModel
 from cplm_py.engines.mixed.effects import Curvature, Layout, level_covariances
 from cplm_py.engines.mixed.laplace import Laplace, Marginal, difference_hessian
+from cplm_py.engines.mixed.restarts import above_fixed_part, search
 from cplm_py.engines.mixed.restricted import search_restricted
-from cplm_py.engines.mixed.search import MarginalMaximum, off_boundary, quasi_start, search
+from cplm_py.engines.mixed.search import NO_MODE, MarginalMaximum, off_boundary, quasi_start
 from cplm_py.engines.mixed.variance_terms import VarianceTerm
 from cplm_py.engines.newton import invert, newton_step
 
@@ -34,6 +35,7 @@ class Approximation:
     nodes: int = 1  # of the quadrature in each dimension; 1 is Laplace's approximation
     quasi_start: bool = True
     restricted: bool = False  # REML, by Laplace's approximation
+    steady: bool = False  # as `Marginal.steady`
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,8 @@ class MixedEstimate:
     law: EffectLaw
     #: About how many standard errors quadrature would move Laplace's estimates; 0 if not tried.
     quadrature_shift: float = 0.0
+    #: Laplace's approximation was asked for and had no maximum, so `approximation` is another.
+    replaced: bool = False
 
     @property
     def x(self) -> Array:
@@ -157,24 +161,71 @@ def prepare_marginal(
     )
 
 
+def _refined(rough: Laplace, nodes: int, steady: bool = False) -> Laplace | None:
+    """A start for another approximation, from where a search of this one ended or began."""
+    marginal = replace(rough.marginal, nodes=nodes, steady=steady)
+    moved = marginal.at(off_boundary(marginal, rough.x), rough.mode)
+    return moved or marginal.at(rough.x, rough.mode)
+
+
+def _quadrature_nodes(marginal: Marginal) -> int:
+    """The nodes with which to replace Laplace's approximation; 1 if quadrature cannot."""
+    width = sum(effects for effects, _ in marginal.layout.shapes)
+    return {1: 25, 2: 11}.get(width, 1) if marginal.layout.single_factor else 1
+
+
+def _past_spike(
+    start: Laplace, pilot: Pilot, how: Approximation, control: Control
+) -> MarginalMaximum | None:
+    """A maximum of a mixture's likelihood, on which the usual search ran up a spike.
+
+    A group of zeros has two modes: its zeros are extra, or its mean is low. Where one vanishes,
+    Laplace's approximation is infinite. The steady curvature has no such points. Its maximum is
+    the result, unless Laplace's has a proper one nearby, as it often does at larger variances.
+    """
+    find = search_restricted if how.restricted else search
+    nodes = how.nodes if how.nodes > 1 or how.restricted else _quadrature_nodes(start.marginal)
+    if (first := _refined(start, nodes, steady=True)) is None:
+        return None
+    steady = find(first, pilot, control)
+    for widening in (1.0, 1.4, 2.0) if how.nodes == 1 and not how.steady else ():
+        x = steady.point.x.copy()
+        x[pilot.likelihood.size :] *= widening
+        if point := start.marginal.at(x, steady.point.mode):
+            peak = find(point, pilot, replace(control, trace=0))
+            if not peak.maximum.failure:
+                return peak
+    return steady
+
+
+def _first_maximum(
+    start: Laplace, pilot: Pilot, how: Approximation, control: Control
+) -> MarginalMaximum:
+    if how.restricted:
+        return search_restricted(start, pilot, control)
+    if how.nodes == 1:
+        return search(start, pilot, control)
+    rough = search(start, pilot, Control(tol=1e-8))
+    if NO_MODE in rough.maximum.failure and pilot.likelihood.family.is_mixture:
+        return rough
+    if (refined := _refined(rough.point, how.nodes)) is None:
+        raise DataError("The quadrature is not finite at Laplace's estimates. Use nAGQ=1.")
+    return search(refined, pilot, control)
+
+
 def maximise_marginal(
     start: Laplace, pilot: Pilot, approximation: Approximation, control: Control
 ) -> MarginalMaximum:
     """Maximise Laplace's approximation, and from there the quadrature if there is one."""
+    theta = start.x[: pilot.likelihood.size]
     if approximation.quasi_start:
         start = quasi_start(start, pilot, control.trace)
-    if approximation.restricted:
-        return search_restricted(start, pilot, control)
-    if approximation.nodes == 1:
-        return search(start, pilot, control)
-    rough = search(start, pilot, Control(tol=1e-8)).point
-    marginal = replace(start.marginal, nodes=approximation.nodes)
-    refined = marginal.at(off_boundary(marginal, rough.x), rough.mode) or marginal.at(
-        rough.x, rough.mode
-    )
-    if refined is None:
-        raise DataError("The quadrature is not finite at Laplace's estimates. Use nAGQ=1.")
-    return search(refined, pilot, control)
+    peak = _past_spike(start, pilot, approximation, control) if approximation.steady else None
+    if peak is None:
+        peak = _first_maximum(start, pilot, approximation, control)
+        if NO_MODE in peak.maximum.failure and pilot.likelihood.family.is_mixture:
+            peak = _past_spike(start, pilot, approximation, control) or peak
+    return peak if approximation.restricted else above_fixed_part(peak, theta, pilot, control)
 
 
 def quadrature_shift(peak: MarginalMaximum) -> float:
@@ -256,11 +307,14 @@ def conclude(peak: MarginalMaximum, pilot: Pilot, approximation: Approximation) 
     spreads = level_covariances(marginal.layout, point.curvature)
     return MixedEstimate(
         Estimate(marginal.likelihood, maximum, pilot.drift(step)),
-        replace(approximation, observed=marginal.observed),
+        replace(
+            approximation, observed=marginal.observed, nodes=marginal.nodes, steady=marginal.steady
+        ),
         tuple(marginal.terms),
         tuple(point.x[span] for span in marginal.spans),
         tuple((root @ point.mode.u[own]).T for root, own in zip(roots, places, strict=True)),
         tuple(root @ spread @ root.T for root, spread in zip(roots, spreads, strict=True)),
         inverse,
         EffectLaw(tuple(places), tuple(roots), point.curvature, moves),
+        replaced=marginal.steady and approximation.nodes == 1 and not approximation.steady,
     )

@@ -37,6 +37,7 @@ class Marginal:
     observed: bool  # W is the observed information, and not the expected
     nodes: int = 1  # of the quadrature in each dimension; 1 is Laplace's approximation
     flat: tuple[Array, ...] = ()  # (effects, rows) of the layout's last blocks, which have no prior
+    steady: bool = False  # W is the curvature of the family's minorant, which has no spikes
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -91,7 +92,7 @@ class Integral:
     value: float
     slopes: dict[int, Array]  # in each row's predictors
     factors: list[Array]  # in each term's L
-    mode: Array | float  # in u
+    mode: Array  # in u
     solved: list[Array]  # M a for each row a of A, where -M / 2 is the derivative in H
 
 
@@ -152,12 +153,19 @@ class Laplace:
     @property
     def weights(self) -> Array:
         """W."""
+        if self.marginal.steady:
+            return self._steady_weights(self.eta)
         return -self.second[0, 0] if self.marginal.observed else self.expected.value
+
+    def _steady_weights(self, eta: Sequence[Numbers]) -> Array:
+        orders = [2] + [0] * (len(eta) - 1)
+        return -(self.model.apply(self.model.family.minorant, eta, orders).hessian or {})[0, 0]
 
     @cached_property
     def _curvatures(self) -> tuple[Curvature | None, Curvature | None]:
         own = self.loadings.curvature(-self.second[0, 0])
-        return own, own if self.marginal.observed else self.loadings.curvature(self.weights)
+        same = self.marginal.observed and not self.marginal.steady
+        return own, own if same else self.loadings.curvature(self.weights)
 
     @property
     def valid(self) -> bool:
@@ -176,6 +184,14 @@ class Laplace:
         assert self._curvatures[1] is not None
         return self._curvatures[1]
 
+    @property
+    def flatness(self) -> float:
+        """The least curvature of the joint density in a group's effect, where the prior's is 1.
+
+        As a mode is about to vanish this falls to zero, and the approximation rises without limit.
+        """
+        return float(self.curvature.grouped.pivots.min(initial=1.0))
+
     @cached_property
     def value(self) -> float:
         """The approximate log-likelihood."""
@@ -192,7 +208,9 @@ class Laplace:
         """The partial derivatives from which `gradient` is assembled."""
         direct = [self.outer(i, self.score, self.mode.u) for i in range(len(self.factors))]
         solved = self.loadings.solved_rows(self.curvature)
-        return Integral(self.value, self.rows.gradient, direct, 0.0, solved)
+        # Zero at the exact mode. It cancels the mode's rounding, which huge counts magnify.
+        residual = self.loadings.transposed_times(self.score) - self.layout.precision * self.mode.u
+        return Integral(self.value, self.rows.gradient, direct, residual, solved)
 
     @cached_property
     def leverages(self) -> Array:
@@ -208,6 +226,16 @@ class Laplace:
         # Third derivatives of the log-likelihood, by central differences of exact second ones.
         step = 2e-5 * self.model.unit(self.mode.mean)
         orders = self.marginal.orders(2)
+        if self.marginal.steady:
+            slopes = {}
+            for k in np.flatnonzero(orders).tolist():
+                shift = 2e-5 if k else step
+                above, below = (
+                    self._steady_weights([*self.eta[:k], self.eta[k] + x, *self.eta[k + 1 :]])
+                    for x in (shift, -shift)
+                )
+                slopes[k] = (above - below) / (2 * shift)
+            return slopes
         up, down = (
             self.model.apply(self.model.family.kernel, [mean, *self.eta[1:]], orders).hessian or {}
             for mean in (self.mode.mean + step, self.mode.mean - step)

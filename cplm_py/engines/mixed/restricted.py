@@ -20,7 +20,8 @@ from cplm_py.engines.estimate import Pilot
 from cplm_py.engines.mixed.conditional_mode import Mode
 from cplm_py.engines.mixed.effects import Layout
 from cplm_py.engines.mixed.laplace import Laplace
-from cplm_py.engines.mixed.search import MarginalMaximum, search
+from cplm_py.engines.mixed.restarts import search
+from cplm_py.engines.mixed.search import MarginalMaximum
 
 
 def _without_coefficients(start: Laplace) -> Laplace | None:

@@ -1,10 +1,9 @@
-"""Maximise a marginal likelihood: a quasi-likelihood start, Newton's method, then the boundary."""
+"""The nearest maximum of a marginal likelihood: a quasi-likelihood start, then Newton's method."""
 
 from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,14 +20,10 @@ _APPROXIMATE_STEPS = 25
 _EXACT_STEPS = 100
 #: A search that has left the model's range this often is jammed against its edge.
 _REFUSALS = 40
-_EDGE = (
-    "the approximation breaks down, since some group's effect has no proper mode. A group of zeros "
-    "does this under a link other than the log"
-)
-#: A standard deviation below this, in the units of `VarianceTerm`, may be zero.
-_SMALL = 0.05
-#: A look for another maximum ends in a valley this deep.
-_VALLEY = 15.0
+NO_MODE = "the approximation breaks down, since some group's effect has no proper mode"
+_OTHER_LINK = ". A group of zeros does this under a link other than the log"
+#: A search whose best point has a `flatness` below this is running up a spike.
+_SPIKE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +71,7 @@ class Climber:
     @property
     def jammed(self) -> bool:
         """Whether to give up, and try no more points."""
-        return self.refusals >= _REFUSALS
+        return self.refusals >= _REFUSALS or self.best.flatness < _SPIKE
 
     def point(self, x: Array) -> Laplace | None:
         """The approximation at x."""
@@ -161,12 +156,17 @@ def climb(
             more, iterations=steps, failure=spent if "max_iter" in more.failure else more.failure
         )
     end = climber.point(found.x) or climber.best
-    if climber.refusals and (climber.jammed if found.failure else _at_edge(start, end)):
-        found = replace(found, failure=_EDGE)
+    if found.failure:
+        broken = climber.jammed or ("max_" not in found.failure and end.flatness < 0.5)
+    else:
+        broken = end.flatness < _SPIKE or (climber.refusals > 0 and _at_edge(start, end))
+    if broken:
+        logarithmic = math.isfinite(end.model.reach)
+        found = replace(found, failure=NO_MODE if logarithmic else NO_MODE + _OTHER_LINK)
     return MarginalMaximum(found, end)
 
 
-def _theta_step(
+def theta_step(
     point: Laplace, gradient: Array, pilot: Pilot, hold_late: bool
 ) -> tuple[Array, float]:
     """Newton's step in theta with the variances held, and the gain that it promises."""
@@ -198,7 +198,7 @@ def quasi_step(point: Laplace, pilot: Pilot, hold_late: bool = False) -> Array:
     """
     marginal = point.marginal
     x = point.x.copy()
-    x[: marginal.likelihood.size] += _theta_step(point, point.quasi_gradient, pilot, hold_late)[0]
+    x[: marginal.likelihood.size] += theta_step(point, point.quasi_gradient, pilot, hold_late)[0]
     for i, (term, span) in enumerate(zip(marginal.terms, marginal.spans, strict=True)):
         u = point.mode.u[marginal.layout.places[i]]
         seen = u @ u.T
@@ -232,96 +232,6 @@ def quasi_start(point: Laplace, pilot: Pilot, trace: int = 0) -> Laplace:
         if gain < 0.5 or (moved < 0.3 and _stride(point, pilot, step) < 0.1):
             break
     return point
-
-
-def _with_axes(point: Laplace, block: int, axes: Array, spreads: Array) -> Array:
-    x = point.x.copy()
-    marginal = point.marginal
-    x[marginal.spans[block]] = marginal.terms[block].parameters(axes * spreads)
-    return x
-
-
-def _snapped(peak: MarginalMaximum) -> MarginalMaximum:
-    """Set to zero each small standard deviation that loses nothing by it."""
-    point = peak.point
-    marginal = peak.point.marginal
-    floor = point.value - 1e-7 - 1e-13 * abs(point.value)
-    for i, (term, span) in enumerate(zip(marginal.terms, marginal.spans, strict=True)):
-        axes, spreads = term.axes(point.x[span])
-        for limit in np.unique(spreads[(spreads < _SMALL) & (spreads > 0)])[::-1]:
-            x = _with_axes(point, i, axes, np.where(spreads <= limit, 0.0, spreads))
-            if (trial := marginal.at(x, point.mode)) and trial.value >= floor:
-                point = trial
-                break
-    return MarginalMaximum(replace(peak.maximum, x=point.x, value=point.value), point)
-
-
-def _ladders(point: Laplace, block: int) -> Iterator[list[Array]]:
-    """Values of x that lead up from a variance of zero, and both ways from a smooth's."""
-    term = point.marginal.terms[block]
-    axes, spreads = term.axes(point.x[point.marginal.spans[block]])
-    null = term.null_axes(point.x[point.marginal.spans[block]])
-    if null.any():
-        rungs = 0.1 * 3.0 ** np.arange(math.log(300 * max(term.start, 1.0), 3))
-        yield [_with_axes(point, block, axes, np.where(null, rung, spreads)) for rung in rungs]
-    elif term.structure == "scalar":
-        down = 3.0 ** -np.arange(1, math.log(spreads[0], 3) + 1)
-        up = 3.0 ** np.arange(1, max(3.0, math.log(30 * term.start / spreads[0], 3)))
-        for ratios in ([*down, 1e-3 / (1 + spreads[0])], up):
-            yield [_with_axes(point, block, axes, ratio * spreads) for ratio in ratios]
-
-
-def _rung(x: Array, near: Laplace, pilot: Pilot) -> tuple[Laplace, Array, float] | None:
-    """A rough maximum over theta from x: a point, the next theta, and the height expected there."""
-    found = None
-    size = pilot.likelihood.size
-    for _ in range(4):
-        point = near.marginal.at(x, near.mode)
-        if point is None or (found and point.value < near.value):
-            break
-        step, gain = _theta_step(point, point.gradient, pilot, False)
-        near = point
-        x = np.concatenate([x[:size] + step, x[size:]])
-        found = point, x[:size], point.value + gain
-        if gain < 1:
-            break
-    return found
-
-
-def _other_hill(peak: Laplace, ladder: list[Array], pilot: Pilot) -> Laplace | None:
-    """The highest rung at which the profile likelihood rises again, if that is nearly as high."""
-    point = peak
-    theta = peak.x[: pilot.likelihood.size]
-    previous = peak.value + 1e-6
-    best = peak.value - 2.0
-    hill = None
-    for x in ladder:
-        if (found := _rung(np.concatenate([theta, x[len(theta) :]]), point, pilot)) is None:
-            break
-        point, theta, height = found
-        if height > max(previous, best):
-            best = height
-            hill = point
-        if height < peak.value - _VALLEY:
-            break
-        previous = height
-    return hill
-
-
-def search(start: Laplace, pilot: Pilot, control: Control) -> MarginalMaximum:
-    """The highest maximum that is found from the start, and from along each doubtful variance."""
-    peak = _snapped(climb(start, pilot, control))
-    for block in range(len(start.marginal.terms)):
-        here = peak.point
-        for ladder in () if peak.maximum.failure else _ladders(here, block):
-            if hill := _other_hill(here, ladder, pilot):
-                rival = climb(hill, pilot, replace(control, trace=0))
-                if rival.point.value > peak.point.value + 1e-6:
-                    steps = peak.maximum.iterations + rival.maximum.iterations
-                    peak = _snapped(
-                        MarginalMaximum(replace(rival.maximum, iterations=steps), rival.point)
-                    )
-    return peak
 
 
 def off_boundary(marginal: Marginal, x: Array) -> Array:

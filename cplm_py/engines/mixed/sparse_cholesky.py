@@ -73,6 +73,11 @@ class Cholesky:
         staged = sum(np.log(stage.pivots).sum() for stage in self.stages)
         return float(staged + 2 * np.log(np.diag(self.root)).sum())
 
+    @property
+    def pivots(self) -> Array:
+        """The diagonal of D in U'DU."""
+        return np.concatenate([*(stage.pivots for stage in self.stages), np.diag(self.root) ** 2])
+
     def solve(self, right: Array) -> Array:
         """The inverse times a vector or a matrix."""
         x = right.copy()

@@ -18,8 +18,9 @@ from cplm_py.engines.likelihood import Likelihood
 from cplm_py.engines.mixed.estimate import Approximation
 from cplm_py.engines.mixed.gamma_effects import GammaMarginal, search_adjusted
 from cplm_py.engines.mixed.laplace import Laplace, Marginal
+from cplm_py.engines.mixed.restarts import search
 from cplm_py.engines.mixed.restricted import search_restricted
-from cplm_py.engines.mixed.search import MarginalMaximum, climb, off_boundary, quasi_start, search
+from cplm_py.engines.mixed.search import MarginalMaximum, climb, off_boundary, quasi_start
 from cplm_py.engines.newton import invert
 from cplm_py.families.base import Family, Rows
 from cplm_py.families.binomial import Quasi
