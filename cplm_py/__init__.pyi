@@ -17,6 +17,7 @@ from .generics import anova as anova
 from .generics import coef as coef
 from .generics import confint as confint
 from .generics import deviance as deviance
+from .generics import df_residual as df_residual
 from .generics import drop1 as drop1
 from .generics import fitted as fitted
 from .generics import fixef as fixef
@@ -33,6 +34,7 @@ from .generics import simulate as simulate
 from .generics import summary as summary
 from .generics import update as update
 from .generics import vcov as vcov
+from .generics import weights as weights
 from .io.datasets import list_data as list_data
 from .io.datasets import load_data as load_data
 from .io.reading import read_data as read_data

@@ -81,6 +81,12 @@ def flag(name: str, value: object) -> bool:
     raise ArgumentError(f"{name} must be True or False, not {value!r}.")
 
 
+def missing_action(given: object, valid: Iterable[str] = ("omit", "exclude", "fail")) -> str:
+    """`na_action`, with or without R's ``na.``. None drops no row, so a missing value fails."""
+    word = given.removeprefix("na.") if isinstance(given, str) else given
+    return choice("na_action", "fail" if word is None else word, valid)
+
+
 def options(name: str, given: object, valid: Iterable[str]) -> dict[str, Any]:
     """A dict such as `control`, with R's dotted keys respelled and unknown keys refused."""
     if given is None:

@@ -16,9 +16,11 @@ from cplm_py.formula.formula import parse_formula
 from cplm_py.formula.learn import build_frame
 from cplm_py.formula.matrix import design_table
 from cplm_py.formula.table import as_table
-from cplm_py.inference.anova import check_same_rows, counted_parameters
+from cplm_py.inference.anova import counted_parameters
 from cplm_py.inference.design import design_of
 from cplm_py.inference.deviance import drop_one
+from cplm_py.inference.same_rows import check_same_rows
+from cplm_py.results.deviance import DevianceFit
 from cplm_py.results.fit import Fit, model_of, named_models
 from cplm_py.results.result import Result
 
@@ -86,6 +88,30 @@ def nobs(fit: Fit) -> float:
     """The number of observations, as ``fit.nobs``."""
     count: float = _member(fit, "nobs")
     return count
+
+
+def df_residual(fit: Fit) -> float:
+    """The residual degrees of freedom, as ``fit.df_residual``."""
+    count: float = _member(fit, "df_residual")
+    return count
+
+
+@public
+def weights(fit: Fit, type: str = "prior") -> pd.Series:
+    """The weights that were given, or with ``type="working"`` a GLM's working weights.
+
+    Examples
+    --------
+    >>> import cplm_py as cp
+    >>> fit = cp.glm("y ~ 1", {"y": [1.0, 2.0, 4.0], "w": [1, 2, 1]}, weights="w")
+    >>> cp.weights(fit).tolist()
+    [1.0, 2.0, 1.0]
+    """
+    if choice("type", type, ("prior", "working")) == "prior":
+        return _member(fit, "prior_weights")
+    if not isinstance(fit, DevianceFit):
+        raise ArgumentError('type="working" is for a GLM.')
+    return fit.weights
 
 
 def _criterion(name: str, fits: tuple[Fit, ...], k: float) -> Any:

@@ -40,6 +40,8 @@ def describe(item):
 
 def check_arguments(released, now):
     """Old arguments keep their defaults and places, and new ones may be left out."""
+    required = {x for x in released if len(x.split()) == 2}  # which may gain a default
+    now = [bare if (bare := " ".join(x.split()[:2])) in required else x for x in now]
     assert set(released) <= set(now)
     positional = [x for x in released if "POSITIONAL" in x]
     assert now[: len(positional)] == positional

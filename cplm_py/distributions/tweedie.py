@@ -74,9 +74,23 @@ def _log_positive(y: Array, mu: Array, phi: Array, power: Array) -> Array:
     return value
 
 
+def _index(power: ArrayLike | None, xi: ArrayLike | None) -> ArrayLike:
+    if power is not None and xi is None:
+        return power
+    if xi is not None and power is None:
+        return xi
+    raise ArgumentError("Give either power or xi, which is another name for it.")
+
+
 @public
 def dtweedie(
-    x: ArrayLike, mu: ArrayLike, phi: ArrayLike, power: ArrayLike, *, log: bool = False
+    x: ArrayLike,
+    mu: ArrayLike,
+    phi: ArrayLike,
+    power: ArrayLike | None = None,
+    *,
+    log: bool = False,
+    xi: ArrayLike | None = None,
 ) -> Any:
     """The Tweedie density, and at zero the probability of zero.
 
@@ -91,6 +105,8 @@ def dtweedie(
         `x`; at 2 it is the gamma density.
     log : bool
         Return the logarithm, which stays accurate where the density underflows.
+    xi : array_like, optional
+        R's other name for `power`.
 
     Returns
     -------
@@ -102,7 +118,7 @@ def dtweedie(
     >>> cp.dtweedie([0, 6], mu=5, phi=1, power=1.5).round(4)
     array([0.0114, 0.096 ])
     """
-    shape, (y, mu, phi, power) = _flatten(x, mu, phi, power)
+    shape, (y, mu, phi, power) = _flatten(x, mu, phi, _index(power, xi))
     value = np.where(np.isnan(y), np.nan, -np.inf)
     zero = y == 0
     positive = (y > 0) & np.isfinite(y)
@@ -135,7 +151,13 @@ def tails(x: Numbers, mu: Numbers, phi: Numbers, power: Numbers) -> tuple[Array,
 
 @public
 def ptweedie(
-    q: ArrayLike, mu: ArrayLike, phi: ArrayLike, power: ArrayLike, *, lower_tail: bool = True
+    q: ArrayLike,
+    mu: ArrayLike,
+    phi: ArrayLike,
+    power: ArrayLike | None = None,
+    *,
+    lower_tail: bool = True,
+    xi: ArrayLike | None = None,
 ) -> Any:
     """The Tweedie distribution function.
 
@@ -145,6 +167,8 @@ def ptweedie(
         As in `dtweedie`.
     lower_tail : bool
         Give P(Y <= q), or else P(Y > q), which keeps its relative precision far out in the tail.
+    xi : array_like, optional
+        R's other name for `power`.
 
     Returns
     -------
@@ -156,7 +180,7 @@ def ptweedie(
     >>> cp.ptweedie([0, 6], mu=5, phi=1, power=1.5).round(4)
     array([0.0114, 0.6729])
     """
-    return tails(q, mu, phi, power)[0 if flag("lower_tail", lower_tail) else 1][()]
+    return tails(q, mu, phi, _index(power, xi))[0 if flag("lower_tail", lower_tail) else 1][()]
 
 
 def _poisson_quantile(lower: Array, upper: Array, mean: Array) -> Array:
@@ -179,7 +203,13 @@ def _poisson_quantile(lower: Array, upper: Array, mean: Array) -> Array:
 
 @public
 def qtweedie(
-    p: ArrayLike, mu: ArrayLike, phi: ArrayLike, power: ArrayLike, *, lower_tail: bool = True
+    p: ArrayLike,
+    mu: ArrayLike,
+    phi: ArrayLike,
+    power: ArrayLike | None = None,
+    *,
+    lower_tail: bool = True,
+    xi: ArrayLike | None = None,
 ) -> Any:
     """The Tweedie quantile function: zero up to the probability of zero.
 
@@ -191,6 +221,8 @@ def qtweedie(
         As in `dtweedie`.
     lower_tail : bool
         Whether `p` is P(Y <= y), or else P(Y > y).
+    xi : array_like, optional
+        R's other name for `power`.
 
     Returns
     -------
@@ -202,7 +234,7 @@ def qtweedie(
     >>> cp.qtweedie([0.01, 0.5], mu=5, phi=1, power=1.5).round(3)
     array([0.   , 4.429])
     """
-    shape, (given, mu, phi, power) = _flatten(p, mu, phi, power)
+    shape, (given, mu, phi, power) = _flatten(p, mu, phi, _index(power, xi))
     if (bad := (given < 0) | (given > 1)).any():
         raise ArgumentError(f"p must be a probability, not {given[bad][0]:g}.")
     rate = claim_rate(mu, phi, power)
@@ -225,7 +257,13 @@ def qtweedie(
 
 @public
 def rtweedie(
-    n: int, mu: ArrayLike, phi: ArrayLike, power: ArrayLike, *, seed: Seed = None
+    n: int,
+    mu: ArrayLike,
+    phi: ArrayLike,
+    power: ArrayLike | None = None,
+    *,
+    seed: Seed = None,
+    xi: ArrayLike | None = None,
 ) -> Array:
     """Draws from the Tweedie distribution, as Poisson sums of gamma variables.
 
@@ -236,6 +274,8 @@ def rtweedie(
     mu, phi, power : array_like
         As in `dtweedie`: each is one number, or `n` of them.
     seed : int or numpy.random.Generator, optional
+    xi : array_like, optional
+        R's other name for `power`.
 
     Returns
     -------
@@ -249,7 +289,7 @@ def rtweedie(
     """
     rng = generator(seed)
     n = whole("n", n)
-    shape, (blank, mu, phi, power) = _flatten(np.zeros(n), mu, phi, power)
+    shape, (blank, mu, phi, power) = _flatten(np.zeros(n), mu, phi, _index(power, xi))
     if shape != (n,):
         raise ArgumentError(f"mu, phi and power must each be one number or {n} of them.")
     rate = np.where(np.isnan(blank), 0.0, claim_rate(mu, phi, power))

@@ -144,9 +144,26 @@ class Quasi(Family):
 
 @dataclass(frozen=True)
 class QuasiPoisson(Quasi, Poisson):
-    """Any non-negative response whose variance is proportional to its mean."""
+    """Any response whose variance is proportional to its mean.
+
+    A negative one, such as a recovery, has no mean that fits it best. Its quasi-likelihood is
+    measured from ``y log|y| - y``, so its deviance may be negative, and only differences count.
+    """
 
     support = "amount"
+
+    def kernel(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
+        if not (negative := rows.y < 0).any():
+            return super().kernel(rows, eta)
+        y = np.where(negative, rows.y, -1.0)
+        added = ((self.log_mean(rows, eta) - np.log(-y)) * y + y) * rows.prior
+        return super().kernel(rows.at(np.maximum(rows.y, 0.0)), eta) + jet.where(
+            negative, added, 0.0
+        )
+
+    def deviance(self, rows: Rows, eta: Sequence[Jet]) -> Array:
+        lost = -2 * self.kernel(rows, eta).value
+        return np.where(rows.y < 0, lost, np.maximum(lost, 0.0))
 
 
 @dataclass(frozen=True)

@@ -35,4 +35,7 @@ def row_residuals(
         return np.asarray(gap / mean.gradient[0])
     if type == "pearson":
         return np.where(gap == 0, 0.0, gap * np.sqrt(scale / family.variance(rows, eta)))
-    return np.asarray(np.sign(gap) * np.sqrt(scale * family.deviance(rows, eta)))
+    found = np.sign(gap) * np.sqrt(scale * family.deviance(rows, eta))
+    if family.support == "amount" and (negative := rows.y < 0).any():  # which has no deviance
+        return np.where(negative, row_residuals(family, rows, eta, "pearson", scale), found)
+    return np.asarray(found)

@@ -16,7 +16,7 @@ from cplm_py._types import Array
 from cplm_py.engines.basis import Basis
 from cplm_py.engines.blocks import Block
 from cplm_py.families.base import Family
-from cplm_py.families.binomial import trials_of
+from cplm_py.families.binomial import QuasiPoisson, trials_of
 from cplm_py.rows.training import Training
 
 
@@ -89,3 +89,41 @@ def check_trials(training: Training, whole: bool) -> Training:
         )
     nobs = training.totals.nobs - (int(empty) if empty.is_integer() else empty)
     return replace(training, totals=replace(training.totals, nobs=nobs))
+
+
+def negative_response_notes(family: Family, training: Training) -> list[str]:
+    """Warn of a quasi-Poisson's negative responses. Refuse them if they outweigh the others."""
+    if not isinstance(family, QuasiPoisson):
+        return []
+    design = training.blueprint.designs[family.mean_name]
+    terms = [design.terms.terms[i] for i in design.factor_terms]
+    shapes = [design.sizes(term) for term in terms]
+
+    def sums(block: Block) -> list[Array]:
+        y = block.rows.y * block.rows.prior * block.frequencies
+        found = [np.array([[y.sum()], [np.sum(y < 0)]])]
+        for term, shape in zip(terms, shapes, strict=True):
+            cells = np.ravel_multi_index([block.factors[x] for x in term], shape)
+            found.append(np.array([np.bincount(cells, x, math.prod(shape)) for x in (y, y < 0)]))
+        return found
+
+    if not (count := training.source.total(lambda block: int(np.sum(block.rows.y < 0)))):
+        return []
+    name = training.blueprint.specification.responses[0]
+    for term, (totals, negatives) in zip([(), *terms], training.source.total(sums), strict=True):
+        for cell in np.flatnonzero((totals <= 0) & (negatives > 0)):
+            codes = np.unravel_index(cell, design.sizes(term)) if term else ()
+            levels = (
+                f"{x} = {design.variables[x].levels[i]!r}" for x, i in zip(term, codes, strict=True)
+            )
+            where = " and ".join(levels) or "all rows"
+            raise DataError(
+                f"The response {name} totals {totals[cell]:.6g} for {where}, so no positive mean "
+                "fits there. Merge levels, or correct the negative values."
+            )
+    message = (
+        f"The response {name} is negative in {count:,} row(s). The quasi-likelihood allows that, "
+        "but only differences of its deviance mean anything, and those rows' deviance residuals "
+        "are Pearson's."
+    )
+    return [warn(message)]

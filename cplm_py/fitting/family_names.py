@@ -17,7 +17,6 @@ from cplm_py.families.links import BINARY_LINKS, BinaryLink, PowerLink
 from cplm_py.rows.responses import (
     binomial_response,
     count_response,
-    non_negative_response,
     positive_response,
     real_response,
 )
@@ -45,7 +44,7 @@ FAMILIES = {
     ),
     "geometric": FamilyEntry(NegativeBinomial, "log", count_response, theta=1.0),
     "nbinom1": FamilyEntry(NegativeBinomial1, "log", count_response),
-    "quasipoisson": FamilyEntry(QuasiPoisson, "log", non_negative_response),
+    "quasipoisson": FamilyEntry(QuasiPoisson, "log", real_response),
     "binomial": FamilyEntry(Binomial, "logit", binomial_response),
     "quasibinomial": FamilyEntry(QuasiBinomial, "logit", binomial_response),
 }

@@ -71,6 +71,11 @@ def finite_maximum(
         return found
     if inits:
         raise ArgumentError("The likelihood is not finite at the starting values that were given.")
+    if likelihood.family.links[likelihood.family.mean_name] in ("log", "logit"):
+        raise DataError(
+            "No valid starting values were found: the likelihood is not finite there. Check the "
+            "offsets and weights for extreme values, add an intercept, or give starting values."
+        )
     raise DataError(
         "No valid starting values were found: the link cannot give every row a valid mean. "
         "Add an intercept, use the log link, or give starting values."

@@ -10,6 +10,7 @@ from cplm_py.engines.control import Control
 from cplm_py.engines.estimate import Estimate
 from cplm_py.engines.mixed.estimate import Approximation
 from cplm_py.families.base import Family
+from cplm_py.fitting.checks import negative_response_notes
 from cplm_py.fitting.fixed import Search, checked_likelihood, fixed_model
 from cplm_py.fitting.laplace import LaplaceSolution
 from cplm_py.fitting.method import Method
@@ -42,6 +43,7 @@ def fit(family: Family, training: Training, settings: Settings) -> Model:
     """Estimate a model with the engine that its design calls for, and warn of what is amiss."""
     origin = settings.origin
     control = settings.control
+    early = negative_response_notes(family, training)
     if any(training.blueprint.random.values()):
         how = settings.approximation
         start = start_mixed(family, training, settings.fixed, settings.inits, how)
@@ -53,4 +55,4 @@ def fit(family: Family, training: Training, settings: Settings) -> Model:
         estimate = found.estimate
         model = fixed_model(origin, training, estimate, control, found.search)
         model = replace(model, notes=found.notes, remarks=found.remarks)
-    return replace(model, notes=(*model.notes, *settings.review(model, estimate)))
+    return replace(model, notes=(*early, *model.notes, *settings.review(model, estimate)))

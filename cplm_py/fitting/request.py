@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cplm_py._arguments import choice
+from cplm_py._arguments import choice, missing_action
 from cplm_py._errors import ArgumentError, FormulaError, UnknownColumnError, pointer
 from cplm_py._types import BoolArray
 from cplm_py.fitting.call import Call, caller_scope, is_plain, name_in_scope
@@ -24,6 +24,7 @@ from cplm_py.formula.formula import Formula, parse_formula
 from cplm_py.formula.functions import CONSTANTS
 from cplm_py.formula.learn import build_frame
 from cplm_py.formula.parser import parse
+from cplm_py.formula.syntax import Call as CallNode
 from cplm_py.formula.syntax import Name, expression, names_in, walk
 from cplm_py.formula.table import Table, as_table
 from cplm_py.formula.terms import Terms
@@ -31,6 +32,21 @@ from cplm_py.rows.training import WEIGHT_TYPES, Encoder, ResponseReader, Stream,
 from cplm_py.streams.opening import is_streamed, open_stream
 
 _IN_MEMORY = object()
+
+_MGCV = ("s", "te", "ti", "t2")
+
+
+def _bar_position(formula: Formula) -> int:
+    return formula.text.rfind(f" {formula.bar} ") + 1
+
+
+def check_parentheses(formula: Formula) -> None:
+    """Refuse ``x + 1 | g``, for a fitter that cannot have been meant to read g as a zero part."""
+    position = _bar_position(formula)
+    if formula.zero is not None and formula.text[:position].endswith("+ 1 "):
+        term = f"(1 {formula.text[position:]})"
+        message = f"A random effect needs its parentheses, as in {term}."
+        raise FormulaError(pointer(message, formula.text, position))
 
 
 class Request:
@@ -89,6 +105,7 @@ class Request:
             raise FormulaError(
                 pointer(f"{argument} must be one-sided and of one part, as in '~ x'.", text, 0)
             )
+        self._check_smoothers(text)
         self._texts[argument] = text
         self.formulas[argument] = formula
         return formula
@@ -103,24 +120,53 @@ class Request:
         """What the model keeps of this call. Ask for it after the formulas are parsed."""
         return Origin(self.call, dict(self.formulas), conventions)
 
-    def fixed_only(self, terms: Terms, fitter: str | None = None) -> Terms:
-        """The terms, if they have no random effects or smooths. `fitter` would take those."""
+    def fixed_only(self, terms: Terms, instead: str | None = None) -> Terms:
+        """The terms, if they have no random effects or smooths. The call `instead` takes those."""
         if found := [*map(str, terms.random), *terms.smooths(self.generators)]:
-            advice = f" Use {fitter}()." if fitter else ""
+            advice = f" Use {instead}." if instead else ""
             raise FormulaError(
                 f"{self.name}() takes no random effect or smooth here, such as {found[0]}.{advice}"
             )
         return terms
 
-    def one_part(self, formula: Formula, fitter: str | None = None) -> Terms:
-        """The formula's terms, if it has no zero part. `fitter` is one that takes a zero part."""
+    def one_part(self, formula: Formula, instead: str | None = None) -> Terms:
+        """The formula's terms, if it has no zero part. The call `instead` takes a zero part."""
         if formula.zero is not None:
-            advice = f" Use {fitter}()." if fitter else ""
+            check_parentheses(formula)
+            advice = f" Use {instead}." if instead else ""
             message = f"{self.name}() takes no zero part.{advice} Write a random effect as (1 | g)."
-            raise FormulaError(
-                pointer(message, formula.text, formula.text.rfind(f" {formula.bar} ") + 1)
-            )
+            raise FormulaError(pointer(message, formula.text, _bar_position(formula)))
         return formula.mean
+
+    def with_random(self, formula: Formula, instead: str) -> Terms:
+        """The mean's terms, if they have a random effect or a smooth. `instead` needs neither."""
+        if formula.mean.random or formula.mean.smooths(self.generators):
+            return formula.mean
+        check_parentheses(formula)
+        hint = (
+            ""
+            if formula.zero is None
+            else " It needs its parentheses: a bare bar starts a zero part."
+        )
+        raise FormulaError(
+            f"{self.name}() needs a random effect, such as (1 | g), or a smooth, such as tp(x)."
+            f"{hint} For this formula use {instead}."
+        )
+
+    def _check_smoothers(self, text: str) -> None:
+        """Refuse mgcv's smooths by name, unless the user has a function of that name."""
+        for node in walk(parse(text)):
+            name = node.function if isinstance(node, CallNode) else ""
+            if (
+                name in _MGCV
+                and name not in self.generators
+                and not callable(self.context.get(name))
+            ):
+                message = (
+                    f"{name}() is a smooth of mgcv. Write bsp(x) or tp(x) for a curve and "
+                    "sp2d(x1, x2) for a surface, in cpglmm(), glmer() or lmer()."
+                )
+                raise FormulaError(pointer(message, text, node.position))
 
     def prepare(
         self,
@@ -147,7 +193,6 @@ class Request:
         arrays = {name: x for name, x in given.items() if not isinstance(x, str)}
         if rows is not None:
             arrays["subset"] = rows
-        action = self.na_action
         specification = Specification(
             tuple(f.response for f in self.formulas.values() if f.response),
             parts,
@@ -158,11 +203,7 @@ class Request:
             },
             {name: x for name, x in texts.items() if name in (groups or {})},
             texts.get("subset"),
-            choice(
-                "na_action",
-                action.removeprefix("na.") if isinstance(action, str) else action,
-                ("omit", "exclude", "fail"),
-            ),
+            missing_action(self.na_action),
             tuple(self.generators),
         )
         encoder = Encoder(read_response, choice("weight_type", weight_type, WEIGHT_TYPES))

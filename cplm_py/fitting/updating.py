@@ -47,9 +47,11 @@ def update(model: Model, formula: str | None, changes: Mapping[str, Any]) -> Any
         for name, x in changes.items()
         if x is not None and (name in model.formulas or name in _ONE_SIDED)
     ]
+    parts = model.blueprint.specification.parts
     for name in revised:
+        old = model.formulas.get(name, Formula(None, Terms()))
         changes[name] = update_formula(
-            model.formulas.get(name, Formula(None, Terms())), changes[name]
+            old, changes[name], parts.get(f"{name}_zero", parts.get("zero"))
         )
 
     kept = {**call.options, **(training.objects if training else {})}

@@ -116,10 +116,12 @@ class Blueprint:
             *(spec.responses if responses else ()),
             *(x for part in parts for x in spec.labels(part, False)),
         ]
+        groups: list[str] = []
         for part in parts:
             for i, block in enumerate(self.random.get(part, ())):
                 if block.term and (random is None or i in random):
-                    labels += [*block.term.effects.variables, *block.term.group]
+                    labels += block.term.effects.variables
+                    groups += block.term.group
         known = {**spec.extras, **spec.groups}
         given = {
             name: text
@@ -134,7 +136,11 @@ class Blueprint:
                     f"The model was fitted with an array as {word}, so new data need {word}= too."
                 )
         evaluator = Evaluator(as_table(data, self.memory.labels), self.memory.copy(), replay=True)
-        selection = Selection.of(evaluator, dict.fromkeys(labels), given, training=False)
+        required = labels if allow_new_levels else labels + groups
+        selection = Selection.of(evaluator, dict.fromkeys(required), given, training=False)
+        # Where new levels are allowed, a missing group is one of them.
+        optional = {x: evaluator.variable(x)[selection.rows] for x in groups if x not in required}
+        selection = replace(selection, values={**selection.values, **optional})
         return self.assemble(selection, parts, responses, random, allow_new_levels, training=False)
 
     def training_frame(self, table: Table, n_rows: int | None = None) -> Frame:

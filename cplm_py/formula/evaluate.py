@@ -240,6 +240,8 @@ class Evaluator:
         if node.function not in FUNCTIONS:
             return self._foreign(node, text)
         function = FUNCTIONS[node.function]
+        if node.function == "reorder":
+            node = factors.with_function_quoted(node)
         positional, named = self.arguments(node, text)
         if node.function == "c":  # c(a = 1) names its elements, which changes nothing here
             return function(*(self.evaluate(x, text) for x in node.arguments))

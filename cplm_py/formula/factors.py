@@ -7,10 +7,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cplm_py._errors import listing, suggestion
 from cplm_py._types import Array
 from cplm_py.formula.functions import Function, State, observed
+from cplm_py.formula.syntax import Call, Literal, Name
 from cplm_py.formula.values import (
     Factor,
     Unusable,
@@ -20,10 +22,38 @@ from cplm_py.formula.values import (
     as_numbers,
     as_scalar,
     as_whole,
+    common_length,
     cross_factors,
+    is_missing,
     labelled,
     match_levels,
 )
+
+#: R's default, ``exclude = NA``.
+_ONLY_MISSING = object()
+#: What `reorder` can order by.
+ORDERINGS: dict[str, Function] = {
+    **{name: getattr(np, name) for name in ("mean", "median", "sum", "min", "max")},
+    "sd": lambda x: np.std(x, ddof=1) if len(x) > 1 else np.nan,
+    "var": lambda x: np.var(x, ddof=1) if len(x) > 1 else np.nan,
+    "length": len,
+}
+
+
+def _named(values: Value) -> list[str]:
+    return as_labels(values[~is_missing(values)]) if not is_missing(values).all() else []
+
+
+def _excluding(factor: Factor, exclude: Any) -> Factor:
+    """The `exclude` levels become missing. As in R, missing is a level unless it is among them."""
+    if exclude is _ONLY_MISSING:
+        return factor
+    if exclude is None or not is_missing(exclude).any():
+        factor = _add_na(factor)
+    if exclude is None:
+        return factor
+    barred = match_levels(_named(exclude), factor.levels)
+    return factor.recoded([level for i, level in enumerate(factor.levels) if i not in barred])
 
 
 def _factor(
@@ -32,10 +62,13 @@ def _factor(
     levels: Value | None = None,
     labels: Value | None = None,
     ordered: Any = None,
+    exclude: Any = _ONLY_MISSING,
 ) -> Factor:
-    factor = as_factor(x)
+    factor = _excluding(as_factor(x), exclude)
     if levels is not None:
         wanted = as_labels(levels)
+        if exclude is not None and exclude is not _ONLY_MISSING:
+            wanted = [level for level in wanted if level not in _named(exclude)]
         if len(set(wanted)) < len(wanted):
             raise Unusable("levels has duplicates.")
         factor = factor.recoded(wanted)
@@ -71,6 +104,62 @@ def _relevel(state: State, x: Value, ref: Value) -> Factor:
             )
         state["levels"] = [x.levels[place], *x.levels[:place], *x.levels[place + 1 :]]
     return replace(x.recoded(state["levels"], extend=True), text=False)
+
+
+def _reorder(
+    state: State,
+    x: Value,
+    X: Value,
+    FUN: Value | None = None,
+    *,
+    na_rm: Any = False,
+    decreasing: Any = False,
+    order: Any = None,
+) -> Factor:
+    factor = as_factor(x)
+    if not state:
+        name = "mean" if FUN is None else as_labels(FUN)[0]
+        if name not in ORDERINGS:
+            raise Unusable(f"FUN must be one of {listing(ORDERINGS, 10)}.")
+        values = np.broadcast_to(as_numbers(X), common_length(factor, X))
+        used = ~np.isnan(values) if as_scalar(na_rm, "na.rm") else np.ones(len(values), dtype=bool)
+        groups = pd.Series(values[used]).groupby(factor.codes[used])
+        scores = groups.apply(lambda some: ORDERINGS[name](some.to_numpy()))
+        scores = scores.reindex(range(len(factor.levels))).to_numpy(float)
+        # A level with no score comes last, and ties keep their order.
+        ranked = np.argsort(
+            -scores if as_scalar(decreasing, "decreasing") else scores, kind="stable"
+        )
+        state["levels"] = [factor.levels[i] for i in ranked]
+    ordered = factor.ordered if order is None else bool(as_scalar(order, "order"))
+    return replace(factor.recoded(state["levels"], extend=True), text=False, ordered=ordered)
+
+
+def with_function_quoted(node: Call) -> Call:
+    """A call of ``reorder``, with the bare name that it may give as FUN in quotes."""
+    arguments = list(node.arguments)
+    for i, (keyword, x) in enumerate(zip(node.keywords, arguments, strict=True)):
+        if isinstance(x, Name) and (keyword == "FUN" or (i == 2 and not keyword)):
+            arguments[i] = Literal(x.name)
+    return replace(node, arguments=tuple(arguments))
+
+
+def _rank(state: State, x: Value, *, ties_method: Any = "average") -> Array:
+    """Ranks among the training values, so that a new row's depends on no other new row."""
+    method = as_labels(ties_method)[0]
+    if method not in ("average", "min", "max"):
+        raise Unusable('ties.method must be "average", "min" or "max".')
+    numbers = as_numbers(x)
+    if not state:
+        values, counts = np.unique(numbers[~np.isnan(numbers)], return_counts=True)
+        state.update(values=values.tolist(), through=[0, *np.cumsum(counts).tolist()])
+    below, through = (
+        np.array(state["through"])[np.searchsorted(state["values"], numbers, side)]
+        for side in ("left", "right")
+    )
+    # A value that training lacked falls halfway between two ranks.
+    ranks = {"average": (below + 1 + through) / 2, "min": below + 1.0, "max": through + 0.0}[method]
+    return np.where(np.isnan(numbers), np.nan, np.where(below == through, below + 0.5, ranks))
 
 
 def _interaction(
@@ -167,6 +256,8 @@ FUNCTIONS: dict[str, Function] = {
         lambda state, x, levels=None, labels=None: _factor(state, x, levels, labels, True),
     ),
     "relevel": _relevel,
+    "reorder": _reorder,
+    "rank": _rank,
     "interaction": _interaction,
     "cut": _cut,
     "addNA": _add_na,

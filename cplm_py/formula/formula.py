@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from cplm_py._errors import FormulaError, pointer, suggestion, warn
 from cplm_py.formula.parser import parse
 from cplm_py.formula.syntax import Call, Name, Node, Operation, Sum, deparse, names_in, quoted, walk
-from cplm_py.formula.terms import Terms, expand_terms, without
+from cplm_py.formula.terms import Terms, expand_terms, removed_offsets, without
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,18 @@ def _split(text: object) -> tuple[Node | None, Node, Node | None, str]:
     return response, right, None, "||"
 
 
+def _with_every_offset(terms: Terms) -> Terms:
+    """As in R, an offset is added whatever its sign."""
+    if not (negated := removed_offsets(terms)):
+        return terms
+    warn(
+        f"As in R, the minus sign before {negated[0]} has no effect, and the offset is added. To "
+        "subtract it, put the sign inside: offset(-z)."
+    )
+    rest = tuple(label for label in terms.removed if label not in negated)
+    return replace(terms, offsets=terms.offsets + negated, removed=rest)
+
+
 def parse_formula(text: str, columns: Sequence[str] = (), exclude: Sequence[str] = ()) -> Formula:
     """Read a formula. ``.`` stands for the `columns` that are not in the response or `exclude`."""
     left, mean, zero, bar = _split(text)
@@ -51,7 +63,7 @@ def parse_formula(text: str, columns: Sequence[str] = (), exclude: Sequence[str]
     dot = [quoted(name) for name in columns if name not in taken]
 
     def expand(node: Node) -> Terms:
-        terms = expand_terms(node, text, dot)
+        terms = _with_every_offset(expand_terms(node, text, dot))
         if (response,) not in terms.terms:
             return terms
         warn(f"The response {response} is also on the right-hand side, and is dropped from there.")
@@ -71,16 +83,17 @@ def _substitute(node: Node, old: Node) -> Node:
     return node
 
 
-def update_formula(old: Formula, text: str) -> str:
+def update_formula(old: Formula, text: str, implied_zero: Terms | None = None) -> str:
     """R's ``update``: in each part of the new formula, ``.`` is that part of the old one.
 
-    A new formula with no bar keeps the old zero part.
+    A new formula with a dot and no bar keeps the old zero part; one with neither replaces both
+    parts. `implied_zero` is the zero part that was fitted, if the old formula does not show it.
     """
     left, mean, zero, bar = _split(text)
 
     def revise(node: Node, terms: Terms) -> Terms:
         if Name(".") not in walk(node):
-            return expand_terms(node, text)
+            return _with_every_offset(expand_terms(node, text))
         # Offsets and random terms stay outside the dot, so that '. * a' does not multiply them.
         fixed = parse(f"({replace(terms, offsets=(), random=())})")
         kept = [parse(x) for x in (*map(str, terms.random), *terms.offsets)]
@@ -88,7 +101,9 @@ def update_formula(old: Formula, text: str) -> str:
         operands, signs = (new.operands, new.signs) if isinstance(new, Sum) else ((new,), ("+",))
         revised = expand_terms(Sum((*kept, *operands), ("+",) * len(kept) + signs), text)
         for label in revised.removed:
-            if label not in terms.variables:
+            if label in terms.offsets:
+                warn(f"{label} is removed from the model. R's update() would keep it.")
+            elif label not in terms.variables:
                 warn(f"There is no term {label} to remove.{suggestion(label, terms.variables)}")
         return revised
 
@@ -98,7 +113,8 @@ def update_formula(old: Formula, text: str) -> str:
         bare = isinstance(before, Name | Call)
         response = deparse(_substitute(left, before if bare else Operation("(", (before,))))
     if zero is None:
-        return replace(old, response=response, mean=revise(mean, old.mean)).expanded()
+        kept = old.zero if Name(".") in walk(mean) else None
+        return Formula(response, revise(mean, old.mean), kept, old.bar).expanded()
     return Formula(
-        response, revise(mean, old.mean), revise(zero, old.zero or Terms()), bar
+        response, revise(mean, old.mean), revise(zero, old.zero or implied_zero or Terms()), bar
     ).expanded()

@@ -71,7 +71,7 @@ class Grouping:
         return tuple(map(":".join, zip(*names, strict=True)))
 
     def codes(self, values: Mapping[str, Value], index: pd.Index, allow_new: bool) -> IntArray:
-        """Each complete row's combination. If new ones are allowed, they are -1, -2 and so on."""
+        """Each row's combination. If new ones are allowed, they are -1, -2 and so on."""
         if not self.labels:
             return np.full(len(index), -1)
         factors = [as_factor(values[label]) for label in self.labels]
@@ -92,7 +92,8 @@ class Grouping:
             hint = " With allow_new_levels=True their effect is zero."
             raise unseen_level(":".join(self.labels), list(names), index[new], self.levels, hint)
         if new.any():
-            cells = np.array([f.codes[new] for f in factors])
+            cells = np.array([f.codes[new] for f in factors], dtype=np.intp)
+            cells = np.where(cells < 0, -1 - np.arange(cells.shape[1]), cells)  # each its own
             codes[new] = -1 - np.unique(cells, axis=1, return_inverse=True)[1].ravel()
         return np.asarray(codes)
 

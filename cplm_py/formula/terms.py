@@ -190,10 +190,15 @@ def expand_terms(node: Node, text: str, dot: Sequence[str] | None = None) -> Ter
         algebra.intercept,
         tuple(term[0] for term in terms if _is_offset(term[0])),
         tuple(algebra.random[term[0]] for term in terms if term[0] in algebra.random),
-        tuple(label for label in labels if label not in used and label not in special),
+        tuple(label for label in labels if label not in used and label not in algebra.random),
     )
 
 
 def without(terms: Terms, label: str) -> Terms:
     """The terms less the main effect of one variable."""
     return replace(terms, terms=tuple(term for term in terms.terms if term != (label,)))
+
+
+def removed_offsets(terms: Terms) -> tuple[str, ...]:
+    """The offsets that stood after a minus sign, which `expand_terms` lists as removed."""
+    return tuple(filter(_is_offset, terms.removed))

@@ -94,6 +94,11 @@ def _substr(x: Value, start: Value, stop: Value) -> Factor:
     return _rewritten(x, lambda level: level[first - 1 : last])
 
 
+def _nchar(x: Value) -> Array:
+    factor = as_factor(x)
+    return np.asarray(factor.spread([float(len(level)) for level in factor.levels]), dtype=float)
+
+
 def _grepl(pattern: Value, x: Value, ignore_case: Any = False, fixed: Any = False) -> Logical:
     wanted = as_labels(pattern)
     factor = as_factor(x)
@@ -113,6 +118,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "as.Date": _as_date,
     "substr": _substr,
     "grepl": _grepl,
+    "nchar": _nchar,
     "toupper": lambda x: _rewritten(x, str.upper),
     "tolower": lambda x: _rewritten(x, str.lower),
 }

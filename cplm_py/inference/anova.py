@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cplm_py._errors import ArgumentError, DataError, suggestion, warn
+from cplm_py._errors import ArgumentError, suggestion, warn
 from cplm_py._types import IntArray
 from cplm_py.fitting.model import Model
 from cplm_py.formula.design import Design
 from cplm_py.formula.formula import Formula, parse_formula, update_formula
 from cplm_py.formula.terms import Terms
+from cplm_py.inference.same_rows import check_same_rows
 from cplm_py.report.tables import TitledTable
 
 _LAW = {
@@ -29,23 +30,6 @@ _LAW = {
 def chi_square_tail(statistic: Any, df: Any) -> Any:
     """The upper tail, or NaN where there are no degrees of freedom."""
     return np.where(np.asarray(df) > 0, special.chdtrc(df, np.maximum(statistic, 0)), np.nan)
-
-
-def check_same_rows(models: Sequence[Model]) -> None:
-    """Refuse models that are not of the same responses on the same rows."""
-    first = models[0]
-    for model in models[1:]:
-        a, b = (None if x.training is None else x.training.frame for x in (first, model))
-        moved = False
-        if a is not None and b is not None and a.table_index.equals(b.table_index):
-            moved = not np.array_equal(a.positions, b.positions)
-        if moved or not first.totals.matches(model.totals):
-            raise DataError(
-                "The models were fitted to different rows, responses or frequency weights "
-                f"({first.nobs:,} and {model.nobs:,} observations), so their likelihoods cannot be "
-                "compared. Missing values in one model's variables are a common cause: give both "
-                "the same subset."
-            )
 
 
 def counted_parameters(models: Collection[Model]) -> list[int]:

@@ -17,6 +17,7 @@ from cplm_py.engines.blocks import MemorySource
 from cplm_py.fitting.model import Model
 from cplm_py.formula.parser import parse
 from cplm_py.formula.syntax import expression, names_in
+from cplm_py.inference.prediction import trials_expression
 from cplm_py.rows.training import Encoder, Training
 from cplm_py.streams.chunk import Chunk, Outcome, Signature, attempt, attempt_on
 from cplm_py.streams.chunks import Chunks, Task
@@ -73,7 +74,7 @@ def predict_in_chunks(
     chunks = chunks_of(newdata, chunksize, model.blueprint.memory.labels)
     spec = model.blueprint.specification
     texts = [x for part in spec.parts for x in spec.labels(part)]
-    texts += filter(None, [*spec.extras.values(), *spec.groups.values()])
+    texts += filter(None, [*spec.extras.values(), *spec.groups.values(), trials_expression(model)])
     for name in _PER_ROW_OPTIONS:
         if isinstance(given := options.get(name), str):
             texts.append(expression(given, chunks.names))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from cplm_py._types import IntArray
 from cplm_py.families.base import Part
@@ -31,3 +32,14 @@ def design_of(model: Model, data: Any, part: str | None) -> pd.DataFrame:
 def reported_columns(model: Model, part: Part) -> IntArray:
     """The design's column for each of ``coef(part)``, which in some models lacks the intercept."""
     return np.asarray(model.places(part.name) - model.spans[part.predictor].start)
+
+
+def transposed_random_design(model: Model) -> sparse.csr_array:
+    """Z' of the mean on the training rows. A block's rows run by effect, then by level."""
+    blocks = model.frame("Zt").random[model.mean_name]
+    pieces = []
+    for block in (blocks[i] for members in model.groups.values() for i in members if i in blocks):
+        places = block.codes, np.arange(len(block.codes))
+        shape = block.n_levels, len(block.codes)
+        pieces += [sparse.csr_array((column, places), shape=shape) for column in block.values.T]
+    return sparse.csr_array(sparse.vstack(pieces))

@@ -14,8 +14,9 @@ from cplm_py._types import IntArray
 from cplm_py.fitting.fixed import FixedSolution
 from cplm_py.fitting.laplace import at_maximum
 from cplm_py.fitting.model import Model
-from cplm_py.inference.anova import check_same_rows, chi_square_tail, describe, drop_each, droppable
+from cplm_py.inference.anova import chi_square_tail, describe, drop_each, droppable
 from cplm_py.inference.prediction import frame_for, on_rows
+from cplm_py.inference.same_rows import check_same_rows
 from cplm_py.report.tables import TitledTable
 
 

@@ -12,11 +12,23 @@ from scipy import special
 
 from cplm_py._arguments import number
 from cplm_py._errors import ArgumentError, BoundaryWarning, suggestion, warn
+from cplm_py.engines.likelihood import consecutive
 from cplm_py.families.base import Parameter
 from cplm_py.fitting.model import Model
+from cplm_py.report.by_part import by_part
 
 #: Gives a parameter's interval for a normal quantile, such as 1.96.
 Interval = Callable[[float], tuple[float, float]]
+
+
+def with_parts(model: Model, rows: Any) -> Any:
+    """A Series or a frame with a row for each of ``coef()``, that also gives each part by name."""
+    if model.one_part:
+        return rows
+    names = {part.name: model.places(part.name).index for part in model.parts()}
+    spans = consecutive(map(len, names.values()))
+    pairs = zip(names.items(), spans, strict=True)
+    return by_part(rows, {part: rows.iloc[span].set_axis(own) for (part, own), span in pairs})
 
 
 def wald_table(model: Model, part: str | None = None, **covariance: Any) -> pd.DataFrame:
@@ -27,7 +39,7 @@ def wald_table(model: Model, part: str | None = None, **covariance: Any) -> pd.D
     statistic = estimate / error
     letter = "z" if math.isinf(df) else "t"
     tail = special.ndtr(-statistic.abs()) if math.isinf(df) else special.stdtr(df, -statistic.abs())
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "Estimate": estimate,
             "Std. Error": error,
@@ -35,6 +47,7 @@ def wald_table(model: Model, part: str | None = None, **covariance: Any) -> pd.D
             f"Pr(>|{letter}|)": 2 * tail,
         }
     )
+    return table if part is not None else with_parts(model, table)
 
 
 def interval_columns(level: float) -> list[str]:

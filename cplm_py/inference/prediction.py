@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from cplm_py._arguments import choice, flag, generator, number, whole
-from cplm_py._errors import ArgumentError, DataError, warn
+from cplm_py._errors import ArgumentError, DataError, listing, warn
 from cplm_py._matrix import row_slices
 from cplm_py._types import Array, Seed
 from cplm_py.families.base import Quantity, Rows
@@ -19,7 +19,8 @@ from cplm_py.families.jet import Jet
 from cplm_py.fitting.combination import Combination
 from cplm_py.fitting.model import Model
 from cplm_py.formula.frame import Frame
-from cplm_py.formula.syntax import expression
+from cplm_py.formula.parser import parse
+from cplm_py.formula.syntax import Call, Sum, deparse, expression, names_in
 from cplm_py.formula.table import as_table
 
 
@@ -61,6 +62,37 @@ def rows_of(model: Model, frame: Frame) -> Rows:
     return Rows(y, weights if model.weight_type == "dispersion" else 1.0, extras)
 
 
+def trials_expression(model: Model) -> str | None:
+    """The trials of a response ``cbind(successes, failures)``, as an expression over the data."""
+    node = parse(model.responses[0])
+    if (
+        model.family.support != "proportion"
+        or not isinstance(node, Call)
+        or node.function != "cbind"
+    ):
+        return None
+    if len(node.arguments) != 2:
+        return None
+    successes, failures = node.arguments
+    if (
+        isinstance(failures, Sum)
+        and failures.signs == ("+", "-")
+        and failures.operands[1] == successes
+    ):
+        return deparse(failures.operands[0])  # cbind(s, n - s) needs only n
+    return f"({deparse(successes)}) + ({deparse(failures)})"
+
+
+def _new_trials(model: Model, text: str, columns: Sequence[str]) -> str:
+    known = {*columns, *model.blueprint.memory.constants}
+    if lacking := [name for name in names_in(parse(text)) if name not in known]:
+        raise DataError(
+            f"This needs each new row's number of trials, {text}, and newdata lacks "
+            f"{listing(lacking)}. Add that, or give the trials as weights=."
+        )
+    return text
+
+
 def frame_for(
     model: Model,
     newdata: Any,
@@ -92,6 +124,8 @@ def frame_for(
                 "it. Set its columns in newdata instead."
             )
     given = {name: expression(x, table.names) for name, x in supplied.items()}
+    if "weights" in needed and "weights" not in given and (trials := trials_expression(model)):
+        given["weights"] = _new_trials(model, trials, table.names)
     frame = model.blueprint.replay(table, parts=built, arguments=needed, supplied=given, **replay)
     for part, x in frame.matrices.items():
         if part in model.bases and (bad := model.bases[part].inestimable(x)).any():

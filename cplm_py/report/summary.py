@@ -7,9 +7,11 @@ import re
 import textwrap
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
+from cplm_py._arguments import choice
 from cplm_py.report.tables import LEGEND, has_stars, plain_text
 
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
@@ -71,11 +73,23 @@ class Summary:
     Attributes
     ----------
     coefficients : DataFrame
-        A row for each element of ``coef()``: the estimate, its standard error and its test.
+        A row for each element of ``coef()``: the estimate, its standard error and its test. In a
+        model of several parts, ``coefficients["zero"]`` is one part's table.
     """
 
     coefficients: pd.DataFrame
     _sections: tuple[Section, ...]
+
+    @property
+    def coefs(self) -> pd.DataFrame:
+        """`coefficients`, under the name that R's summary of `cpglmm` gives them."""
+        return self.coefficients
+
+    def __getitem__(self, name: str) -> Any:
+        slots = [x for x in dir(self) if not x.startswith(("_", "to_"))]
+        return getattr(self, choice("A summary's slot", name, slots))
+
+    __iter__ = None  # indexing by name does not make it a sequence
 
     def __repr__(self) -> str:
         starred = [s for s in self._sections if s.table is not None and has_stars(s.table)]

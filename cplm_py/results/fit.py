@@ -22,6 +22,7 @@ from cplm_py.formula.matrix import variables_table
 from cplm_py.inference import anova, prediction, profiles, residuals
 from cplm_py.inference.chunkwise import on_training_chunks, predict_in_chunks
 from cplm_py.inference.design import design_of
+from cplm_py.inference.intervals import with_parts
 from cplm_py.inference.probabilities import count_options, predict_any
 from cplm_py.results.diagnostics import plot_fit
 from cplm_py.results.result import Result
@@ -121,8 +122,8 @@ class Fit(Result):
 
     @property
     def coefficients(self) -> pd.Series:
-        """As ``coef()``."""
-        return self.coef()
+        """As ``coef()``. With several parts, ``coefficients["zero"]`` is one part's."""
+        return with_parts(self._model, self.coef())
 
     @property
     def fitted_values(self) -> Any:
@@ -206,12 +207,20 @@ class Fit(Result):
 
     # Generics.
 
-    def coef(self, part: str | None = None) -> pd.Series:
-        """The coefficients of one part, or of all with R's prefixes. An aliased one is NaN."""
-        return self._model.coef(part)
+    def coef(self, part: str | None = None, *, model: str | None = None) -> pd.Series:
+        """The coefficients of one part, or of all with R's prefixes. An aliased one is NaN.
+
+        `model` is pscl's name for `part`, where ``"full"`` means all.
+        """
+        return self._model.coef(_one_part(part, model))
 
     def vcov(
-        self, part: str | None = None, *, type: str = "model", cluster: Any = None
+        self,
+        part: str | None = None,
+        *,
+        type: str = "model",
+        cluster: Any = None,
+        model: str | None = None,
     ) -> pd.DataFrame:
         """The covariance of ``coef(part)``.
 
@@ -223,8 +232,10 @@ class Fit(Result):
             the sandwich estimator, by row or by cluster as R's ``vcovCL``.
         cluster : str, array or list of str, optional
             Each row's cluster, which implies ``type="cluster"``. A list clusters in several ways.
+        model : str, optional
+            pscl's name for `part`.
         """
-        return self._model.vcov(part, type=type, cluster=cluster)
+        return self._model.vcov(_one_part(part, model), type=type, cluster=cluster)
 
     def confint(
         self,
@@ -401,6 +412,12 @@ class Fit(Result):
         as many of the usual four are drawn as `ax` has axes. `seed` is for the quantile residuals.
         """
         return plot_fit(self._model, self, which, ax, seed)
+
+
+def _one_part(part: str | None, model: str | None) -> str | None:
+    if part is not None and model is not None:
+        raise ArgumentError("model is another name for part: give one of them.")
+    return part if model is None else None if model == "full" else model
 
 
 def _call_method(kind: type[Fit], name: str, model: Model, *arguments: Any, **options: Any) -> Any:

@@ -39,7 +39,11 @@ def quartile_section(title: str, quartiles: Iterable[float] | None) -> Section:
 
 def coefficient_section(model: Model, part: str | None, title: str = "") -> Section:
     """One part's coefficients with their tests."""
-    table = wald_table(model, part)
+    return table_section(wald_table(model, part), title)
+
+
+def table_section(table: pd.DataFrame, title: str) -> Section:
+    """A table of coefficients under a title."""
     if table.empty:
         return Section(f"{title} none".strip() if title else "No coefficients")
     return Section(title, format_coefficients(table))

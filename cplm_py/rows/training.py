@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -51,18 +51,25 @@ class Encoder:
         )
 
 
+def _hashed(columns: Iterable[Array], size: int) -> Array:
+    """A number in [0, 1) for each row, which any change in one of the columns changes."""
+    mixed = np.zeros(size, dtype=np.uint64)
+    for column in columns:
+        bits = np.ascontiguousarray(column + 0.0).view(np.uint64)
+        mixed = (mixed ^ bits) * np.uint64(0x9E3779B97F4A7C15)
+        mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
+    return mixed / 2.0**64
+
+
 def response_totals(block: Block, first: Array) -> Array:
     """One block's share of a `RowTotals`, given any one response to compare the others with."""
     y = block.rows.y
     counts = block.frequencies
-    mixed = np.zeros(len(y), dtype=np.uint64)
-    for column in (y + 0.0).reshape(len(y), math.prod(y.shape[1:])).T:
-        mixed = (mixed ^ np.ascontiguousarray(column).view(np.uint64)) * np.uint64(
-            0x9E3779B97F4A7C15
-        )
-        mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
+    hashes = _hashed(y.reshape(len(y), math.prod(y.shape[1:])).T, len(y))
+    prior = np.broadcast_to(block.rows.prior, len(y))
+    weighted = counts @ (prior * (1 + hashes + prior))
     return np.array(
-        [counts.sum(), counts @ is_zero(y), np.sum(y != first), counts @ (mixed / 2.0**64)]
+        [counts.sum(), counts @ is_zero(y), np.sum(y != first), counts @ hashes, weighted]
     )
 
 
@@ -77,6 +84,8 @@ class RowTotals:
     #: A sum of hashes of the responses: the same for the same rows, in any order or chunking.
     fingerprint: float
     n_incomplete: int = 0
+    #: The like for the weights that are not frequencies; NaN in a file of format 1.
+    weights_fingerprint: float = math.nan
 
     @classmethod
     def of(cls, source: Source, n_incomplete: int = 0) -> RowTotals:
@@ -88,14 +97,19 @@ class RowTotals:
     @classmethod
     def from_totals(cls, totals: Array, n_rows: int, n_incomplete: int) -> RowTotals:
         """From the sum of `response_totals` over all blocks."""
-        nobs, zeros, differing, fingerprint = totals.tolist()
+        nobs, zeros, differing, fingerprint, weighted = totals.tolist()
         whole = int(nobs) if nobs.is_integer() else nobs
-        return cls(n_rows, whole, zeros, not differing, fingerprint, n_incomplete)
+        return cls(n_rows, whole, zeros, not differing, fingerprint, n_incomplete, weighted)
 
     def matches(self, other: RowTotals) -> bool:
         """Whether two fits had the same responses."""
         pairs = (self.nobs, other.nobs), (self.fingerprint, other.fingerprint)
         return all(math.isclose(a, b, rel_tol=1e-11) for a, b in pairs)
+
+    def weighs_as(self, other: RowTotals) -> bool:
+        """Whether two fits of the same responses had the same weights, as far as is known."""
+        gap = abs(self.weights_fingerprint - other.weights_fingerprint)
+        return not gap > 1e-11 * self.weights_fingerprint
 
 
 class Stream(Protocol):

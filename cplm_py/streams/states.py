@@ -130,9 +130,9 @@ def _transforms(node: Node, text: str, columns: Sequence[str]) -> list[Transform
 
 
 def _without_codings(node: Node) -> Iterator[Node]:
-    """As `walk`, but not into the later arguments of ``C()``, which may name no value."""
+    """As `walk`, but not into the later arguments of C and reorder, which may name no value."""
     yield node
-    coded = isinstance(node, Call) and node.function == "C"
+    coded = isinstance(node, Call) and node.function in ("C", "reorder")
     for child in children(node)[:1] if coded else children(node):
         yield from _without_codings(child)
 
@@ -187,6 +187,8 @@ def _nodes_needed(transform: Transform, evaluator: Evaluator) -> int:
     name = transform.name
     if _is_foreign(transform.node) or name in _BY_LEVELS:
         return 0
+    if name in ("reorder", "rank"):
+        raise transform.refusal("Work it out beforehand, as a column.")
     given = _arguments(transform, evaluator)
     if name in ("bs", "ns") and given["knots"] is None:
         trial: State = {}

@@ -14,7 +14,8 @@ from cplm_py._errors import ArgumentError, DataError, listing, warn
 from cplm_py._types import Array
 from cplm_py.families.binomial import Quasi
 from cplm_py.fitting.model import Model
-from cplm_py.inference.anova import check_likelihood, check_same_rows, describe
+from cplm_py.inference.anova import check_likelihood, describe
+from cplm_py.inference.same_rows import check_same_rows
 from cplm_py.report.tables import TitledTable
 from cplm_py.results.fit import Fit, model_of, named_models
 

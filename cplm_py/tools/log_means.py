@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cplm_py._arguments import choice, flag, number, public
+from cplm_py._arguments import flag, missing_action, number, public
 from cplm_py._errors import DataError, FormulaError, UnknownColumnError, rows_phrase
 from cplm_py._types import Array, IntArray
 from cplm_py.fitting.request import Request
@@ -225,7 +225,7 @@ def log_means(
             [response, *terms.variables],
             {} if exposure is None else {"exposure": expression(exposure, table.names)},
             expression(subset, table.names),
-            choice("na_action", str(na_action).removeprefix("na."), ("omit", "exclude", "fail")),
+            missing_action(na_action),
         )
     except UnknownColumnError as error:
         raise request.located(error) from None

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cplm_py._arguments import choice
+from cplm_py._arguments import missing_action
 from cplm_py._errors import ArgumentError, DataError, listing
 from cplm_py._types import Array, IntArray
 from cplm_py.fitting.call import caller_scope, name_in_scope
@@ -177,8 +177,7 @@ class ScoreTable:
         Also gives those rows' labels, and how many were dropped for missing values. As in the
         fitters, a row whose ``"weights"`` is zero is dropped.
         """
-        action = na_action.removeprefix("na.") if isinstance(na_action, str) else na_action
-        choice("na_action", action, ("fail", "omit"))
+        action = missing_action(na_action, ("fail", "omit"))
         values = {
             name: numbers_of(self.value(name, x, response), name) for name, x in arguments.items()
         }

@@ -97,6 +97,7 @@ def test_parts_random_terms_and_smooths():
         ("y ~ x + offset(w) + (1|g)", ". ~ . * a", "y ~ x + a + x:a + (1 | g) + offset(w)"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:offset.w. is removed")
 def test_update(old, change, new):
     assert update_formula(parse_formula(old), change) == new
 

@@ -97,7 +97,7 @@ def test_anova_refuses_different_rows(fit):
     zeros = np.flatnonzero(DATA.y == 0)
     a, b = (fit.update(subset=np.arange(400) != row) for row in zeros[:2])
     for pair in ((fit, a), (a, b), (fit, fit.update("I(2 * y) ~ ."))):
-        with pytest.raises(cp.DataError, match="different rows"):
+        with pytest.raises(cp.DataError, match="different (rows|responses)"):
             cp.anova(*pair)
 
 

@@ -79,6 +79,18 @@ def diagnose(draws: Array, names: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame(table, list(names), ["r_hat", "ess_bulk", "ess_tail"])
 
 
+def mean_errors(draws: Array) -> Array:
+    """The Monte Carlo standard error of each parameter's mean, allowing for autocorrelation."""
+    errors = np.full(draws.shape[2], np.nan)
+    if draws.shape[1] >= FEWEST_DRAWS:
+        for columns in row_slices(draws.shape[2], draws.shape[0] * draws.shape[1]):
+            some = draws[:, :, columns]
+            errors[columns] = some.std(axis=(0, 1), ddof=1) / np.sqrt(
+                _effective_size(_halves(some))
+            )
+    return errors
+
+
 class GelmanDiag(TitledTable):
     """The result of `gelman_diag`: a frame with columns ``Point est.`` and ``Upper C.I.``.
 

@@ -17,7 +17,8 @@ from cplm_py._errors import ArgumentError, CplmError
 from cplm_py._types import Array, Seed
 from cplm_py.families.base import Family, Rows
 from cplm_py.fitting.model import Model
-from cplm_py.inference.anova import check_same_rows, describe
+from cplm_py.inference.anova import describe
+from cplm_py.inference.same_rows import check_same_rows
 from cplm_py.models.bayes.draws import predictor_draws
 from cplm_py.models.bayes.posterior import Posterior, draws_of, draws_table
 from cplm_py.models.bayes.prediction import responses
@@ -87,13 +88,13 @@ def compare_posteriors(named: Mapping[str, Model]) -> pd.DataFrame:
     """`BCPLM.anova`."""
     names = list(named)
     fits = list(named.values())
-    check_same_rows(fits)
     for model in fits:
         if not model.solution.samples:
             raise ArgumentError(
                 f"DIC and WAIC need a posterior, which a fit of {model.conventions.fitter}() "
                 "lacks. Fit every model with bcplm()."
             )
+    check_same_rows(fits)
     found = [Criteria.of(model) for model in fits]
     ys = [model.rows("DIC or WAIC").block.rows.y for model in fits]
     rows = [

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 
@@ -47,6 +47,12 @@ class BCPLM(TweedieSlots, EffectsFit):
         "n_thin",
         "divergences",
     )
+
+    _METHOD_SLOTS: ClassVar[dict[str, tuple[Any, ...]]] = {
+        "residuals": (),
+        "vcov": (),
+        "summary": (),
+    }
 
     def _slots(self) -> list[str]:
         return [name for name in super()._slots() if name not in ("aic", "bic")]
@@ -140,7 +146,7 @@ class BCPLM(TweedieSlots, EffectsFit):
         return (found := Criteria.of(self._model)).total(found.waic)
 
     def summary(self) -> Summary:
-        """The summary, laid out as R prints it."""
+        """The summary, laid out as R prints it. It has coda's `statistics` and `quantiles`."""
         return summarise(self._model)
 
     def diagnostics(self) -> pd.DataFrame:

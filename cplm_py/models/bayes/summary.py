@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 import pandas as pd
 
 from cplm_py.fitting.model import Model
-from cplm_py.models.bayes.posterior import Posterior, credible_intervals, draws_of
+from cplm_py.inference.intervals import with_parts
+from cplm_py.models.bayes.convergence import mean_errors
+from cplm_py.models.bayes.posterior import Posterior, credible_intervals, draws_of, draws_table
 from cplm_py.models.tweedie.shared import index_section
-from cplm_py.report.summary import Section, Summary, summary_of
+from cplm_py.report.summary import Section, Summary
 from cplm_py.report.tables import format_coefficients
 from cplm_py.results.mixed_sections import random_section
 from cplm_py.results.sections import closing_section
@@ -18,6 +22,29 @@ _TITLES = {
     "tweedie": "Fixed effects:",
     "disp": "Dispersion model coefficients (log link):",
 }
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PosteriorSummary(Summary):
+    """The summary of `bcplm`, with the two tables of coda's summary of its draws."""
+
+    _posterior: Model
+
+    @property
+    def statistics(self) -> pd.DataFrame:
+        """Each parameter's posterior mean and deviation, and two errors of that mean."""
+        table = draws_table(self._posterior)
+        with np.errstate(all="ignore"):
+            errors = mean_errors(draws_of(self._posterior).by_chain(table.to_numpy()))
+        columns = {"Mean": table.mean(), "SD": table.std(), "Naive SE": table.sem()}
+        return pd.DataFrame(columns | {"Time-series SE": errors})
+
+    @property
+    def quantiles(self) -> pd.DataFrame:
+        """Each parameter's posterior quantiles."""
+        levels = [0.025, 0.25, 0.5, 0.75, 0.975]
+        table = draws_table(self._posterior).quantile(levels).T
+        return table.set_axis([f"{100 * q:g}%" for q in levels], axis=1)
 
 
 def _sampler_note(posterior: Posterior) -> str:
@@ -50,15 +77,13 @@ def summarise(model: Model) -> Summary:
         Section(f"Formula: {model.formulas['formula'].text}\n   Data: {model.call.data}"),
         *random_section(model, "Random and dynamic variance components:"),
     ]
-    start = 0
+    table = with_parts(model, table)
     for part in model.parts():
-        names = model.coef(part.name).index
-        own = table.iloc[start : start + len(names)].set_axis(names)
-        start = start + len(names)
+        own = table if model.one_part else table[part.name]
         title = _TITLES[part.name]
         sections.append(
             Section(title, format_coefficients(own)) if len(own) else Section(f"{title} none")
         )
     convention = "Estimates are posterior medians, and errors are posterior standard deviations."
     sections += [index_section(model), closing_section(model, convention, _sampler_note(posterior))]
-    return summary_of(table, sections)
+    return PosteriorSummary(table, tuple(sections), replace(model, training=None))

@@ -68,7 +68,7 @@ class Hurdle(ZerosFit):
             "count": f"Count model coefficients (truncated {self.dist} with log link):",
             "zero": f"Zero hurdle model coefficients ({zero} with {self.link} link):",
         }
-        return pscl_summary(self._model, titles, by_part=True)
+        return pscl_summary(self._model, titles, hurdle=True)
 
 
 @public

@@ -16,15 +16,18 @@ from cplm_py.fitting.model import Model
 from cplm_py.fitting.request import Request
 from cplm_py.formula.terms import Terms
 from cplm_py.inference.intervals import log_error, wald_table
+from cplm_py.report.by_part import by_part
 from cplm_py.report.summary import Section, Summary, summary_of
-from cplm_py.report.tables import figure, format_coefficients
+from cplm_py.report.tables import figure
 from cplm_py.results.fit import Fit
 from cplm_py.results.sections import (
     call_section,
     closing_section,
-    coefficient_section,
     quartile_section,
+    table_section,
 )
+
+_HURDLE = "The zero part models P(y > 0), so its signs are opposite to those of zeroinfl's."
 
 
 def count_family(dist: Any, theta: Any = None, part: str = "count") -> ChosenFamily:
@@ -35,10 +38,10 @@ def count_family(dist: Any, theta: Any = None, part: str = "count") -> ChosenFam
     return chosen
 
 
-def both_parts(request: Request, formula: str) -> dict[str, Terms]:
+def both_parts(request: Request, formula: str, instead: str | None = None) -> dict[str, Terms]:
     """The two parts of the formula. With no bar, both get the same terms and offsets."""
     parsed = request.formula(formula)
-    count = request.fixed_only(parsed.mean, "glmer")
+    count = request.fixed_only(parsed.mean, instead)
     return {
         "count": count,
         "zero": count if parsed.zero is None else request.fixed_only(parsed.zero),
@@ -64,47 +67,46 @@ def _parameters_of(model: Model, part: str) -> dict[str, str]:
     return {name.removeprefix(f"{part}_"): name for name in own}
 
 
-def _part_section(model: Model, part: str, title: str) -> Section:
+def _part_table(model: Model, part: str) -> pd.DataFrame:
     """A part's coefficients, and a row such as Log(theta) for each estimated parameter."""
     rows = {}
     for shown, name in _parameters_of(model, part).items():
         if not math.isnan(error := log_error(model, model.parameters[name])):
             log = math.log(model.number(name))
             rows[f"Log({shown})"] = [log, error, log / error, 2 * special.ndtr(-abs(log / error))]
-    if not rows:
-        return coefficient_section(model, part, title)
     table = wald_table(model, part)
-    both = pd.DataFrame([*table.to_numpy(), *rows.values()], [*table.index, *rows], table.columns)
-    return Section(title, format_coefficients(both))
+    return pd.DataFrame([*table.to_numpy(), *rows.values()], [*table.index, *rows], table.columns)
 
 
-def _parameter_lines(model: Model, by_part: bool) -> list[str]:
+def _parameter_lines(model: Model, labelled: bool) -> list[str]:
     """Lines such as ``Theta = 1.2``, or ``Theta: count = 1.2``. A geometric's is not shown."""
     values: dict[str, list[str]] = {}
     for part, argument in (("count", "dist"), ("zero", "zero_dist")):
         if dist_of(model, argument) != "geometric":
             for shown, name in _parameters_of(model, part).items():
-                label = f"{part} = " if by_part else ""
+                label = f"{part} = " if labelled else ""
                 values.setdefault(shown.title(), []).append(label + figure(model.number(name)))
-    joint = ": " if by_part else " = "
+    joint = ": " if labelled else " = "
     return [name + joint + ", ".join(texts) for name, texts in values.items()]
 
 
-def pscl_summary(model: Model, titles: Mapping[str, str], by_part: bool = False) -> Summary:
-    """The summary, given each part's title. With `by_part`, each theta is named by its part."""
+def pscl_summary(model: Model, titles: Mapping[str, str], hurdle: bool = False) -> Summary:
+    """The summary, given each part's title. For a `hurdle`, each theta is named by its part."""
     lines = [
-        *_parameter_lines(model, by_part),
+        *_parameter_lines(model, hurdle),
         f"Number of Newton iterations: {model.iterations}",
         f"Log-likelihood: {figure(model.loglik)} on {model.n_params} Df",
     ]
+    tables = {part: _part_table(model, part) for part in titles}
+    meaning = _HURDLE if hurdle else ""
     sections = [
         call_section(model.call),
         quartile_section(f"{model.conventions.residuals.title()} residuals:", model.quartiles),
-        *(_part_section(model, part, title) for part, title in titles.items()),
+        *(table_section(tables[part], title) for part, title in titles.items()),
         Section("\n".join(lines)),
-        closing_section(model, "Standard errors use the observed information."),
+        closing_section(model, meaning, "Standard errors use the observed information."),
     ]
-    return summary_of(wald_table(model), sections)
+    return summary_of(by_part(wald_table(model), tables), sections)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -114,7 +114,8 @@ def zeroinfl(
     count = count_family(dist, theta)
     limits = read_control(control)
     family = ZeroInflated(count.family, BinaryLink(choice("link", link, BINARY_LINKS)))
-    training = request.prepare(both_parts(request, formula), count.reader, "frequency")
+    mixed = f"glmer(family={count.name!r}), with the zero part after '||'"
+    training = request.prepare(both_parts(request, formula, mixed), count.reader, "frequency")
     checks.check_response_varies(training, constant_is_fine=True)
     inits = starting_values(start, training, family, count.fixed)
     settings = Settings(request.origin(CONVENTIONS), limits, count.fixed, inits)

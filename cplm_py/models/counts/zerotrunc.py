@@ -93,7 +93,7 @@ def zerotrunc(
     count = count_family(dist, theta)
     family = ZeroTruncated(count.family)
     limits = read_control(control)
-    parts = {"count": request.fixed_only(request.one_part(request.formula(formula), "hurdle"))}
+    parts = {"count": request.fixed_only(request.one_part(request.formula(formula), "hurdle()"))}
     training = request.prepare(parts, positive_count_response, "frequency")
     inits = starting_values(start, training, family, count.fixed)
     settings = Settings(request.origin(CONVENTIONS), limits, count.fixed, inits)

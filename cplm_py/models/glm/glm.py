@@ -17,7 +17,7 @@ from cplm_py.fitting import checks
 from cplm_py.fitting.arguments import read_control, starting_values
 from cplm_py.fitting.checks import check_trials
 from cplm_py.fitting.conventions import Conventions
-from cplm_py.fitting.family_names import FAMILIES, name_of_family, read_family
+from cplm_py.fitting.family_names import FAMILIES, ChosenFamily, name_of_family, read_family
 from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
 from cplm_py.inference import deviance
@@ -188,6 +188,15 @@ class GLM(DevianceFit):
         return summary_of(wald_table(model), sections)
 
 
+def _mixed_call(chosen: ChosenFamily) -> str | None:
+    """The call that fits the same family with random effects, if there is one."""
+    if isinstance(chosen.family, Quasi):
+        return f"glmer(family={chosen.name!r}, method='PQL')"
+    if chosen.family.support in ("count", "proportion"):
+        return f"glmer(family={chosen.name!r})"
+    return "lmer()" if (chosen.name, chosen.link) == ("gaussian", "identity") else None
+
+
 @public
 def glm(
     formula: str,
@@ -260,8 +269,8 @@ def glm(
     law = chosen.family
     limits = read_control(control)
     parsed = request.formula(formula)
-    terms = request.fixed_only(parsed.mean, "lmer" if law.support == "real" else "glmer")
-    request.one_part(parsed, "zeroinfl")
+    terms = request.fixed_only(parsed.mean, _mixed_call(chosen))
+    request.one_part(parsed, f"zeroinfl(dist={chosen.name!r})" if law.support == "count" else None)
     training = request.prepare({law.mean_name: terms}, chosen.reader, weight_type)
     scaled = any(p.name == "disp" for p in law.predictors)
     quasi = isinstance(law, Quasi)

@@ -30,7 +30,7 @@ from cplm_py.models.mixed.shared import (
     LME4_CONVENTIONS,
     FamilySlots,
     count_summary,
-    needs_random,
+    without_effects,
 )
 from cplm_py.report.summary import Summary
 from cplm_py.results.mixed import MixedFit
@@ -97,8 +97,9 @@ def _family_and_parts(
     parsed = request.formula(formula)
     law = chosen.family
     binary = BinaryLink(choice("zero_link", zero_link, BINARY_LINKS))
-    simpler = "zeroinfl" if parsed.zero else "glm_nb" if chosen.name == "negbin" else "glm"
-    parts = {law.mean_name: needs_random(request, parsed.mean, simpler)}
+    inflated = parsed.zero is not None and law.support == "count"
+    simpler = f"zeroinfl(dist={chosen.name!r})" if inflated else without_effects(chosen.name)
+    parts = {law.mean_name: request.with_random(parsed, simpler)}
     if parsed.zero is None:
         if binary != BinaryLink():
             raise ArgumentError("zero_link goes with a zero part, as in 'y ~ x + (1 | g) || z'.")

@@ -21,7 +21,7 @@ from cplm_py.models.mixed.shared import (
     LME4_CONVENTIONS,
     FamilySlots,
     count_summary,
-    needs_random,
+    without_effects,
 )
 from cplm_py.report.summary import Summary
 from cplm_py.results.mixed import MixedFit
@@ -159,7 +159,9 @@ def hglm(
     gamma = _read_effects(rand_family, chosen) == "gamma"
     limits = read_control(control)
     adjusted = choice("method", method, ("HL", "ML")) == "HL"
-    terms = needs_random(request, request.one_part(request.formula(formula), "glmer"), "glm")
+    parsed = request.formula(formula)
+    request.one_part(parsed, f"glmer(family={chosen.name!r})")
+    terms = request.with_random(parsed, without_effects(chosen.name))
     training = request.prepare({"count": terms}, chosen.reader, "dispersion")
     checks.check_response_varies(training, constant_is_fine=True)
     if gamma:

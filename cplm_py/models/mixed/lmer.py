@@ -24,12 +24,7 @@ from cplm_py.fitting.request import Request
 from cplm_py.inference import anova
 from cplm_py.inference.group_squares import residual_squares
 from cplm_py.inference.intervals import wald_table
-from cplm_py.models.mixed.shared import (
-    LME4_CONVENTIONS,
-    correlation_section,
-    needs_random,
-    opening_sections,
-)
+from cplm_py.models.mixed.shared import LME4_CONVENTIONS, correlation_section, opening_sections
 from cplm_py.report.summary import Section, Summary, summary_of
 from cplm_py.report.tables import TitledTable
 from cplm_py.results.fit import Fit
@@ -192,7 +187,9 @@ def lmer(
 
     how = Approximation(restricted=flag("REML", REML))
     limits = read_control(control)
-    terms = needs_random(request, request.one_part(request.formula(formula), "glmer"), "glm")
+    parsed = request.formula(formula)
+    request.one_part(parsed)
+    terms = request.with_random(parsed, "glm()")
     training = request.prepare({"mean": terms}, real_response, "dispersion")
     checks.check_response_varies(training)
     family = Gaussian()

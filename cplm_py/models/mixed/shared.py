@@ -9,13 +9,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cplm_py._errors import FormulaError
 from cplm_py.fitting.conventions import Conventions
 from cplm_py.fitting.family_names import name_of_family
 from cplm_py.fitting.laplace import LaplaceSolution
 from cplm_py.fitting.model import Model
-from cplm_py.fitting.request import Request
-from cplm_py.formula.terms import Terms
 from cplm_py.inference.intervals import wald_table
 from cplm_py.report.summary import Section, Summary, summary_of
 from cplm_py.results.mixed_sections import heading_section, random_section
@@ -40,14 +37,9 @@ ELSEWHERE = {
 }
 
 
-def needs_random(request: Request, terms: Terms, simpler: str) -> Terms:
-    """The terms, if they have a random effect or a smooth. `simpler` fits those that do not."""
-    if not (terms.random or terms.smooths(request.generators)):
-        raise FormulaError(
-            f"{request.name}() needs a random effect, such as (1 | g). For this formula use "
-            f"{simpler}()."
-        )
-    return terms
+def without_effects(family: str) -> str:
+    """The call that fits a family with no random effects."""
+    return "glm_nb()" if family == "negbin" else f"glm(family={family!r})"
 
 
 def _abbreviated(name: str) -> str:

@@ -173,8 +173,8 @@ def cpglm(
 
     given = TweedieArguments.read(link, p, bound_p, control, optimizer)
     parsed = request.formula(formula)
-    terms = request.fixed_only(parsed.mean, "cpglmm")
-    request.one_part(parsed, "zcpglm")
+    terms = request.fixed_only(parsed.mean, "cpglmm()")
+    request.one_part(parsed, "zcpglm()")
     parts = {"tweedie": terms, **dispersion_part(request, dispformula)}
     training = request.prepare(parts, non_negative_response, weight_type)
     checks.check_response_varies(training)

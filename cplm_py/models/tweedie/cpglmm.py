@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
+
+import pandas as pd
+from scipy import sparse
 
 from cplm_py._arguments import flag, public
-from cplm_py._errors import ArgumentError, FormulaError
+from cplm_py._errors import ArgumentError
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.families.links import BinaryLink
 from cplm_py.fitting import checks
@@ -17,6 +20,7 @@ from cplm_py.fitting.mixed import start_mixed
 from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
 from cplm_py.formula.terms import Terms
+from cplm_py.inference.design import transposed_random_design
 from cplm_py.inference.intervals import wald_table
 from cplm_py.models.tweedie.second_maximum import hurdle_remark
 from cplm_py.models.tweedie.shared import (
@@ -64,6 +68,38 @@ class CPGLMM(TweedieSlots, MixedFit):
     those of `CPGLM`, or with a zero part those of `ZCPGLM`.
     """
 
+    _METHOD_SLOTS: ClassVar[dict[str, tuple[Any, ...]]] = {"residuals": (), "vcov": (), "fixef": ()}
+
+    @property
+    def eta(self) -> pd.Series:
+        """As `linear_predictors`: with the offset and the random effects."""
+        return self.linear_predictors
+
+    @property
+    def mu(self) -> pd.Series:
+        """The Tweedie mean at `eta`. Without a zero part, that is ``fitted()``."""
+        return self.predict(type="tweedie" if "zero" in self._model.values else "response")
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """As `model_frame`."""
+        return self.model_frame
+
+    @property
+    def X(self) -> pd.DataFrame:
+        """The mean's fixed design, as ``model_matrix()``."""
+        return self.model_matrix()
+
+    @property
+    def Zt(self) -> sparse.csr_array:
+        """The mean's random design, transposed: by group as in `ranef`, effect and level."""
+        return transposed_random_design(self._model)
+
+    @property
+    def pWt(self) -> pd.Series:
+        """As `prior_weights`."""
+        return self.prior_weights
+
     def summary(self) -> Summary:
         """The summary, laid out as R prints it."""
         model = self._model
@@ -98,12 +134,8 @@ class CPGLMM(TweedieSlots, MixedFit):
 def _parts(request: Request, formula: str, dispformula: str | None) -> dict[str, Terms]:
     parsed = request.formula(formula)
     zero = {} if parsed.zero is None else {"zero": request.fixed_only(parsed.zero)}
-    if not (parsed.mean.random or parsed.mean.smooths(request.generators)):
-        raise FormulaError(
-            "cpglmm() needs a random effect, such as (1 | g), or a smooth, such as tp(x). For "
-            f"this formula use {'zcpglm' if zero else 'cpglm'}()."
-        )
-    return {"tweedie": parsed.mean, **zero, **dispersion_part(request, dispformula)}
+    mean = request.with_random(parsed, "zcpglm()" if zero else "cpglm()")
+    return {"tweedie": mean, **zero, **dispersion_part(request, dispformula)}
 
 
 @public

@@ -177,7 +177,7 @@ def zcpglm(
     given = TweedieArguments.read(link, p, bound_p, control, optimizer)
     parsed = request.formula(formula)
     parts = {
-        "tweedie": request.fixed_only(parsed.mean, "cpglmm"),
+        "tweedie": request.fixed_only(parsed.mean, "cpglmm()"),
         "zero": request.fixed_only(parsed.zero or Terms()),
     }
     if parsed.zero is None:
