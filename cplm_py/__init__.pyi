@@ -69,6 +69,8 @@ from .models.glm.sevreg import SevReg as SevReg
 from .models.glm.sevreg import sevreg as sevreg
 from .models.mixed.glmer import GLMER as GLMER
 from .models.mixed.glmer import glmer as glmer
+from .models.mixed.glmm import GLMM as GLMM
+from .models.mixed.glmm import glmm as glmm
 from .models.mixed.hglm import HGLM as HGLM
 from .models.mixed.hglm import hglm as hglm
 from .models.mixed.lmer import LMER as LMER

@@ -146,7 +146,7 @@ def row_slices(n_rows: int, width: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, n_rows, step))
 
 
-Structure = Literal["full", "diagonal", "scalar"]
+Structure = Literal["full", "diagonal", "scalar", "ar1", "penalised"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,12 +156,19 @@ class RandomBlock:
     The levels' effect vectors b are independent and share one covariance matrix, which is free
     (``"full"``), ``"diagonal"``, or a multiple of the identity (``"scalar"``). A smooth is a
     scalar block, usually of one level. In new data, an unseen level has a negative code.
+
+    Two structures join levels. In ``"ar1"`` a level is one of the `times` within a group, with the
+    code ``group * times + time``. In ``"penalised"`` the precision of all the block's elements,
+    taken effect by effect, is a sum of multiples of the `penalties`.
     """
 
     codes: IntArray  # (rows,)
     values: Array  # (rows, effects per level)
     n_levels: int
     structure: Structure
+    part: str = ""  # the predictor to which it adds, if that is not the first
+    times: int = 0
+    penalties: tuple[Any, ...] = ()  # symmetric arrays, dense or sparse
 
     def take(self, rows: Any) -> RandomBlock:
         """Some rows, by a slice, a mask or positions."""

@@ -175,6 +175,11 @@ class Family(ABC):
         return type(self).information is not Family.information
 
     @property
+    def in_kernel(self) -> tuple[int, ...]:
+        """The numbers of the predictors of which `kernel` drops no term."""
+        return (0,)
+
+    @property
     def is_mixture(self) -> bool:
         """Whether it has a `minorant` of its own."""
         return type(self).minorant is not Family.minorant

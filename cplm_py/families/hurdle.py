@@ -70,8 +70,9 @@ class Hurdle(Wrapper):
         }
 
     @property
-    def _positive(self) -> ZeroTruncated:
-        return ZeroTruncated(self.base)
+    def positive(self) -> Family:
+        """The law of the positive rows."""
+        return ZeroTruncated(self.base) if self.support == "count" else self.base
 
     def counting(self, eta: Sequence[Jet]) -> Sequence[Jet]:
         """The predictors of `base`."""
@@ -91,7 +92,7 @@ class Hurdle(Wrapper):
     def loglik(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
         crossed, stopped = self.log_shares(rows, eta)
         positive = np.flatnonzero(rows.y > 0)
-        size = self._positive.loglik(rows.take(positive), [x[positive] for x in self.counting(eta)])
+        size = self.positive.loglik(rows.take(positive), [x[positive] for x in self.counting(eta)])
 
         def spread(part: Array) -> Array:
             full = np.zeros(len(rows))
@@ -113,16 +114,15 @@ class Hurdle(Wrapper):
         else:
             zero = [shift + BinaryLink("cloglog").predictor(share), -np.log(2.0)]
         sized = weights * positive if positive.any() else weights
+        rows = rows.at(np.where(positive, rows.y, 1))
         return [
             [*start, *zero][: len(offsets)]
-            for start in self._positive.starts(rows, offsets[:split], sized)
+            for start in self.positive.starts(rows, offsets[:split], sized)
         ]
 
     def log_mean(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
         """The log of the expected response."""
-        return self.log_shares(rows, eta)[0] + jet.log(
-            self._positive.mean(rows, self.counting(eta))
-        )
+        return self.log_shares(rows, eta)[0] + jet.log(self.positive.mean(rows, self.counting(eta)))
 
     def mean(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
         return jet.exp(self.log_mean(rows, eta))
@@ -130,32 +130,52 @@ class Hurdle(Wrapper):
     def variance(self, rows: Rows, eta: Sequence[Jet]) -> Array:
         (crossed, stopped) = self._shares(rows, eta)
         own = self.counting(eta)
-        size = self._positive.mean(rows, own).value
-        return np.asarray(crossed * (self._positive.variance(rows, own) + stopped * size**2))
+        size = self.positive.mean(rows, own).value
+        return np.asarray(crossed * (self.positive.variance(rows, own) + stopped * size**2))
 
     def deviance(self, rows: Rows, eta: Sequence[Jet]) -> Array:
         crossed, stopped = self.log_shares(rows, eta)
-        size = self._positive.deviance(rows.at(np.maximum(rows.y, 1)), self.counting(eta))
+        size = self.positive.deviance(rows.at(np.where(rows.y > 0, rows.y, 1)), self.counting(eta))
         return np.where(rows.y > 0, size - 2 * crossed.value, -2 * stopped.value)
 
     def tails(self, rows: Rows, eta: Sequence[Jet]) -> tuple[Array, Array, Array]:
         (crossed, stopped) = self._shares(rows, eta)
         y = rows.y
-        below, at, above = (crossed * x for x in self._positive.tails(rows, self.counting(eta)))
+        below, at, above = (crossed * x for x in self.positive.tails(rows, self.counting(eta)))
         return below + stopped * (y > 0), at + stopped * (y == 0), above + stopped * (y < 0)
 
     def quantile(self, level: Numbers, rows: Rows, eta: Sequence[Jet]) -> Array:
         crossed, stopped = self._shares(rows, eta)
         inner = np.clip((level - stopped) / crossed, 0.0, 1.0)
         return np.where(
-            level <= stopped, 0.0, self._positive.quantile(inner, rows, self.counting(eta))
+            level <= stopped, 0.0, self.positive.quantile(inner, rows, self.counting(eta))
         )
 
     def sample(self, rng: np.random.Generator, rows: Rows, eta: Sequence[Jet]) -> Array:
         crossed = np.broadcast_to(self._shares(rows, eta)[0], len(rows))
         y = crossed * 0
         chosen = np.flatnonzero(rng.random(len(rows)) < crossed)
-        y[chosen] = self._positive.sample(
+        y[chosen] = self.positive.sample(
             rng, rows.take(chosen), [x[chosen] for x in self.counting(eta)]
         )
         return y
+
+
+@dataclass(frozen=True)
+class ZeroAltered(Hurdle):
+    """A hurdle whose zero part gives P(Y = 0), as glmmTMB's. `base` may also be an amount."""
+
+    def quantities(self) -> dict[str, Quantity]:
+        def probability(x: Jet) -> Jet:
+            return jet.exp(self.log_shares(Rows(x.value), [x])[1])
+
+        return super().quantities() | {"zero": Quantity.of_predictor(-1, "zero", probability)}
+
+    def log_shares(self, rows: Rows, eta: Sequence[Jet]) -> tuple[Jet, Jet]:
+        stopped, crossed = super().log_shares(rows, eta)
+        return crossed, stopped
+
+    def starts(self, rows: Rows, offsets: Sequence[Numbers], weights: Array) -> list[list[Numbers]]:
+        # Under the logit, the other probability has the opposite predictor.
+        mirrored = super().starts(rows, [*offsets[:-1], -offsets[-1]], weights)
+        return [[*start[:-1], -start[-1]] for start in mirrored]

@@ -38,6 +38,10 @@ class ZeroInflated(Wrapper):
     def links(self) -> Mapping[str, str]:
         return {**self.base.links, self.part: self.link.name}
 
+    @property
+    def in_kernel(self) -> tuple[int, ...]:
+        return 0, len(self.base.predictors)
+
     def quantities(self) -> dict[str, Quantity]:
         found = self.base.quantities() | self.base_quantities()
         found["response"] = Quantity(self.log_mean, jet.exp, (self.mean_name, self.part))

@@ -13,7 +13,7 @@ from cplm_py._types import Array, Numbers
 from cplm_py.families import jet
 from cplm_py.families.jet import Jet
 
-_POWERS = {"log": 0.0, "identity": 1.0, "sqrt": 0.5, "inverse": -1.0}
+_POWERS = {"log": 0.0, "identity": 1.0, "sqrt": 0.5, "inverse": -1.0, "1/mu^2": -2.0}
 BINARY_LINKS = ("logit", "probit", "cloglog", "cauchit", "log")
 
 

@@ -91,7 +91,7 @@ def starting_values(
 
 
 def read_approximation(
-    nAGQ: Any, curvature: Any, family: Family, quasi_start: Any = True
+    nAGQ: Any, curvature: Any, family: Family, quasi_start: Any = True, *, REML: Any = False
 ) -> Approximation:
     """From a fitter's arguments. A family with no expected information has only the observed."""
     kind = None if curvature is None else choice("curvature", curvature, ("expected", "observed"))
@@ -100,4 +100,6 @@ def read_approximation(
         raise ArgumentError(f'With {cause}, curvature must be "observed".')
     nodes = whole("nAGQ", nAGQ, 1, mixed_checks.MAX_NODES)
     observed = kind == "observed" or not family.has_information
-    return Approximation(observed, nodes, flag("PQL_init", quasi_start))
+    if flag("REML", REML) and nodes > 1:
+        raise ArgumentError("REML goes with Laplace's approximation, nAGQ=1.")
+    return Approximation(observed, nodes, flag("PQL_init", quasi_start), bool(REML))

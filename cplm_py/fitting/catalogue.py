@@ -12,7 +12,7 @@ from cplm_py._arguments import choice
 ONE_FORMULA_FITTERS = (
     *("cplm", "cpglm", "zcpglm", "cpglmm", "bcplm"),
     *("glm", "glm_nb", "zeroinfl", "hurdle", "zerotrunc", "sevreg"),
-    *("glmer", "lmer", "hglm"),
+    *("glmer", "lmer", "hglm", "glmm"),
 )
 FITTERS = (*ONE_FORMULA_FITTERS, "copreg", "freqsev", "bivreg")
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
+
+from cplm_py.families.base import Family, Quantity
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +27,10 @@ class Conventions:
     #: The predictors whose parts come first in ``coef()``, and prefixes other than the family's.
     leading_parts: tuple[str, ...] = ()
     prefixes: Mapping[str, str] = field(default_factory=dict)
+    #: The fitter's names for the family's parts, and other names that it takes for those.
+    part_names: Mapping[str, str] = field(default_factory=dict)
+    #: The types of `predict`, if they are not the family's own.
+    quantities: Callable[[Family], dict[str, Quantity]] | None = None
     #: Deviance and Pearson residuals are not divided by the dispersion.
     unscaled_residuals: bool = False
     #: The summary has the residuals' quartiles.

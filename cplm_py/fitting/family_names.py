@@ -14,6 +14,7 @@ from cplm_py.families.binomial import Binomial, QuasiBinomial, QuasiPoisson
 from cplm_py.families.continuous import Gamma, Gaussian
 from cplm_py.families.counts import NegativeBinomial, NegativeBinomial1, Poisson
 from cplm_py.families.links import BINARY_LINKS, BinaryLink, PowerLink
+from cplm_py.families.skewed import InverseGaussian, MeanLognormal
 from cplm_py.rows.responses import (
     binomial_response,
     count_response,
@@ -38,6 +39,10 @@ class FamilyEntry(NamedTuple):
 FAMILIES = {
     "gaussian": FamilyEntry(Gaussian, "identity", real_response),
     "Gamma": FamilyEntry(Gamma, "inverse", positive_response),
+    "inverse.gaussian": FamilyEntry(
+        InverseGaussian, "1/mu^2", positive_response, ("inversegaussian",)
+    ),
+    "lognormal": FamilyEntry(MeanLognormal, "log", positive_response),
     "poisson": FamilyEntry(Poisson, "log", count_response),
     "negbin": FamilyEntry(
         NegativeBinomial, "log", count_response, ("nb", "nbinom2", "negativebinomial")
@@ -52,7 +57,7 @@ FAMILIES = {
 _CALL = re.compile(
     r"""\s*(?:\w+::)?(?P<name>[\w.]+)\s*\(\s*
     (?:(?:theta\s*=\s*)?(?P<theta>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*,?\s*)?
-    (?:link\s*=\s*)?["']?(?P<link>[A-Za-z]*)["']?\s*\)\s*""",
+    (?:link\s*=\s*)?["']?(?P<link>1/mu\^2|[A-Za-z]*)["']?\s*\)\s*""",
     re.VERBOSE,
 )
 

@@ -16,14 +16,13 @@ from cplm_py.engines.control import Control
 from cplm_py.engines.estimate import Estimate, Pilot
 from cplm_py.engines.likelihood import Likelihood
 from cplm_py.engines.mixed.conditional_mode import Mode
-from cplm_py.engines.mixed.effects import Layout
 from cplm_py.engines.mixed.estimate import (
     MixedEstimate,
     conclude,
     maximise_marginal,
-    observed_inverse,
     prepare_marginal,
 )
+from cplm_py.engines.mixed.hessian import observed_inverse
 from cplm_py.engines.mixed.laplace import Laplace, Marginal
 from cplm_py.engines.mixed.search import off_boundary
 from cplm_py.families.binomial import Quasi
@@ -38,10 +37,11 @@ from cplm_py.rows.training import Training, largest_count
 
 
 def random_terms(training: Training) -> tuple[tuple[RandomDesign, ...], list[RandomBlock]]:
-    """The random terms of the one part that has them, and their blocks on the training rows."""
+    """The random terms of all parts, and their blocks on the training rows."""
     assert training.frame is not None
-    [(part, designs)] = training.blueprint.random.items()
-    return designs, [training.frame.random[part][i] for i in range(len(designs))]
+    designs = training.blueprint.random_designs
+    blocks = training.frame.blocks
+    return designs, [blocks[i] for i in range(len(designs))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,24 +82,16 @@ class LaplaceSolution(Solution):
         blocks = random_terms(training)[1]
         likelihood = self.estimate.likelihood
         how = self.mixed.approximation
-        terms = self.mixed.terms
-        normal = Marginal(
-            likelihood,
-            training.block,
-            blocks,
-            terms,
-            Layout(blocks),
-            how.observed,
-            how.nodes,
-            steady=how.steady,
-        )
+        normal = Marginal.build(likelihood, training.block, blocks, self.mixed.terms, how.observed)
+        normal = replace(normal, nodes=how.nodes, steady=how.steady)
         return self.method.marginal(normal), Pilot(likelihood, training.source.sample())
 
     def at_estimates(self, model: Model, what: str) -> tuple[Laplace, Pilot]:
         """That likelihood at the estimates."""
         marginal, pilot = self.marginal(model, what)
-        mean = model.predictors(model.frame(what))[0].value
-        point = marginal.at(self.mixed.x, Mode(np.zeros(marginal.layout.size), mean))
+        eta = model.predictors(model.frame(what))
+        near = {k: eta[k].value for k in (0, *marginal.layout.moving)}
+        point = marginal.at(self.mixed.x, Mode(np.zeros(marginal.layout.size), near))
         if point is None:
             raise ArgumentError(f"{what} needs a fit that converged.")
         return point, pilot
@@ -174,8 +166,12 @@ class LaplaceSolution(Solution):
                 f"A mixed model's rows are not independent, so it has no type={type!r}. Use "
                 'type="observed", or bootstrap().'
             )
+        if self.mixed.approximation.joint_errors:
+            return model.covariance
         point = self.at_estimates(model, 'vcov(type="observed")')[0]
-        return self.estimate.likelihood.expand(observed_inverse(point, self.estimate.maximum.free))
+        free = self.estimate.maximum.free
+        inverse = observed_inverse(point, free)[: len(free), : len(free)]
+        return self.estimate.likelihood.expand(inverse)
 
     def covariance_of(
         self, model: Model, combination: Combination, diagonal: bool = False
@@ -184,7 +180,7 @@ class LaplaceSolution(Solution):
         return self.mixed.law.covariance(slopes, combination.random, self.mixed.inverse, diagonal)
 
     def conditional_variances(self, block: int) -> Array:
-        return self.mixed.conditional[block]
+        return self.mixed.conditional_variances(block)
 
     def from_normal(self, model: Model, added: Array) -> Array:
         return self.method.from_normal(model.variances, added)

@@ -14,9 +14,9 @@ from cplm_py.engines.mixed.estimate import (
     Approximation,
     MixedEstimate,
     conclude,
-    observed_inverse,
     prepare_marginal,
 )
+from cplm_py.engines.mixed.hessian import observed_inverse
 from cplm_py.engines.mixed.laplace import Laplace
 from cplm_py.families.base import Family
 from cplm_py.families.binomial import Quasi, trials_of
@@ -36,19 +36,21 @@ def _with_full_hessian(found: MixedEstimate, point: Laplace) -> MixedEstimate:
     maximum = found.estimate.maximum
     if len(found.estimate.likelihood.bases) > 1 or maximum.failure:
         return found
-    if found.estimate.drifts:
+    if found.estimate.drifts or found.approximation.joint_errors:
         return found
     # Where the data fix every effect closely, log det H hardly bends in the coefficients.
-    close = bool(np.max(point.leverages / point.model.unit(point.mode.mean) ** 2) < _CLOSE)
+    close = bool(point.uncertainty.max() < _CLOSE)
     known = next(iter(found.estimate.likelihood.spans.values())).stop * (
         close and point.marginal.nodes == 1
     )
-    return replace(found, inverse=observed_inverse(point, maximum.free, known))
+    size = len(maximum.free)
+    return replace(found, inverse=observed_inverse(point, maximum.free, known)[:size, :size])
 
 
 def _allows_level_per_row(family: Family, training: Training, fixed: Mapping[str, float]) -> bool:
     """Whether an effect for each row can be told from the family's own variation."""
-    if isinstance(family, Quasi) or any(p.predictor not in fixed for p in family.parameters):
+    parameters = family.innermost.parameters
+    if isinstance(family, Quasi) or any(p.predictor not in fixed for p in parameters):
         return False
     return family.support != "proportion" or bool(np.any(trials_of(training.block.rows) > 1))
 
@@ -68,7 +70,7 @@ def start_mixed(
     nobs = training.totals.nobs
     per_row = _allows_level_per_row(family, training, fixed)
     for design, block in zip(designs, blocks, strict=True):
-        mixed_checks.check_term(design, block, nobs, per_row)
+        mixed_checks.check_term(design, block, nobs, per_row and design.part != "zero")
     mixed_checks.check_names(designs)
     mixed_checks.check_quadrature(designs, blocks, approximation.nodes)
     likelihood = checked_likelihood(family, training, fixed)

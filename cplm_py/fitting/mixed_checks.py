@@ -30,16 +30,37 @@ MAX_NODES = 100  # in each dimension
 MAX_GRID = 5_000
 MAX_ROW_NODES = 200_000_000
 MAX_CELLS = 100_000_000  # of effects by coefficients
+MAX_SERIES_CELLS = 50_000_000  # of an autoregression's groups by its times
+
+
+#: The rows of a covariance that has fewer than the term has effects.
+_SIZES = {"scalar": 1, "ar1": 2}
 
 
 def _label(design: RandomDesign) -> str:
-    return str(design.term or design.smooth)
+    return str(design.term or design.smooth) + design.where
+
+
+def _check_series(block: RandomBlock, label: str) -> None:
+    if block.n_levels > MAX_SERIES_CELLS:
+        raise DataError(
+            f"{label} has {block.n_levels:,} pairs of a group and a time; the limit is "
+            f"{MAX_SERIES_CELLS:,}. Use coarser times."
+        )
+    groups = np.unique(block.codes) // block.times
+    if np.diff(groups).all():
+        raise DataError(
+            f"No group of {label} has rows at two times, so there is no correlation to estimate."
+        )
 
 
 def check_term(design: RandomDesign, block: RandomBlock, nobs: float, per_row: bool) -> None:
     """Refuse a term whose variance the data cannot show. `per_row` allows a level for each row."""
     width = len(design.effects)
     label = _label(design)
+    if design.structure == "ar1":
+        _check_series(block, label)
+        return
     if design.structure != "scalar":
         if block.n_levels < 2:
             raise DataError(
@@ -78,7 +99,7 @@ def check_term(design: RandomDesign, block: RandomBlock, nobs: float, per_row: b
 def check_names(designs: Sequence[RandomDesign]) -> None:
     """Refuse two smooths of the same covariates, whose columns and groups would share names."""
     for a, b in itertools.combinations(designs, 2):
-        if a.name == b.name and (a.smooth or b.smooth):
+        if (a.name, a.part) == (b.name, b.part) and (a.smooth or b.smooth):
             raise FormulaError(f"{_label(a)} and {_label(b)} would both be {a.name}. Keep one.")
 
 
@@ -89,7 +110,7 @@ def check_size(blocks: Sequence[RandomBlock], n_params: int, nobs: float) -> Non
             f"The model has {n_params:,} parameters for {nobs:,} rows, which leaves no residual "
             "degrees of freedom. Use fewer terms or more rows."
         )
-    effects = sum(block.n_levels * block.values.shape[1] for block in blocks)
+    effects = sum(min(z.n_levels, len(z.codes)) * z.values.shape[1] for z in blocks)
     smooth = sum(block.values.shape[1] for block in blocks if block.n_levels == 1)
     if effects * (n_params + smooth) > MAX_CELLS:
         raise DataError(
@@ -105,7 +126,7 @@ def check_quadrature(
     if nodes == 1:
         return
     first = blocks[0]
-    if first.n_levels == 1 or any(not np.array_equal(b.codes, first.codes) for b in blocks):
+    if any(b.n_levels == 1 or b.times or not np.array_equal(b.codes, first.codes) for b in blocks):
         raise ArgumentError(
             f"Quadrature (nAGQ={nodes}) needs a single grouping factor, and this model has "
             f"{listing(dict.fromkeys(map(_label, designs)))}. Use nAGQ=1, Laplace's approximation."
@@ -151,7 +172,7 @@ def check_restricted(designs: Sequence[RandomDesign], marginal: Marginal, remedy
     x = marginal.matrices[0]
     assert x is not None
     for design, block in zip(designs, marginal.random, strict=True):
-        if _absorbed(block, x):
+        if not design.part and _absorbed(block, x):
             raise DataError(
                 f"The fixed terms already fit an effect of {_label(design)} in full, so any "
                 "variance does as well as any other, and the standard errors would be arbitrary. "
@@ -165,7 +186,9 @@ def starting_covariances(given: Any, designs: Sequence[RandomDesign]) -> dict[in
         return {}
     groups: dict[str, list[int]] = {}
     for i, design in enumerate(designs):
-        groups.setdefault(design.name, []).append(i)
+        groups.setdefault(
+            f"{design.part}_{design.name}" if design.part else design.name, []
+        ).append(i)
     if isinstance(given, Mapping):
         for name in given.keys() - groups.keys():
             raise ArgumentError(
@@ -183,7 +206,9 @@ def starting_covariances(given: Any, designs: Sequence[RandomDesign]) -> dict[in
         wanted = [([i], matrix) for i, matrix in enumerate(matrices)]
     found: dict[int, Array] = {}
     for blocks, matrix in wanted:
-        sizes = [1 if designs[i].structure == "scalar" else len(designs[i].effects) for i in blocks]
+        sizes = [_SIZES.get(designs[i].structure, len(designs[i].effects)) for i in blocks]
+        if [designs[i].structure for i in blocks] == ["ar1"] and np.ndim(matrix) == 2:
+            matrix = np.asarray(matrix)[:2, :2]
         checked = _covariance(matrix, sum(sizes), designs[blocks[0]].name)
         edges = np.cumsum([0, *sizes])
         found |= {i: checked[a:b, a:b] for i, a, b in zip(blocks, edges, edges[1:], strict=False)}
@@ -206,6 +231,12 @@ def _boundary_phrase(design: RandomDesign, covariance: Array) -> str:
     if design.structure == "scalar":
         return f"the variance of {design.name} is zero, so its curve is only the unpenalised part"
     sd = np.sqrt(np.diag(covariance))
+    if design.structure == "ar1":
+        if not sd[0]:
+            return f"the variance of {design.term} is zero"
+        if covariance[0, 1] < 0:
+            return f"the correlation of {design.term} is -1, so its effects only change sign"
+        return f"the correlation of {design.term} is +1, so its effects are constant over time"
     if not sd.all():
         names = listing(np.array(design.effects)[sd == 0])
         return f"the variance of {names} in {design.name} is zero"
@@ -222,7 +253,8 @@ def _boundary_phrase(design: RandomDesign, covariance: Array) -> str:
 def singular_notes(found: MixedEstimate, designs: Sequence[RandomDesign]) -> list[str]:
     """Warn of each covariance that is on the boundary."""
     phrases = [
-        _boundary_phrase(design, term.covariance(x))
+        (f"in the {design.part} part, " if design.part else "")
+        + _boundary_phrase(design, term.covariance(x))
         for design, term, x in zip(designs, found.terms, found.parameters, strict=True)
         if term.null_axes(x).any()
     ]
@@ -265,10 +297,10 @@ def unidentified_notes(
     sums over the levels of ``tr(E M F M)``, where M is a level's Z'Z. For a normal response, whose
     rows have these `precisions`, the residual variance is one more among them.
     """
-    groups: dict[bytes, list[int]] = {}
+    groups: dict[tuple[str, bytes], list[int]] = {}
     for i, block in enumerate(blocks):
-        if block.structure != "scalar":
-            groups.setdefault(_partition(block), []).append(i)
+        if block.structure in ("full", "diagonal"):
+            groups.setdefault((block.part, _partition(block)), []).append(i)
     notes = []
     for members in groups.values():
         columns = list[Array]()
@@ -292,6 +324,7 @@ def unidentified_notes(
             reason = "An effect is repeated, or does not vary within the levels."
         elif (
             precisions is not None
+            and not first.part
             and np.bincount(first.codes).max() <= len(z)
             and _dependent(first, z * np.sqrt(precisions), places, residual=True)
         ):

@@ -63,7 +63,8 @@ class Model:
     covariance: Array
     bases: Mapping[str, Basis]
     effects: tuple[Array, ...] = ()  # by block: (levels, effects per level)
-    variances: tuple[Array, ...] = ()  # by block: the effects' covariance; (1, 1) if it is scalar
+    #: By block, the effects' covariance: (1, 1) if it is scalar, and for ar1 that of two times.
+    variances: tuple[Array, ...] = ()
     loglik: float
     n_params: int
     converged: bool
@@ -139,16 +140,22 @@ class Model:
     def parts(self, name: str | None = None) -> list[Part]:
         """The parts in the order of ``coef()``, or just the one of this name."""
         leading = self.conventions.leading_parts
+        renamed = self.conventions.part_names
         parts: dict[str, Part] = {}
         for part in sorted(self.family.parts, key=lambda p: p.predictor not in leading):
             if part.predictor in self.blueprint.designs:
-                label = part.name.format(*self.responses)
+                label = renamed.get(part.name, part.name).format(*self.responses)
                 label = f"({label})" if label in parts else label  # a response may be called zero
                 prefix = self.conventions.prefixes.get(part.predictor, f"{label}_")
                 parts[label] = replace(part, name=label, prefix=prefix)
         if name is None:
             return list(parts.values())
-        return [parts[choice("part", self.label(name), parts)]]
+        label = renamed.get(name, name) if isinstance(name, str) else name
+        return [parts[choice("part", self.label(label), parts)]]
+
+    def predictor_named(self, part: str | None) -> str:
+        """The predictor of the part that a user names; by default the mean's."""
+        return self.mean_name if part is None else self.parts(part)[0].predictor
 
     @property
     def mean_part(self) -> Part:
@@ -218,7 +225,8 @@ class Model:
 
     def quantities(self) -> dict[str, Quantity]:
         """The types of `predict`, with the default first."""
-        found = self.family.quantities()
+        own = self.conventions.quantities
+        found = self.family.quantities() if own is None else own(self.family)
         default = self.conventions.prediction
         return {default: found[default], **found} if default in found else found
 
@@ -231,27 +239,40 @@ class Model:
     @property
     def random_designs(self) -> tuple[RandomDesign, ...]:
         """Each block's design."""
-        return self.blueprint.random.get(self.mean_name, ())
+        return self.blueprint.random_designs
+
+    def predictor_of(self, block: int) -> int:
+        """The number of the predictor to which a block adds."""
+        part = self.random_designs[block].part
+        return list(self.values).index(part) if part else 0
+
+    def groups_in(self, predictor: str) -> dict[str, list[int]]:
+        """Each group's blocks in one part. As in R, the group with the most levels comes first."""
+        groups: dict[str, list[int]] = {}
+        designs = self.blueprint.random_in(predictor)
+        for i, design in sorted(designs.items(), key=lambda x: -len(x[1].levels)):
+            groups.setdefault(design.name, []).append(i)
+        return groups
 
     @property
     def groups(self) -> dict[str, list[int]]:
-        """Each group's blocks. As in R, the group with the most levels comes first."""
-        groups: dict[str, list[int]] = {}
-        for i, design in sorted(enumerate(self.random_designs), key=lambda x: -len(x[1].levels)):
-            groups.setdefault(design.name, []).append(i)
-        return groups
+        """The same for all parts. Outside the mean, a group's name has its part's prefix."""
+        return {
+            name if predictor == self.mean_name else f"{predictor}_{name}": blocks
+            for predictor in self.blueprint.random
+            for name, blocks in self.groups_in(predictor).items()
+        }
 
     def variance_names(self, block: int) -> list[str]:
         """The labels of a block's covariance matrix. A smooth's one variance has its basis's."""
         design = self.random_designs[block]
         if design.smooth is not None and design.structure == "scalar":
             return [self.blueprint.smooths[design.smooth].call.function]
-        return list(design.effects)
+        return list(design.effects[: 2 if design.structure == "ar1" else None])
 
     def conditioned(self, frame: Frame) -> dict[int, RandomBlock]:
         """The frame's blocks whose estimated effects count."""
-        blocks = frame.random.get(self.mean_name, {})
-        return {i: x for i, x in blocks.items() if self.given is None or i in self.given}
+        return {i: x for i, x in frame.blocks.items() if self.given is None or i in self.given}
 
     # What follows from the conventions.
 
@@ -385,7 +406,8 @@ class Solution(ABC):
                 value = np.full(len(frame), np.nan)
             eta.append(Jet.variable(value, i, order))
         for i, block in model.conditioned(frame).items():
-            eta[0] = eta[0] + row_effects(block, model.effects[i])
+            k = model.predictor_of(i)
+            eta[k] = eta[k] + row_effects(block, model.effects[i])
         return eta
 
     def conditional_variances(self, block: int) -> Array:

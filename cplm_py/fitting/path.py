@@ -44,7 +44,7 @@ def fit(family: Family, training: Training, settings: Settings) -> Model:
     origin = settings.origin
     control = settings.control
     early = negative_response_notes(family, training)
-    if any(training.blueprint.random.values()):
+    if training.blueprint.random or settings.approximation.restricted:
         how = settings.approximation
         start = start_mixed(family, training, settings.fixed, settings.inits, how)
         model = fit_mixed(origin, training, start, how, control, settings.method)

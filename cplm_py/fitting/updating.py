@@ -21,7 +21,7 @@ from cplm_py.formula.terms import Terms
 from cplm_py.streams.opening import is_streamed
 
 #: Optional formulas. Where a model has none, ``.`` stands for an intercept.
-_ONE_SIDED = ("dispformula", "shock", "zero")
+_ONE_SIDED = ("dispformula", "ziformula", "shock", "zero")
 
 
 @contextlib.contextmanager

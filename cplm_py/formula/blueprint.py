@@ -93,6 +93,16 @@ class Blueprint:
     random: Mapping[str, tuple[RandomDesign, ...]] = field(default_factory=dict)  # by part
     smooths: Mapping[str, Smooth] = field(default_factory=dict)  # by label
 
+    def random_in(self, part: str) -> dict[int, RandomDesign]:
+        """A part's random designs, by their numbers, which run on from one part to the next."""
+        every = ((name, design) for name, designs in self.random.items() for design in designs)
+        return {i: design for i, (name, design) in enumerate(every) if name == part}
+
+    @property
+    def random_designs(self) -> tuple[RandomDesign, ...]:
+        """Those of all parts, in the order of their numbers."""
+        return tuple(design for designs in self.random.values() for design in designs)
+
     def replay(
         self,
         data: Any,
@@ -108,7 +118,7 @@ class Blueprint:
 
         `arguments` names the extras and groups that are needed besides the parts' offsets, and
         `supplied` holds values that replace their expressions. `random` picks ``(x | g)`` terms by
-        their place in `Blueprint.random`; by default all are built, and smooths always are.
+        their numbers in `random_in`; by default all are built, and smooths always are.
         """
         spec = self.specification
         parts = list(spec.parts if parts is None else parts)
@@ -118,7 +128,7 @@ class Blueprint:
         ]
         groups: list[str] = []
         for part in parts:
-            for i, block in enumerate(self.random.get(part, ())):
+            for i, block in self.random_in(part).items():
                 if block.term and (random is None or i in random):
                     labels += block.term.effects.variables
                     groups += block.term.group
@@ -233,7 +243,7 @@ class Blueprint:
     ) -> dict[int, RandomBlock]:
         """The part's random blocks. Its smooths' fixed columns are added to `values`."""
         blocks: dict[int, RandomBlock] = {}
-        for i, block in enumerate(self.random.get(part, ())):
+        for i, block in self.random_in(part).items():
             if block.smooth is not None and i not in blocks:
                 smooth = self.smooths[block.smooth]
                 by = smooth.call.by
@@ -244,11 +254,9 @@ class Blueprint:
                     numbers_of(raw[varying], varying) if varying else None,
                 )
                 values[block.smooth] = Columns(fixed, smooth.fixed_names)
-                blocks |= dict(enumerate(penalised, i))
-            elif block.design and block.grouping and (chosen is None or i in chosen):
-                codes = block.grouping.codes(raw, index, allow_new)
-                effects = block.design.matrix(values, len(index), layout_rows=0).dense.T
-                blocks[i] = RandomBlock(codes, effects, len(block.levels), block.structure)
+                blocks |= {j: replace(x, part=block.part) for j, x in enumerate(penalised, i)}
+            elif block.term and (chosen is None or i in chosen):
+                blocks[i] = block.block(values, raw, index, allow_new)
         return blocks
 
 

@@ -29,7 +29,7 @@ class Frame:
     offsets: Mapping[str, Array]
     extras: Mapping[str, Array]  # "weights", and whatever else the fitter asked for
     groups: Mapping[str, Factor]
-    random: Mapping[str, Mapping[int, RandomBlock]]  # by part, then by place in `Blueprint.random`
+    random: Mapping[str, Mapping[int, RandomBlock]]  # by part, then as in `Blueprint.random_in`
     #: The positions of the rows that were dropped for missing values.
     incomplete: IntArray = field(default_factory=lambda: np.empty(0, dtype=np.intp))
 
@@ -45,6 +45,11 @@ class Frame:
     def positions(self) -> IntArray:
         """The rows' positions in the table."""
         return np.arange(len(self)) if isinstance(self.rows, slice) else self.rows
+
+    @property
+    def blocks(self) -> dict[int, RandomBlock]:
+        """The random blocks of all parts, by number."""
+        return {i: block for blocks in self.random.values() for i, block in blocks.items()}
 
     def where(self, bad: BoolArray) -> str:
         """The count and the first labels of the rows at fault."""

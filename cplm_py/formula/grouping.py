@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from cplm_py._errors import DataError, listing, rows_phrase, suggestion
-from cplm_py._matrix import Structure
+from cplm_py._errors import DataError, listing, rows_phrase, suggestion, warn
+from cplm_py._matrix import RandomBlock, Structure
 from cplm_py._types import BoolArray, IntArray
 from cplm_py.formula.design import Design
 from cplm_py.formula.terms import RandomTerm
@@ -35,6 +35,34 @@ def on_levels(value: Value, levels: tuple[str, ...], label: str, index: pd.Index
     if recoded is not factor and (new := recoded.codes < 0).any():
         raise unseen_level(label, factor[new].without_unused().levels, index[new], levels)
     return recoded
+
+
+def check_times(term: RandomTerm, value: Value) -> None:
+    """An autoregression counts its lags by the levels' positions. Check that those are times."""
+    label = term.effects.labels[0]
+    if not isinstance(value, Factor):
+        raise DataError(f"The times of {term} must be a factor. Write factor({label}).")
+    levels = value.without_unused().levels
+    if len(levels) < 2:
+        raise DataError(
+            f"In {term}, {label} has only the level {levels[0]!r}, so there is no correlation to "
+            f"estimate. Use (1 | {':'.join(term.group)})."
+        )
+    steps = np.diff(pd.to_numeric(pd.Series(levels), errors="coerce").to_numpy(dtype=float))
+    if not np.isfinite(steps).all():
+        return
+    if (steps > 0).any() and (steps < 0).any():
+        raise DataError(
+            f"In {term}, the levels of {label} are numbers out of order ({listing(levels, 12)}), "
+            "and lags are counted by the levels' positions. Make the factor from numbers, not "
+            "text, or give its levels in order."
+        )
+    if not np.allclose(steps, steps[0], rtol=0.02, atol=0):
+        i = int(np.abs(steps).argmax())
+        warn(
+            f"In {term}, the levels of {label} are unevenly spaced, but lags are counted by their "
+            f"positions: {levels[i]} to {levels[i + 1]} is one step, like any other."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,12 +138,37 @@ class RandomDesign:
     design: Design | None = None
     grouping: Grouping | None = None
     smooth: str | None = None  # the label of the smooth that it belongs to
+    part: str = ""  # the predictor to which it adds, if that is not the first
 
     @property
     def n_params(self) -> int:
         """How many parameters its covariance has."""
         width = len(self.effects)
-        return {"full": width * (width + 1) // 2, "diagonal": width, "scalar": 1}[self.structure]
+        counts = {"full": width * (width + 1) // 2, "diagonal": width, "scalar": 1, "ar1": 2}
+        return counts[self.structure]
+
+    @property
+    def where(self) -> str:
+        """A phrase that names its part, unless that is the mean."""
+        return f" in the {self.part} part" if self.part else ""
+
+    def block(
+        self,
+        values: Mapping[str, Value],
+        raw: Mapping[str, Value],
+        index: pd.Index,
+        allow_new: bool,
+    ) -> RandomBlock:
+        """A ``(x | g)`` term's block for some rows. In `values`, factors have the training levels."""
+        assert self.term and self.design and self.grouping
+        codes = self.grouping.codes(raw, index, allow_new)
+        if self.structure != "ar1":
+            effects = self.design.matrix(values, len(index), layout_rows=0).dense.T
+            return RandomBlock(codes, effects, len(self.levels), self.structure, self.part)
+        times = len(self.effects)
+        cells = codes * times + as_factor(values[self.term.effects.labels[0]]).codes
+        ones = np.ones((len(index), 1))
+        return RandomBlock(cells, ones, len(self.levels) * times, "ar1", self.part, times)
 
     def ungrouped(self) -> RandomDesign:
         """The term as it applies to rows whose group is not known: all are of a new level."""

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from cplm_py._errors import ArgumentError, DataError, listing, suggestion, warn
 from cplm_py._levels import LOGICAL_LEVELS
+from cplm_py._matrix import Structure
 from cplm_py.formula.blueprint import Blueprint, Specification, smooth_covariates
 from cplm_py.formula.contrasts import resolve
 from cplm_py.formula.design import Design, Variable
 from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.frame import Frame
-from cplm_py.formula.grouping import Grouping, RandomDesign
+from cplm_py.formula.grouping import Grouping, RandomDesign, check_times
 from cplm_py.formula.selection import Selection, check_finite
 from cplm_py.formula.smooth_terms import Smooth, SmoothCall
 from cplm_py.formula.syntax import quoted
@@ -60,7 +62,11 @@ def build_frame(
         raise DataError(f"No rows are left of the {len(table):,}: {_why_empty(selection, spec)}")
     learner = _Learner(selection, contrasts, generators or {}, dict(levels or {}))
     designs = {part: learner.design(terms) for part, terms in spec.parts.items()}
-    random = {part: found for part, terms in spec.parts.items() if (found := learner.random(terms))}
+    random = {
+        part: tuple(replace(design, part=part) if i else design for design in found)
+        for i, (part, terms) in enumerate(spec.parts.items())
+        if (found := learner.random(terms))
+    }
     learner.check_contrasts()
     for label in spec.responses:
         if isinstance(value := selection.values[label], Factor):
@@ -177,6 +183,10 @@ class _Learner:
                 raise ArgumentError(
                     f"A smooth cannot be a random slope, as in {term}. Use by= with allPen=TRUE."
                 )
+            structure: Structure = "full" if term.correlated else "diagonal"
+            if term.autoregressive:
+                structure = "ar1"
+                check_times(term, self.selection.values[term.effects.labels[0]])
             design = self.design(term.effects)
             grouping = Grouping.learn(term.group, self.selection.values)
             name = ":".join(term.group)
@@ -185,7 +195,7 @@ class _Learner:
                     name,
                     design.names,
                     grouping.levels,
-                    "full" if term.correlated else "diagonal",
+                    structure,
                     term,
                     design,
                     grouping,

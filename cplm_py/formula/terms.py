@@ -11,6 +11,9 @@ from cplm_py.formula.syntax import Call, Literal, Name, Node, Operation, Sum, de
 
 MAX_TERMS = 5_000
 SMOOTHERS = ("tp", "bsp", "sp2d")
+#: glmmTMB's names for the covariance of a term's effects.
+_STRUCTURES = ("us", "diag", "ar1")
+_UNSUPPORTED = ("cs", "homcs", "toep", "homtoep", "ou", "gau", "mat", "rr", "homdiag", "hetar1")
 
 #: The labels of the variables that a term multiplies.
 Term = tuple[str, ...]
@@ -23,8 +26,11 @@ class RandomTerm:
     effects: Terms
     group: Term
     correlated: bool = True
+    autoregressive: bool = False  # the effects are those of successive times
 
     def __str__(self) -> str:
+        if self.autoregressive:
+            return f"ar1(0 + {self.effects.labels[0]} | {':'.join(self.group)})"
         return f"({self.effects} {'|' if self.correlated else '||'} {':'.join(self.group)})"
 
 
@@ -112,6 +118,8 @@ class _Algebra:
                 return list(found)
             case Operation("(", (Operation("|" | "||") as bar,)):
                 return [self.variable(label) for label in self.random_terms(bar)]
+            case Call(name, (Operation("|" | "||") as bar,)) if name in _STRUCTURES + _UNSUPPORTED:
+                return [self.variable(label) for label in self.random_terms(bar, name)]
             case Operation("(" | "+", (inner,)):
                 return self.expand(inner, adding)
             case Operation("-", (inner,)):
@@ -143,12 +151,25 @@ class _Algebra:
             self.limit(len(terms), exponent)
         return terms
 
-    def random_terms(self, bar: Operation) -> list[str]:
+    def random_terms(self, bar: Operation, structure: str = "us") -> list[str]:
+        if structure in _UNSUPPORTED:
+            raise self.error(
+                f"The covariance structure {structure}() is not available. There are (x | g), "
+                "diag(x | g) and ar1(0 + f | g).",
+                bar,
+            )
         effects = expand_terms(bar.operands[0], self.text)
         if effects.random or effects.offsets or not (effects.terms or effects.intercept):
             raise self.error("A random term needs effects before its bar, and only effects.", bar)
+        if structure == "ar1" and (effects.intercept or list(map(len, effects.terms)) != [1]):
+            raise self.error(
+                "ar1() takes one factor of times and no intercept, as in ar1(0 + factor(t) | g).",
+                bar,
+            )
         terms = [
-            RandomTerm(effects, group, bar.operator == "|")
+            RandomTerm(
+                effects, group, bar.operator == "|" and structure != "diag", structure == "ar1"
+            )
             for group in self.groups(bar.operands[1])
         ]
         self.random |= {str(term): term for term in terms}

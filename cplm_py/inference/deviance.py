@@ -12,7 +12,7 @@ from scipy import special
 from cplm_py._errors import ArgumentError
 from cplm_py._types import IntArray
 from cplm_py.fitting.fixed import FixedSolution
-from cplm_py.fitting.laplace import at_maximum
+from cplm_py.fitting.laplace import LaplaceSolution, at_maximum
 from cplm_py.fitting.model import Model
 from cplm_py.inference.anova import chi_square_tail, describe, drop_each, droppable
 from cplm_py.inference.prediction import frame_for, on_rows
@@ -178,7 +178,9 @@ def drop_one(model: Model, scope: Any, k: float, test: str) -> pd.DataFrame:
     if model.conventions.drops_by_deviance and has_deviance_tests(model):
         table = drop_each_deviance(model, scope, k)
     else:
-        table = drop_each(at_maximum(model) if model.effects else model, scope, k)
+        table = drop_each(
+            at_maximum(model) if isinstance(model.solution, LaplaceSolution) else model, scope, k
+        )
     if test == "F":
         aic = table["AIC"]
         table = drop_each_f(model, scope)

@@ -21,7 +21,7 @@ from cplm_py.engines.control import Control
 from cplm_py.engines.estimate import Pilot
 from cplm_py.engines.mixed.laplace import Marginal
 from cplm_py.engines.mixed.search import climb, off_boundary
-from cplm_py.engines.mixed.variance_terms import lower_root
+from cplm_py.engines.mixed.variance_terms import VarianceTerm, lower_root
 from cplm_py.fitting.fixed import warn_if_stopped
 from cplm_py.fitting.laplace import LaplaceSolution, at_maximum, weights_repeat_rows
 from cplm_py.fitting.model import Model
@@ -53,14 +53,15 @@ class Spread:
 def spreads(model: Model) -> dict[str, Spread]:
     """The parameters of the effects' covariances, under lme4's names."""
     found = {}
-    for group, blocks in model.groups.items():
-        for i in blocks:
-            names = model.variance_names(i)
-            for j, k in itertools.combinations_with_replacement(range(len(names)), 2):
-                if j == k:
-                    found[f"sd_{names[j]}|{group}"] = Spread(i, j)
-                elif model.random_designs[i].structure == "full":
-                    found[f"cor_{names[k]}.{names[j]}|{group}"] = Spread(i, j, k)
+    for i in itertools.chain(*model.groups.values()):
+        design = model.random_designs[i]
+        prefix = f"{design.part}_" if design.part else ""
+        names = model.variance_names(i)
+        for j, k in itertools.combinations_with_replacement(range(len(names)), 2):
+            if j == k and not (j and design.structure == "ar1"):
+                found[f"{prefix}sd_{names[j]}|{design.name}"] = Spread(i, j)
+            elif j != k and design.structure in ("full", "ar1"):
+                found[f"{prefix}cor_{names[k]}.{names[j]}|{design.name}"] = Spread(i, j, k)
     return found
 
 
@@ -139,6 +140,8 @@ class _Profiler:
         term = self.marginal.terms[spread.block]
         span = self.marginal.spans[spread.block]
         units = np.linalg.norm(term.scale, axis=1)
+        if term.structure == "ar1" and spread.other is not None:
+            return self._holding(span.start + 1, math.asin(value))
         if term.structure != "full":
             return self._holding(span.start + spread.effect, value / units[spread.effect])
         # With these effects first in the Cholesky factor, the constraint is linear.
@@ -152,6 +155,7 @@ class _Profiler:
             own[1] = math.hypot(*own[1:3])
             basis = np.delete(basis, 2, axis=0)
             own = np.delete(own, 2)
+        assert isinstance(term, VarianceTerm)
         terms = list(self.marginal.terms)
         restore = np.linalg.solve(term.scale, np.diag(units)[:, order])
         terms[spread.block] = replace(term, basis=restore @ basis)
@@ -169,7 +173,7 @@ class _Profiler:
         term = self.marginal.terms[spread.block]
         if math.isnan(centre):
             return -1.0, 1.0
-        levels, width = self.model.effects[spread.block].shape
+        width, levels = self.marginal.layout.shapes[spread.block]
         error = 1 / math.sqrt(levels * (width if term.structure == "scalar" else 1))
         if spread.other is None:
             error *= centre + float(np.linalg.norm(term.scale[spread.effect]))

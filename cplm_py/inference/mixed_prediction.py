@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,7 +14,9 @@ from scipy import special
 
 from cplm_py._arguments import choice, flag, generator, number, whole
 from cplm_py._errors import ArgumentError, listing, warn
+from cplm_py._matrix import RandomBlock
 from cplm_py._types import Array, Seed
+from cplm_py.engines.mixed.autoregression import draw_series
 from cplm_py.families import jet
 from cplm_py.families.base import Quantity
 from cplm_py.families.jet import Jet
@@ -26,6 +30,8 @@ from cplm_py.inference.probabilities import predict_any
 
 #: Gauss-Hermite nodes for a mean over groups: exact to 1e-10 for exp(b) with a variance up to 25.
 _NODES = 40
+#: Those for the other parts, on which a prediction depends less steeply.
+_OTHER_NODES = 16
 
 
 def _identity(term: RandomTerm) -> tuple[object, ...]:
@@ -61,27 +67,38 @@ def conditioning(model: Model, re_form: Any) -> Model:
     return replace(model, given=tuple(kept_blocks(model.random_designs, re_form)))
 
 
-def _unexplained_spread(model: Model, frame: Frame) -> Array:
-    """Each row's standard deviation from the effects that are not conditioned on, or are new."""
-    variance = np.zeros(len(frame))
+def _unexplained_spreads(model: Model, frame: Frame) -> dict[int, Array]:
+    """By predictor, each row's standard deviation from effects that are new or not given."""
+    variances: dict[int, Array] = {}
     given = model.conditioned(frame)
-    for i, block in frame.random.get(model.mean_name, {}).items():
+    for i, block in frame.blocks.items():
         if model.random_designs[i].term:
-            own = np.einsum("ij,ij->i", block.values @ model.variances[i], block.values)
-            variance += own * (block.codes < 0) if i in given else own
-    return np.sqrt(np.maximum(variance, 0.0))
+            width = block.values.shape[1]
+            own = np.einsum(
+                "ij,ij->i", block.values @ model.variances[i][:width, :width], block.values
+            )
+            k = model.predictor_of(i)
+            variances[k] = variances.get(k, 0.0) + (own * (block.codes < 0) if i in given else own)
+    return {k: np.sqrt(np.maximum(x, 0.0)) for k, x in variances.items()}
 
 
 def _average(model: Model, quantity: Quantity, frame: Frame, eta: Sequence[Jet]) -> Jet:
     """The quantity's mean over the effects that the fit does not condition on."""
     rows = rows_of(model, frame)
-    spread = _unexplained_spread(model, frame)
-    nodes, weights = special.roots_hermitenorm(_NODES)
+    probe = quantity.scaled(rows, [Jet.variable(x.value, k, 1) for k, x in enumerate(eta)])
+    spreads = {k: x for k, x in _unexplained_spreads(model, frame).items() if k in probe.gradient}
+    rules = [
+        zip(*special.roots_hermitenorm(_OTHER_NODES if k else _NODES), strict=True) for k in spreads
+    ]
     total = Jet(np.zeros(len(rows)))
     mass = np.zeros(len(rows))
-    for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-        moved = eta[0] + model.solution.from_normal(model, node * spread)
-        at = quantity.back(quantity.scaled(rows, [moved, *eta[1:]]))
+    for corner in itertools.product(*rules):
+        moved = list(eta)
+        weight = 1.0
+        for (k, spread), (node, share) in zip(spreads.items(), corner, strict=True):
+            moved[k] = eta[k] + model.solution.from_normal(model, node * spread)
+            weight *= share / math.sqrt(2 * math.pi)
+        at = quantity.back(quantity.scaled(rows, moved))
         valid = ~np.isnan(np.broadcast_to(at.value, len(rows)))
         total += jet.where(valid, at, 0.0) * weight
         mass += valid * weight
@@ -90,11 +107,15 @@ def _average(model: Model, quantity: Quantity, frame: Frame, eta: Sequence[Jet])
 
 def without_groups(model: Model) -> Model:
     """The model, for new data that need not name the groups on which it does not condition."""
-    designs = tuple(
-        design if model.given is None or i in model.given else design.ungrouped()
-        for i, design in enumerate(model.random_designs)
-    )
-    return replace(model, blueprint=replace(model.blueprint, random={model.mean_name: designs}))
+    blueprint = model.blueprint
+    random = {
+        part: tuple(
+            design if model.given is None or i in model.given else design.ungrouped()
+            for i, design in blueprint.random_in(part).items()
+        )
+        for part in blueprint.random
+    }
+    return replace(model, blueprint=replace(blueprint, random=random))
 
 
 def _ends(quantity: Quantity, centre: Array, margin: Array) -> tuple[Array, Array]:
@@ -170,28 +191,38 @@ def predict(
     return predict_any(view, newdata, supplied, **rest, random=view.given, allow_new_levels=new)
 
 
-def draw_effects(model: Model, frame: Frame, rng: np.random.Generator) -> Array:
-    """For each row, the sum of fresh effects for the groups that are new or not conditioned on."""
-    added = np.zeros(len(frame))
+def _fresh_effects(block: RandomBlock, covariance: Array, rng: np.random.Generator) -> Array:
+    """What one draw of a block's effects adds to each of its rows."""
+    levels, codes = np.unique(block.codes, return_inverse=True)
+    sd = np.sqrt(np.diag(covariance))
+    if block.structure == "ar1":
+        rho = covariance[0, 1] / covariance[0, 0] if sd[0] else 0.0
+        return np.asarray(sd[0] * draw_series(levels, block.times, rho, rng)[codes])
+    unit = np.where(sd > 0, sd, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
+    root = sd[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+    effects = rng.standard_normal((len(levels), len(root))) @ root.T
+    return np.asarray(np.einsum("ij,ij->i", block.values, effects[codes]))
+
+
+def draw_effects(model: Model, frame: Frame, rng: np.random.Generator) -> dict[int, Array]:
+    """By predictor, the sum of fresh effects for the groups that are new or not conditioned on."""
+    added: dict[int, Array] = {}
     given = model.conditioned(frame)
-    for i, block in frame.random.get(model.mean_name, {}).items():
+    for i, block in frame.blocks.items():
         fresh = np.flatnonzero((block.codes < 0) | (i not in given))
         if fresh.size:
-            levels, codes = np.unique(block.codes[fresh], return_inverse=True)
-            sd = np.sqrt(np.diag(model.variances[i]))
-            unit = np.where(sd > 0, sd, 1.0)
-            values, vectors = np.linalg.eigh(model.variances[i] / np.outer(unit, unit))
-            root = sd[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
-            effects = rng.standard_normal((len(levels), len(root))) @ root.T
-            added[fresh] += np.einsum("ij,ij->i", block.values[fresh], effects[codes])
-    return model.solution.from_normal(model, added)
+            sums = added.setdefault(model.predictor_of(i), np.zeros(len(frame)))
+            sums[fresh] += _fresh_effects(block.take(fresh), model.variances[i], rng)
+    return {k: model.solution.from_normal(model, x) for k, x in added.items()}
 
 
 def draw_response(model: Model, frame: Frame, rng: np.random.Generator) -> Array:
     """One response for each row; NaN where the fresh effects leave the link's range."""
     rows = rows_of(model, frame)
     eta = model.predictors(frame)
-    eta[0] = eta[0] + draw_effects(model, frame, rng)
+    for k, added in draw_effects(model, frame, rng).items():
+        eta[k] = eta[k] + added
     valid = np.isfinite(np.broadcast_to(model.family.mean(rows, eta).value, len(frame)))
     y = np.full(len(frame), np.nan)
     y[valid] = model.family.sample(rng, rows.take(valid), [x[valid] for x in eta])

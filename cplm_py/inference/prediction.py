@@ -42,9 +42,10 @@ def delta_variance(model: Model, frame: Frame, quantity: Jet) -> Array:
                 )
             elif names[i] not in model.blueprint.designs:
                 fixed[:, spans[i]] = slope[rows, None]
-        for i, block in blocks.items() if 0 in slopes else ():
-            some = block.take(rows)
-            random[i] = replace(some, values=some.values * slopes[0][rows, None])
+        for i, block in blocks.items():
+            if (k := model.predictor_of(i)) in slopes:
+                some = block.take(rows)
+                random[i] = replace(some, values=some.values * slopes[k][rows, None])
         variance[rows] = model.solution.covariance_of(model, Combination(fixed, random), True)
     return np.maximum(variance, 0.0)
 

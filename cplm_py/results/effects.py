@@ -19,30 +19,34 @@ from cplm_py.results.fit import Fit
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class EffectsFit(Fit):
-    """A fitted model whose mean has random effects or smooths."""
+    """A fitted model with random effects or smooths."""
 
     def fixef(self, part: str | None = None) -> pd.Series:
         """The fixed coefficients, as `coef`."""
         return self.coef(part)
 
-    def ranef(self, condVar: bool = False) -> dict[str, pd.DataFrame]:
+    def ranef(self, condVar: bool = False, *, part: str | None = None) -> dict[str, pd.DataFrame]:
         """The random effects: for each group, a frame with a row for each level.
 
         With `condVar`, columns such as ``var((Intercept))`` and ``cov((Intercept), x)`` follow,
-        which hold the effects' variances given the data.
+        which hold the effects' variances given the data. `part` is by default the mean.
         """
-        return effects_by_group(self._model, flag("condVar", condVar))
+        return effects_by_group(self._model, flag("condVar", condVar), part)
 
-    def VarCorr(self) -> dict[str, pd.DataFrame]:
-        """The covariance matrix of each group's effects. A smooth has one variance."""
-        return covariances_by_group(self._model)
+    def VarCorr(self, part: str | None = None) -> dict[str, pd.DataFrame]:
+        """The covariance matrix of each group's effects in a part. A smooth has one variance."""
+        return covariances_by_group(self._model, part)
 
-    def group_coef(self) -> dict[str, pd.DataFrame]:
+    def group_coef(self, part: str | None = None) -> dict[str, pd.DataFrame]:
         """Each level's own coefficients, fixed plus random, as lme4's ``coef`` gives them."""
-        return coefficients_by_group(self._model)
+        return coefficients_by_group(self._model, part)
 
     def plot_ranef(self, which: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
-        """Draw a caterpillar plot of each effect of the groups in `which`, and return the axes."""
+        """Draw a caterpillar plot of each effect of the groups in `which`, and return the axes.
+
+        Outside the mean, a group has its part's prefix, as in ``"zero_g"``. An autoregression is
+        drawn as its groups' paths.
+        """
         return plot_ranef(self._model, which, level, ax)
 
     def predict(

@@ -25,22 +25,30 @@ class MixedFit(EffectsFit):
     """A mixed model whose marginal likelihood was maximised."""
 
     @property
+    def _integrates(self) -> bool:
+        """Whether anything is integrated out, which a `glmm` need not have."""
+        return isinstance(self._model.solution, LaplaceSolution)
+
+    @property
     def _mixed(self) -> MixedEstimate:
         return self._model.solution_as(LaplaceSolution).mixed
 
     @property
     def nAGQ(self) -> int:
         """The quadrature's nodes in each dimension; 1 is Laplace's approximation."""
-        return self._mixed.approximation.nodes
+        return self._mixed.approximation.nodes if self._integrates else 1
 
     @property
     def curvature(self) -> str:
         """The information that scales the approximation: "expected" or "observed"."""
-        return "observed" if self._mixed.approximation.observed else "expected"
+        observed = not self._integrates or self._mixed.approximation.observed
+        return "observed" if observed else "expected"
 
     @property
     def singular(self) -> bool:
         """Whether a variance is zero, or some effects are perfectly correlated."""
+        if not self._integrates:
+            return False
         pairs = zip(self._mixed.terms, self._mixed.parameters, strict=True)
         return any(term.null_axes(x).any() for term, x in pairs)
 
@@ -78,6 +86,8 @@ class MixedFit(EffectsFit):
             return mixed_intervals.percentiles(self._model, parm, level, nsim, seed, progress)
         if any(x is not None for x in (nsim, seed, progress)):
             raise ArgumentError('nsim, seed and progress go with method="boot".')
+        if not self._integrates:
+            return Fit.confint(self, parm, level, method=method)
         return mixed_intervals.confint(self._model, parm, level, method == "profile")
 
     def bootstrap(

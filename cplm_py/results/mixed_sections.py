@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -48,25 +49,26 @@ def fixed_section(model: Model, part: str, title: str) -> Section:
     return Section(f"{title} none") if table.empty else Section(title, format_coefficients(table))
 
 
-def random_section(model: Model, title: str = "Random effects:") -> list[Section]:
-    """The variances and correlations, then the counts of rows and levels."""
-    rows: list[tuple[str, str, float, str]] = []
-    for group, blocks in model.groups.items():
+def _variance_rows(model: Model, predictor: str) -> Iterator[tuple[str, str, float, str]]:
+    for group, blocks in model.groups_in(predictor).items():
         for i in blocks:
             matrix = model.variances[i]
             sd = np.sqrt(np.diag(matrix))
-            for j, name in enumerate(model.variance_names(i)):
-                earlier = range(j if model.random_designs[i].structure == "full" else 0)
+            structure = model.random_designs[i].structure
+            names = model.variance_names(i)
+            if structure == "ar1":
+                rho = f"{matrix[0, 1] / matrix[0, 0]:6.3f}" if sd[0] else "    NA"
+                yield group, names[0], matrix[0, 0], f"{rho} (ar1)"
+                continue
+            for j, name in enumerate(names):
                 shown = (
                     f"{matrix[j, k] / (sd[j] * sd[k]):6.3f}" if sd[j] * sd[k] else "    NA"
-                    for k in earlier
+                    for k in range(j if structure == "full" else 0)
                 )
-                rows.append(("" if j else group, name, matrix[j, j], " ".join(shown)))
-    residual = model.phi if model.pearson is None else model.pearson
-    if rows and residual is not None:
-        rows.append(("Residual", "", residual, ""))
-    if not rows:
-        return []
+                yield "" if j else group, name, matrix[j, j], " ".join(shown)
+
+
+def _variance_table(rows: list[tuple[str, str, float, str]]) -> pd.DataFrame:
     groups, names, variances, correlations = map(list, zip(*rows, strict=True))
     columns = [
         _left(" Groups", [f" {group}" for group in groups]),
@@ -75,11 +77,40 @@ def random_section(model: Model, title: str = "Random effects:") -> list[Section
         _left("Std.Dev.", format_numbers(np.sqrt(variances), 5)),
         *([_left("Corr", correlations)] if any(correlations) else []),
     ]
-    counts = "; ".join(f"{name}, {len(table)}" for name, table in effects_by_group(model).items())
-    return [
-        Section(title, pd.DataFrame(dict(columns)), index=False),
-        Section(f"Number of obs: {model.nobs:.10g}" + (f", groups: {counts}" if counts else "")),
-    ]
+    return pd.DataFrame(dict(columns))
+
+
+def random_section(
+    model: Model,
+    title: str = "Random effects:",
+    titles: Mapping[str, str] | None = None,
+    residual: bool = True,
+) -> list[Section]:
+    """Each part's variances and correlations, then the counts of rows and levels.
+
+    `titles` head the parts' tables, by predictor. With `residual`, the dispersion ends the mean's.
+    """
+    sections: list[Section] = []
+    dispersion = model.phi if model.pearson is None else model.pearson
+    for predictor in model.blueprint.random:
+        rows = list(_variance_rows(model, predictor))
+        heading = f"Random effects in the {predictor} part:"
+        if predictor == model.mean_name:
+            heading = title
+            if residual and dispersion is not None:
+                rows.append(("Residual", "", dispersion, ""))
+        if titles is not None:
+            heading = titles[predictor] if sections else f"{title}\n\n{titles[predictor]}"
+        sections.append(Section(heading, _variance_table(rows), index=False))
+    if not sections:
+        return []
+    sizes = {
+        name: len(table)
+        for part in model.parts()
+        for name, table in effects_by_group(model, part=part.name).items()
+    }
+    counts = "; ".join(f"{name}, {size}" for name, size in sizes.items())
+    return [*sections, Section(f"Number of obs: {model.nobs:.10g}, groups: {counts}")]
 
 
 def quadrature_remark(found: MixedEstimate) -> str:

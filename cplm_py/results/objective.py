@@ -60,10 +60,14 @@ class MixedObjective:
             else:
                 names.append(labels[name])
             maps.append(basis.expansion()[basis.kept] if basis else np.eye(1))
-        [designs] = blueprint.random.values()
-        for design, term in zip(designs, marginal.terms, strict=True):
+        for design, term in zip(blueprint.random_designs, marginal.terms, strict=True):
+            prefix = f"{design.part}_" if design.part else ""
+            if design.structure == "ar1":
+                names += [f"{prefix}{design.name}.{x}" for x in ("sd", "asin(rho)")]
+                maps.append(np.diag([term.scale[0, 0], 1.0]))
+                continue
             own, rows, columns = zip(*_factor_entries(design), strict=True)
-            names += own
+            names += [prefix + name for name in own]
             maps.append((term.scale @ term.basis)[:, rows, columns].T)
         lower, upper = marginal.bounds()
         free = lower < upper

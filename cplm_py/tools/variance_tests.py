@@ -18,7 +18,6 @@ from cplm_py._types import Array, Seed
 from cplm_py.engines.blocks import MemorySource
 from cplm_py.engines.control import Control, Maximum
 from cplm_py.engines.estimate import Pilot, estimate
-from cplm_py.engines.mixed.effects import Layout
 from cplm_py.engines.mixed.estimate import conclude
 from cplm_py.engines.mixed.laplace import Marginal
 from cplm_py.engines.mixed.restarts import search
@@ -131,17 +130,18 @@ class _Null:
         kept = [i for i in range(len(model.random_designs)) if i not in tested]
         effects = [0 * b for b in model.effects]
         variances = [0 * v for v in model.variances]
-        parameters = [0 * x for x in solution.mixed.parameters]
+        parameters = [
+            t.scaled(x, 0.0)
+            for t, x in zip(self.full.terms, solution.mixed.parameters, strict=True)
+        ]
         self.smaller = None
         theta = solution.mixed.x[:size]
         if kept:
-            blocks = [self.full.random[i] for i in kept]
-            terms = [self.full.terms[i] for i in kept]
-            self.smaller = replace(self.full, random=blocks, terms=terms, layout=Layout(blocks))
+            self.smaller = self.full.with_blocks(kept)
             x = np.concatenate([theta, *(solution.mixed.parameters[i] for i in kept)])
             if (reached := _maximised(self.smaller, x)) is None:
                 raise DataError("The likelihood is not finite without these terms.")
-            mixed = conclude(*reached, solution.mixed.approximation)
+            mixed = conclude(*reached, replace(solution.mixed.approximation, joint_errors=False))
             found = mixed.estimate
             self.x = mixed.x
             for j, i in enumerate(kept):
@@ -209,6 +209,8 @@ def _f_test(model: Model, full: Marginal, tested: Sequence[int], ratio: float) -
     normal = model.family.support == "real"
     if model.family.support == "amount":
         return _Row(), "There is no F test, since it would depend on the response's units."
+    if "disp" in model.blueprint.designs or any(z.part or z.times for z in full.random):
+        return _Row(), "There is no F test, since it needs independent effects in the mean alone."
     x = full.matrices[0]
     block = full.block
     n = model.nobs
@@ -259,10 +261,12 @@ def ranef_test(
     Parameters
     ----------
     fit : fitted model
-        From `lmer`, `glmer`, `hglm` or `cpglmm`. It is refitted by maximum likelihood if need be.
+        From `lmer`, `glmer`, `hglm`, `cpglmm` or `glmm`. If need be, it is refitted by maximum
+        likelihood.
     term : str, optional
-        A group, as named in `VarCorr`, or a random term such as ``"(0 + x | g)"``. By default all
-        the groups are tested together; or all the smooths, if there are no groups.
+        A group, as named in `VarCorr`, or a random term such as ``"(0 + x | g)"``. Outside the
+        mean, a group has its part's prefix, as in ``"zero_g"``. By default all the groups are
+        tested together; or all the smooths, if there are no groups.
     nsim : int, optional
         The bootstrap's draws; 0 for none. The default is 199, or none if weights repeat rows.
     seed : int or Generator, optional
@@ -282,9 +286,12 @@ def ranef_test(
     """
     if not isinstance(fit, MixedFit):
         raise ArgumentError(
-            f"ranef_test() needs a fit of lmer, glmer, hglm or cpglmm, not {type(fit).__name__}."
+            "ranef_test() needs a fit of lmer, glmer, hglm, cpglmm or glmm, not "
+            f"{type(fit).__name__}."
         )
     model = model_of(fit)
+    if not model.effects:
+        raise ArgumentError("The model has no random effects to test.")
     tested = _tested_blocks(model, term)
     model.rows("ranef_test()")
     repeats = weights_repeat_rows(model)
@@ -315,9 +322,8 @@ def ranef_test(
         (f"The bootstrap has {len(draws):,} draws." if count else ""),
         ("There is no bootstrap, since the weights act as repeats of rows." if repeats else ""),
     )
-    labels = dict.fromkeys(
-        str(model.random_designs[i].term or model.random_designs[i].name) for i in tested
-    )
+    designs = [model.random_designs[i] for i in tested]
+    labels = dict.fromkeys(f"{x.term or x.name}{x.where}" for x in designs)
     return RanefTest(
         pd.DataFrame([f_row, _boundary_test(ratio, df), simulated], ["F", "LRT", "bootstrap"]),
         tuple(labels),

@@ -1,25 +1,19 @@
-"""The random effects' design A = Z Lambda, and the curvature H = I + A'WA (Bates et al., 2015).
+"""The effects' design A = Z Lambda, their prior Q, and the curvature H (Bates et al., 2015).
 
-The vector u holds the effects of the blocks with several levels, in the order of elimination,
-and then a dense border: those of the blocks with one level, which are smooths.
+Each block adds to one predictor, so A has a part A_j for each, and H = Q + sum of A_j' W_jk A_k.
 """
 
 from __future__ import annotations
 
-import itertools
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from cplm_py._matrix import Coded, DesignMatrix, RandomBlock
+from cplm_py._matrix import DesignMatrix
 from cplm_py._types import Array, IntArray
-from cplm_py.engines.likelihood import consecutive
-from cplm_py.engines.mixed.elimination import plan_elimination
+from cplm_py.engines.mixed.layout import Layout
 from cplm_py.engines.mixed.sparse_cholesky import (
     Cholesky,
     factorise,
@@ -27,6 +21,18 @@ from cplm_py.engines.mixed.sparse_cholesky import (
     solve_root,
     upper_root,
 )
+from cplm_py.engines.mixed.structures import Precision
+from cplm_py.families.jet import Pair
+
+#: A value for each row, by predictor.
+ByPredictor = dict[int, Array]
+#: The same by two predictors, the lower first. A pair that is left out is zero.
+ByPair = dict[Pair, Array]
+
+
+def pair(j: int, k: int) -> Pair:
+    """The key of two predictors."""
+    return (j, k) if j <= k else (k, j)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,208 +65,172 @@ class Curvature:
         return np.asarray(self.grouped.quadratic(grouped) + (reduced**2).sum(axis=0))
 
 
-@dataclass(frozen=True, eq=False)
-class _Cells:
-    """The pairs of levels that occur in two blocks, which may be the same block."""
+class Inverse:
+    """The elements of H^-1 at which H itself has entries."""
 
-    first: int
-    second: int
-    codes: IntArray  # each row's pair
-    levels: tuple[IntArray, IntArray]  # each pair's level in either block
+    def __init__(self, layout: Layout, curvature: Curvature) -> None:
+        self.layout = layout
+        self.coupling = curvature.coupling
+        self.grouped = curvature.grouped.selected_inverse(layout.plan)  # of K, by slot
+        self.border = invert_root(curvature.root)
 
-
-def _cells(blocks: Sequence[RandomBlock], i: int, j: int) -> _Cells:
-    a = blocks[i]
-    b = blocks[j]
-    if i == j:
-        return _Cells(i, j, a.codes, (np.arange(a.n_levels),) * 2)
-    keys, codes = np.unique(a.codes.astype(np.int64) * b.n_levels + b.codes, return_inverse=True)
-    return _Cells(i, j, codes, (keys // b.n_levels, keys % b.n_levels))
-
-
-class Layout:
-    """Where each effect stands in u, and each product of two in H. It depends only on the codes.
-
-    `flat` names the blocks whose effects have no prior, as the coefficients have none in REML.
-    """
-
-    def __init__(self, blocks: Sequence[RandomBlock], flat: Sequence[int] = ()) -> None:
-        self.codes = [block.codes for block in blocks]
-        self.shapes = [(block.values.shape[1], block.n_levels) for block in blocks]
-        self.grouped = [i for i, block in enumerate(blocks) if block.n_levels > 1]
-        self.border = [i for i, block in enumerate(blocks) if block.n_levels == 1]
-        order = self.grouped + self.border
-        spans = dict(zip(order, consecutive(math.prod(self.shapes[i]) for i in order), strict=True))
-        self.size = spans[order[-1]].stop
-        self.split = spans[self.border[0]].start if self.border else self.size
-        nodes = [np.arange(self.size)[spans[i]].reshape(x) for i, x in enumerate(self.shapes)]
-        cells = [
-            _cells(blocks, *ij) for ij in itertools.combinations_with_replacement(self.grouped, 2)
-        ]
-        products = [
-            (c, e, f, nodes[c.first][e, c.levels[0]], nodes[c.second][f, c.levels[1]])
-            for c in cells
-            for e in range(self.shapes[c.first][0])
-            for f in range(e if c.first == c.second else 0, self.shapes[c.second][0])
-        ]
-        rows, columns = (
-            np.concatenate([np.empty(0, int), *(p[k] for p in products)]) for k in (3, 4)
+    def at(self, a: IntArray, b: IntArray, slots: IntArray | None = None) -> Array:
+        """Those at these places in u, which are all in one block."""
+        split = self.layout.split
+        if a.size and a[0] >= split:
+            return np.asarray(self.border[a - split, b - split])
+        own = self.grouped[self.layout.plan.slots(a, b) if slots is None else slots]
+        if not len(self.border):
+            return np.asarray(own)
+        return np.asarray(
+            own + np.einsum("ij,ij->i", self.coupling[a] @ self.border, self.coupling[b])
         )
-        self.plan = plan_elimination(self.split, rows, columns)
-        places = np.concatenate([self.plan.places, np.arange(self.split, self.size)])
-        #: By block, (effects, levels): the places in u.
-        self.places = [places[x] for x in nodes]
-        #: Each pair of blocks' cells, an effect of either block, and the cells' slots in K.
-        self.products = [
-            (c, e, f, self.plan.slots(places[a], places[b])) for c, e, f, a, b in products
-        ]
-        self.diagonal = self.plan.slots(np.arange(self.split), np.arange(self.split))
-        #: The prior precision of each element of u.
-        self.precision = np.ones(self.size)
-        for i in flat:
-            self.precision[self.places[i]] = 0.0
 
-    @property
-    def single_factor(self) -> bool:
-        """Whether every block has the same levels, and more than one."""
-        return not self.border and all(np.array_equal(x, self.codes[0]) for x in self.codes[1:])
-
-    def in_border(self, block: int) -> slice:
-        """A border block's place within the border."""
-        first = int(self.places[block][0, 0]) - self.split
-        return slice(first, first + self.shapes[block][0])
-
-    def on_rows(self, block: int, per_level: Array) -> Array:
-        """Values for (..., levels) as values for (..., rows); one level stays one column."""
-        return per_level if block in self.border else per_level.take(self.codes[block], axis=-1)
-
-    def level_sums(self, block: int, columns: Array, weights: Array) -> Array:
-        """The weighted sums in each level of (effects, rows), as (effects, levels)."""
-        if block in self.border:
-            return (columns @ weights)[:, None]
-        codes = self.codes[block]
-        levels = self.shapes[block][1]
-        return np.array([np.bincount(codes, column * weights, levels) for column in columns])
-
-    def combine(self, block: int, columns: Array, effects: Array) -> Array:
-        """For each row, its (effects, rows) columns times its level's (effects, levels)."""
-        if block in self.border:
-            return effects[:, 0] @ columns
-        return np.asarray(np.einsum("ei,ei->i", columns, self.on_rows(block, effects)))
-
-    @cached_property
-    def indicators(self) -> dict[int, DesignMatrix]:
-        """For each grouped block, its levels' indicator columns."""
-        return {
-            i: DesignMatrix(
-                np.empty((0, len(self.codes[i]))),
-                np.empty(0, dtype=np.intp),
-                (Coded(self.codes[i], sparse.eye_array(self.shapes[i][1], format="csr")),),
-                self.shapes[i][1],
-            )
-            for i in self.grouped
-        }
+    def by_level(self, block: int) -> Array:
+        """Each level's diagonal block, as (levels, effects, effects)."""
+        places = self.layout.places[block].T
+        rows, columns = np.broadcast_arrays(places[:, :, None], places[:, None, :])
+        return self.at(rows.ravel(), columns.ravel()).reshape(rows.shape)
 
 
 class Loadings:
-    """The matrix A, as one (effects, rows) array for each block."""
+    """A, as one (effects, rows) array for each block, and the precisions that are not I."""
 
-    def __init__(self, layout: Layout, columns: Sequence[Array]) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        columns: Sequence[Array],
+        precisions: Mapping[int, Precision] | None = None,
+    ) -> None:
         self.layout = layout
         self.columns = list(columns)
-        self.border = np.vstack([columns[0][:0], *(columns[i] for i in layout.border)])
-        for i in layout.border:  # views, so that a smooth's columns are held once
-            self.columns[i] = self.border[layout.in_border(i)]
+        self.precisions = precisions or {}
+        #: By predictor, its blocks' columns in the border.
+        self.borders: ByPredictor = {}
+        for k, span in layout.border_spans.items():
+            own = [i for i in layout.border if layout.owners[i] == k]
+            self.borders[k] = np.vstack([columns[i] for i in own])
+            for i in own:  # views, so that a smooth's columns are held once
+                self.columns[i] = self.borders[k][layout.in_border(i, span.start)]
 
-    def times(self, u: Array) -> Array:
-        """A u."""
+    def prior_times(self, u: Array) -> Array:
+        """Q u."""
+        product = self.layout.precision * u
+        for i, precision in self.precisions.items():
+            places, pattern, _ = self.layout.structured[i]
+            product[places] = pattern.times(precision.entries, u[places])
+        return np.asarray(product)
+
+    def times(self, u: Array) -> ByPredictor:
+        """A_j u, for each predictor that has effects."""
         layout = self.layout
-        pieces = [layout.combine(i, x, u[layout.places[i]]) for i, x in enumerate(self.columns)]
-        return np.asarray(sum(pieces[1:], pieces[0]))
+        sums: ByPredictor = {}
+        for i, (k, x) in enumerate(zip(layout.owners, self.columns, strict=True)):
+            piece = layout.combine(i, x, u[layout.places[i]])
+            sums[k] = sums[k] + piece if k in sums else piece
+        return sums
 
-    def transposed_times(self, values: Array) -> Array:
-        """A' values."""
-        product = np.empty(self.layout.size)
-        for i, x in enumerate(self.columns):
-            product[self.layout.places[i]] = self.layout.level_sums(i, x, values)
+    def transposed_times(self, values: Mapping[int, Array]) -> Array:
+        """The sum of A_j' values[j]."""
+        layout = self.layout
+        product = np.zeros(layout.size)
+        for i, (k, x) in enumerate(zip(layout.owners, self.columns, strict=True)):
+            if k in values:
+                product[layout.places[i]] = layout.level_sums(i, x, values[k])
         return product
 
-    def cross(self, weights: Array, x: DesignMatrix | None) -> Array:
-        """A' diag(weights) X, where None is a column of ones."""
+    def cross(self, weights: Mapping[int, Array], x: DesignMatrix | None) -> Array:
+        """The sum of A_j' diag(weights[j]) X, where None is a column of ones."""
         if x is None:
             return self.transposed_times(weights)[:, None]
+        border = np.zeros((self.layout.size - self.layout.split, x.width))
+        for k, span in self.layout.border_spans.items():
+            if k in weights:
+                border[span] = x.cross(weights[k], DesignMatrix.from_array(self.borders[k].T)).T
         product = self._grouped_cross(weights, x)
-        if not len(self.border):
-            return product
-        return np.vstack([product, x.cross(weights, DesignMatrix.from_array(self.border.T)).T])
+        return np.vstack([product, border]) if len(border) else product
 
-    def _grouped_cross(self, weights: Array, x: DesignMatrix) -> Array:
+    def _grouped_cross(self, weights: Mapping[int, Array], x: DesignMatrix) -> Array:
         layout = self.layout
-        product = np.empty((layout.split, x.width))
+        product = np.zeros((layout.split, x.width))
         for i in layout.grouped if x.width else ():
-            for places, column in zip(layout.places[i], self.columns[i], strict=True):
-                product[places] = x.cross(weights * column, layout.indicators[i]).T
+            if (own := weights.get(layout.owners[i])) is not None:
+                for places, column in zip(layout.places[i], self.columns[i], strict=True):
+                    product[places] = x.cross(own * column, layout.indicators[i]).T
         return product
 
-    def curvature(self, weights: Array) -> Curvature | None:
+    def against(self, weights: Mapping[Pair, Array], k: int) -> ByPredictor:
+        """The weights that join predictor k to each that has effects."""
+        return {j: weights[pair(j, k)] for j in self.layout.moving if pair(j, k) in weights}
+
+    def _grouped_part(self, weights: ByPair) -> Cholesky | None:
+        layout = self.layout
+        values = np.zeros(layout.plan.dense_start + layout.plan.n_dense**2)
+        weighted: dict[tuple[int, int], Array] = {}
+        for cells, e, f, slots in layout.products:
+            i = cells.first
+            k = layout.owners[cells.second]
+            if (own := weights.get(pair(layout.owners[i], k))) is not None:
+                if (i, k) not in weighted:
+                    weighted[i, k] = self.columns[i] * own
+                product = weighted[i, k][e] * self.columns[cells.second][f]
+                values[slots] = np.bincount(cells.codes, product, len(slots))
+        values[layout.diagonal] += layout.precision[: layout.split]
+        for i, precision in self.precisions.items():
+            if (slots := layout.structured[i].slots) is not None:
+                values[slots] += precision.entries
+        return factorise(layout.plan, values)
+
+    def curvature(self, weights: ByPair) -> Curvature | None:
         """H for these weights, or None unless it is positive definite."""
         layout = self.layout
-        plan = self.layout.plan
-        values = np.zeros(plan.dense_start + plan.n_dense**2)
-        weighted = {i: self.columns[i] * weights for i in layout.grouped}
-        for cells, e, f, slots in layout.products:
-            product = weighted[cells.first][e] * self.columns[cells.second][f]
-            values[slots] = np.bincount(cells.codes, product, len(slots))
-        values[layout.diagonal] += layout.precision[: layout.split]
-        if (grouped := factorise(plan, values)) is None:
+        if (grouped := self._grouped_part(weights)) is None:
             return None
-        if not len(self.border):
+        if not layout.border:
             return Curvature(grouped, np.empty((layout.split, 0)), np.empty((0, 0)))
-        joint = self._grouped_cross(weights, DesignMatrix.from_array(self.border.T))
+        inner = np.diag(layout.precision[layout.split :])  # only its upper triangle is read
+        joint = np.empty((layout.split, len(inner)))
+        for k, span in layout.border_spans.items():
+            own = self.against(weights, k)
+            joint[:, span] = self._grouped_cross(own, DesignMatrix.from_array(self.borders[k].T))
+            for j, other in layout.border_spans.items():
+                if j in own and other.start <= span.start:
+                    inner[other, span] += self.borders[j] * own[j] @ self.borders[k].T
+        for i, precision in self.precisions.items():
+            if i in layout.border:
+                span = layout.in_border(i)
+                inner[span, span][layout.structured[i].pattern] += precision.entries
         coupling = grouped.solve(joint)
-        inner = self.border * weights @ self.border.T + np.diag(layout.precision[layout.split :])
         root = upper_root(inner - joint.T @ coupling)
         return None if root is None else Curvature(grouped, coupling, root)
 
-    def solved_rows(self, curvature: Curvature) -> list[Array]:
-        """For each row a of A, the elements of H^-1 a at the row's own effects: shaped as A."""
+    def solved_rows(self, inverse: Inverse) -> dict[int, list[Array]]:
+        """For each row a of each A_k, the elements of H^-1 a at the row's effects: shaped as A."""
         layout = self.layout
-        inverse = curvature.grouped.selected_inverse(layout.plan)
-        solved = [np.zeros(x.shape) for x in self.columns]
+        owners = layout.owners
+        solved = {k: [np.zeros(x.shape) for x in self.columns] for k in layout.moving}
         for cells, e, f, slots in layout.products:
-            element = inverse[slots].take(cells.codes)
-            solved[cells.first][e] += element * self.columns[cells.second][f]
-            if (cells.first, e) != (cells.second, f):
-                solved[cells.second][f] += element * self.columns[cells.first][e]
-        if not len(self.border):
-            return solved
+            i = cells.first
+            j = cells.second
+            element = inverse.grouped[slots].take(cells.codes)
+            solved[owners[j]][i][e] += element * self.columns[j][f]
+            if (i, e) != (j, f):
+                solved[owners[i]][j][f] += element * self.columns[i][e]
         couplings = [
-            (i, e, curvature.coupling[places].T)
-            for i in layout.grouped
+            (i, e, inverse.coupling[places].T)
+            for i in (layout.grouped if layout.border else ())
             for e, places in enumerate(layout.places[i])
         ]
-        reduced = self.border.copy()
-        for i, e, coupling in couplings:
-            reduced -= layout.on_rows(i, coupling) * self.columns[i][e]
-        border = invert_root(curvature.root) @ reduced
-        for i, e, coupling in couplings:
-            solved[i][e] -= layout.combine(i, border, coupling)
-        for i in layout.border:
-            solved[i] = border[layout.in_border(i)]
+        for k in layout.moving if layout.border else ():
+            reduced = np.zeros((len(inverse.border), len(layout.codes[0])))
+            if k in self.borders:
+                reduced[layout.border_spans[k]] = self.borders[k]
+            for i, e, coupling in couplings:
+                if owners[i] == k:
+                    reduced -= layout.on_rows(i, coupling) * self.columns[i][e]
+            border = inverse.border @ reduced
+            for i, e, coupling in couplings:
+                solved[k][i][e] -= layout.combine(i, border, coupling)
+            for i in layout.border:
+                solved[k][i] = border[layout.in_border(i)]
         return solved
-
-
-def level_covariances(layout: Layout, curvature: Curvature) -> list[Array]:
-    """By block, each level's diagonal block of H^-1, as (levels, effects, effects)."""
-    inverse = curvature.grouped.selected_inverse(layout.plan)
-    border = invert_root(curvature.root)
-    found = []
-    for i, places in enumerate(layout.places):
-        if i in layout.border:
-            found.append(border[None, layout.in_border(i), layout.in_border(i)])
-            continue
-        rows, columns = np.broadcast_arrays(places.T[:, :, None], places.T[:, None, :])
-        grouped = inverse[layout.plan.slots(rows.ravel(), columns.ravel())].reshape(rows.shape)
-        coupling = curvature.coupling[places.T]
-        found.append(grouped + coupling @ border @ coupling.transpose(0, 2, 1))
-    return found

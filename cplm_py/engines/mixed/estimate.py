@@ -5,23 +5,28 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from scipy import linalg, sparse
 
 from cplm_py._errors import DataError
 from cplm_py._matrix import RandomBlock
-from cplm_py._types import Array, BoolArray, IntArray
+from cplm_py._types import Array, BoolArray
 from cplm_py.engines.blocks import Block, MemorySource
 from cplm_py.engines.control import Control, Evaluation, Maximum
 from cplm_py.engines.estimate import Estimate, Pilot, estimate
 from cplm_py.engines.likelihood import Likelihood
+from cplm_py.engines.mixed.autoregression import Autoregression
 from cplm_py.engines.mixed.conditional_mode import RowModel
-from cplm_py.engines.mixed.effects import Curvature, Layout, level_covariances
-from cplm_py.engines.mixed.laplace import Laplace, Marginal, difference_hessian
+from cplm_py.engines.mixed.effect_law import EffectLaw
+from cplm_py.engines.mixed.hessian import observed_inverse
+from cplm_py.engines.mixed.laplace import Laplace, Marginal
+from cplm_py.engines.mixed.layout import owner_of
+from cplm_py.engines.mixed.penalised import Penalised
 from cplm_py.engines.mixed.restarts import above_fixed_part, search
-from cplm_py.engines.mixed.restricted import search_restricted
+from cplm_py.engines.mixed.restricted import restricted_inverse, search_restricted
 from cplm_py.engines.mixed.search import NO_MODE, MarginalMaximum, off_boundary, quasi_start
+from cplm_py.engines.mixed.structures import CovarianceStructure
 from cplm_py.engines.mixed.variance_terms import VarianceTerm
 from cplm_py.engines.newton import invert, newton_step
 
@@ -36,35 +41,9 @@ class Approximation:
     quasi_start: bool = True
     restricted: bool = False  # REML, by Laplace's approximation
     steady: bool = False  # as `Marginal.steady`
-
-
-@dataclass(frozen=True, eq=False)
-class EffectLaw:
-    """The normal approximation to u given the data: its precision, and how it follows theta."""
-
-    places: tuple[IntArray, ...]  # by block, (effects, levels): the places in u
-    roots: tuple[Array, ...]  # by block, Lambda
-    curvature: Curvature
-    moves: Array  # (u, theta)
-
-    def covariance(
-        self, slopes: Array, blocks: Mapping[int, RandomBlock], inverse: Array, diagonal: bool
-    ) -> Array:
-        """Of the rows of ``slopes @ theta + Z b``, if theta's covariance is `inverse`."""
-        rows = sparse.csr_array((len(slopes), len(self.moves)))
-        for i, block in blocks.items():
-            known = np.flatnonzero(block.codes >= 0)
-            values = block.values[known] @ self.roots[i]
-            columns = self.places[i].T[block.codes[known]]
-            entries = values.ravel(), (np.repeat(known, values.shape[1]), columns.ravel())
-            rows = rows + sparse.csr_array(entries, rows.shape)
-        total = slopes + rows @ self.moves
-        if not diagonal:
-            own = rows @ self.curvature.solve(rows.T.toarray())
-            return np.asarray(total @ inverse @ total.T + own)
-        return np.asarray(
-            np.einsum("ij,ij->i", total @ inverse, total) + self.curvature.quadratic(rows)
-        )
+    every_part: bool = False  # REML integrates out the coefficients of all parts
+    #: The errors of coefficients and of effects allow for the variances being estimated.
+    joint_errors: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +52,11 @@ class MixedEstimate:
 
     estimate: Estimate  # of theta, whose Hessian is approximate and holds the variances
     approximation: Approximation
-    terms: tuple[VarianceTerm, ...]
+    terms: tuple[CovarianceStructure, ...]
     parameters: tuple[Array, ...]  # each term's
     effects: tuple[Array, ...]  # by block, (levels, effects)
-    conditional: tuple[Array, ...]  # by block, (levels, effects, effects)
+    #: By block, (levels, effects, effects); empty for an autoregression, whose cells are many.
+    conditional: tuple[Array, ...]
     inverse: Array  # the default covariance of theta
     law: EffectLaw
     #: About how many standard errors quadrature would move Laplace's estimates; 0 if not tried.
@@ -93,6 +73,15 @@ class MixedEstimate:
     def variances(self) -> tuple[Array, ...]:
         """Each block's covariance."""
         return tuple(t.covariance(x) for t, x in zip(self.terms, self.parameters, strict=True))
+
+    def conditional_variances(self, block: int) -> Array:
+        """The covariance of each level's effects, given the data and the parameters."""
+        if block not in self.law.series:
+            return self.conditional[block]
+        count = len(self.effects[block])
+        cells = {block: RandomBlock(np.arange(count), np.ones((count, 1)), count, "ar1")}
+        given = replace(self.law, moves=self.law.moves[:, :0], joint=None)
+        return given.covariance(np.empty((count, 0)), cells, np.empty((0, 0)), True)[:, None, None]
 
     @property
     def n_params(self) -> int:
@@ -120,6 +109,15 @@ def _fixed_start(pilot: Pilot, block: Block, inits: Mapping[str, Array]) -> Arra
     return np.clip(theta if math.isfinite(rough.maximum.value) else starts[0], *likelihood.bounds())
 
 
+def _structure_of(block: RandomBlock, weights: Array, reach: float) -> CovarianceStructure:
+    """A block's structure, scaled by the rows' information in a predictor of this reach."""
+    weights = np.maximum(weights, 1e-6 * weights.mean())
+    if block.structure == "penalised":
+        return Penalised.learn(block, weights)
+    kind = Autoregression if block.structure == "ar1" else VarianceTerm
+    return kind.learn(block, weights, 0.7 if math.isfinite(reach) else math.inf)
+
+
 def prepare_marginal(
     likelihood: Likelihood,
     block: Block,
@@ -131,28 +129,28 @@ def prepare_marginal(
     """Laplace's approximation at starting values. `covariances` are the user's, by block."""
     pilot = Pilot(likelihood, MemorySource(block).sample())
     theta = _fixed_start(pilot, block, inits)
-    model = RowModel(likelihood.family, block)
+    owners = [owner_of(z, list(likelihood.spans)) for z in blocks]
+    model = RowModel(likelihood.family, block, set(owners))
     eta = likelihood.predictors(block, likelihood.matrices(block), theta)
-    expected = likelihood.family.information(block.rows, eta)
+    expected = None if any(owners) else likelihood.family.information(block.rows, eta)
     if expected is None:
-        weights = np.abs(model.in_mean(eta[0].value, [x.value for x in eta[1:]])[2])
+        pairs = model.expand([x.value for x in eta]).weights
+        weights = {k: np.abs(pairs[k, k]) for k in model.moving}
     else:
-        weights = expected.value * block.frequencies
-    if np.isfinite(weights).all() and weights.any():
-        weights = np.maximum(weights, 1e-6 * weights.mean())
-        largest = 0.7 if math.isfinite(model.reach) else math.inf
-        terms = [VarianceTerm.learn(z, weights, largest) for z in blocks]
+        weights = {0: expected.value * block.frequencies}
+    if all(np.isfinite(x).all() and x.any() for x in weights.values()):
+        terms = [
+            _structure_of(z, weights[k], model.reaches[k])
+            for z, k in zip(blocks, owners, strict=True)
+        ]
         observed = approximation.observed or expected is None
-        marginal = Marginal(likelihood, block, blocks, terms, Layout(blocks), observed)
+        marginal = Marginal.build(likelihood, block, blocks, terms, observed)
         own = [
-            t.parameters_of(covariances[i])
-            if i in covariances
-            else t.parameters(t.start * np.eye(len(t.scale)))
+            t.parameters_of(covariances[i]) if i in covariances else t.initial()
             for i, t in enumerate(terms)
         ]
         for shrinkage in 0.2 ** np.arange(5):
-            x = off_boundary(marginal, np.concatenate([theta, *own]))
-            x[len(theta) :] *= shrinkage
+            x = marginal.scaled(off_boundary(marginal, np.concatenate([theta, *own])), shrinkage)
             if point := marginal.at(x):
                 return point, pilot
     raise DataError(
@@ -183,14 +181,13 @@ def _past_spike(
     Laplace's approximation is infinite. The steady curvature has no such points. Its maximum is
     the result, unless Laplace's has a proper one nearby, as it often does at larger variances.
     """
-    find = search_restricted if how.restricted else search
+    find = partial(search_restricted, every_part=how.every_part) if how.restricted else search
     nodes = how.nodes if how.nodes > 1 or how.restricted else _quadrature_nodes(start.marginal)
     if (first := _refined(start, nodes, steady=True)) is None:
         return None
     steady = find(first, pilot, control)
     for widening in (1.0, 1.4, 2.0) if how.nodes == 1 and not how.steady else ():
-        x = steady.point.x.copy()
-        x[pilot.likelihood.size :] *= widening
+        x = start.marginal.scaled(steady.point.x, widening)
         if point := start.marginal.at(x, steady.point.mode):
             peak = find(point, pilot, replace(control, trace=0))
             if not peak.maximum.failure:
@@ -202,7 +199,7 @@ def _first_maximum(
     start: Laplace, pilot: Pilot, how: Approximation, control: Control
 ) -> MarginalMaximum:
     if how.restricted:
-        return search_restricted(start, pilot, control)
+        return search_restricted(start, pilot, control, how.every_part)
     if how.nodes == 1:
         return search(start, pilot, control)
     rough = search(start, pilot, Control(tol=1e-8))
@@ -236,11 +233,10 @@ def quadrature_shift(peak: MarginalMaximum) -> float:
     point = peak.point
     marginal = peak.point.marginal
     layout = marginal.layout
-    unit = point.model.unit(point.mode.mean)
     width = sum(effects for effects, _ in layout.shapes)
     if marginal.nodes > 1 or width > 2 or not layout.single_factor or peak.maximum.failure:
         return 0.0
-    if np.mean(point.leverages / unit**2) < 0.2:
+    if np.mean(point.uncertainty) < 0.2:
         return 0.0
     if (better := replace(marginal, nodes=9 if width == 1 else 5).at(point.x, point.mode)) is None:
         return 0.0
@@ -252,23 +248,42 @@ def quadrature_shift(peak: MarginalMaximum) -> float:
     )
 
 
-def observed_inverse(point: Laplace, free: BoolArray, known: int = 0) -> Array:
-    """The covariance of theta from the marginal likelihood's Hessian in every parameter."""
-    information = -difference_hessian(point, known)
+def _errors(point: Laplace, free: BoolArray, how: Approximation) -> tuple[Array, EffectLaw]:
+    """The default covariance of theta, and the law of the effects."""
+    marginal = point.marginal
     size = len(free)
-    # Directions in which a singular covariance does not change at all are left out.
-    units = np.concatenate(
-        [
-            np.full(t.size, 0.1 + np.abs(point.x[s]).max())
-            for t, s in zip(point.marginal.terms, point.marginal.spans, strict=True)
-        ]
+    joint = None
+    if how.joint_errors or len(marginal.likelihood.bases) > 1:
+        if how.restricted:
+            joint = restricted_inverse(point, free, how.every_part)
+        else:
+            joint = observed_inverse(point, free)
+    if how.joint_errors:
+        moves = point.mode_slopes
+    else:
+        second = {(0, 0): -point.weights}
+        if joint is not None and marginal.observed:
+            second = point.second | {key: -x for key, x in point.weight_pairs.items()}
+        hessian, moves = point.profiled(second, marginal.matrices, point.curvature)
+    if joint is None:
+        inverse = np.zeros((size, size))
+        own = next(iter(marginal.likelihood.spans.values()))
+        inverse[own, own] = invert(-hessian[own, own])
+    else:
+        inverse = joint[:size, :size]
+    law = EffectLaw(
+        tuple(marginal.layout.places),
+        tuple(t.scale @ factor for t, factor in zip(marginal.terms, point.factors, strict=True)),
+        point.curvature,
+        moves,
+        joint if how.joint_errors else None,
+        {
+            i: term.series(point.x[span])
+            for i, (term, span) in enumerate(zip(marginal.terms, marginal.spans, strict=True))
+            if isinstance(term, Autoregression)
+        },
     )
-    cross = information[:size, size:] * units
-    profiled = linalg.pinvh(information[size:, size:] * np.outer(units, units), atol=1e-4)
-    inverse = np.zeros((size, size))
-    places = np.ix_(free, free)
-    inverse[places] = invert((information[:size, :size] - cross @ profiled @ cross.T)[places])
-    return inverse
+    return inverse, law
 
 
 def conclude(peak: MarginalMaximum, pilot: Pilot, approximation: Approximation) -> MixedEstimate:
@@ -288,23 +303,17 @@ def conclude(peak: MarginalMaximum, pilot: Pilot, approximation: Approximation) 
         found.iterations,
         found.failure,
     )
-    second = {(0, 0): -point.weights}
-    if several := len(marginal.likelihood.bases) > 1:
-        second = {
-            pair: x for pair, x in point.second.items() if marginal.observed and not pair[0]
-        } | second
-    hessian, moves = point.profiled(second, marginal.matrices, point.curvature)
-    if several:
-        inverse = observed_inverse(point, free)
-    else:
-        inverse = np.zeros((size, size))
-        own = next(iter(marginal.likelihood.spans.values()))
-        inverse[own, own] = invert(-hessian[own, own])
-    roots = [
-        term.scale @ factor for term, factor in zip(marginal.terms, point.factors, strict=True)
-    ]
-    places = marginal.layout.places
-    spreads = level_covariances(marginal.layout, point.curvature)
+    inverse, law = _errors(point, free, approximation)
+    effects = []
+    conditional = []
+    for i, (root, places) in enumerate(zip(law.roots, law.places, strict=True)):
+        own = (root @ point.mode.u[places]).T
+        if series := law.series.get(i):
+            effects.append(series.weights(np.arange(series.n_cells)) @ own)
+            conditional.append(np.empty((0, 1, 1)))
+        else:
+            effects.append(own)
+            conditional.append(root @ point.inverse.by_level(i) @ root.T)
     return MixedEstimate(
         Estimate(marginal.likelihood, maximum, pilot.drift(step)),
         replace(
@@ -312,9 +321,9 @@ def conclude(peak: MarginalMaximum, pilot: Pilot, approximation: Approximation) 
         ),
         tuple(marginal.terms),
         tuple(point.x[span] for span in marginal.spans),
-        tuple((root @ point.mode.u[own]).T for root, own in zip(roots, places, strict=True)),
-        tuple(root @ spread @ root.T for root, spread in zip(roots, spreads, strict=True)),
+        tuple(effects),
+        tuple(conditional),
         inverse,
-        EffectLaw(tuple(places), tuple(roots), point.curvature, moves),
+        law,
         replaced=marginal.steady and approximation.nodes == 1 and not approximation.steady,
     )

@@ -65,7 +65,7 @@ class GammaPoint(Laplace):
         self.effects = np.log1p(self.variance * self.totals) - np.log1p(self.variance * self.means)
         u = np.zeros(marginal.layout.size)
         u[marginal.layout.places[0][0]] = self.effects / self.root if self.root else 0.0
-        mode = Mode(u, fixed + self.effects[marginal.random[0].codes])
+        mode = Mode(u, {0: fixed + self.effects[marginal.random[0].codes]})
         loadings = Loadings(marginal.layout, [marginal.columns[0] * x[-1]])
         super().__init__(marginal, x, [x[-1:, None].copy()], loadings, mode, [mode.mean])
 
@@ -74,7 +74,7 @@ class GammaPoint(Laplace):
         layout = copy.copy(self.layout)
         layout.precision = np.empty(layout.size)
         layout.precision[layout.places[0][0]] = np.exp(self.effects)
-        own = Loadings(layout, self.loadings.columns).curvature(-self.second[0, 0])
+        own = Loadings(layout, self.loadings.columns).curvature(self._observed_weights())
         return own, own
 
     @cached_property

@@ -1,293 +1,226 @@
 """Laplace's approximation to a mixed model's likelihood, with its exact gradient.
 
 With b = Lambda u, and u at the mode of the joint density, the log-likelihood is
-``sum(loglik) - u'u / 2 - log det(I + A'WA) / 2`` for A = Z Lambda (Zhang, 2013). One solve with
-the mode's own Hessian, the adjoint, accounts for how the mode moves with every parameter.
+``sum(loglik) - u'Qu / 2 + log det Q / 2 - log det(Q + A'WA) / 2`` for A = Z Lambda (Zhang, 2013).
+Effects may be in any predictor, so each row's W is a small matrix. One solve with the mode's own
+Hessian, the adjoint, accounts for how the mode moves with every parameter.
 """
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from cplm_py._matrix import DesignMatrix, RandomBlock
-from cplm_py._types import Array, Numbers
+from cplm_py._types import Array
 from cplm_py.engines.blocks import Block
 from cplm_py.engines.likelihood import Likelihood, Matrices, consecutive, sum_rows
-from cplm_py.engines.mixed.conditional_mode import Mode, RowModel, find_mode
-from cplm_py.engines.mixed.effects import Curvature, Layout, Loadings
-from cplm_py.engines.mixed.variance_terms import VarianceTerm
+from cplm_py.engines.mixed.conditional_mode import Mode, changed, find_mode
+from cplm_py.engines.mixed.effects import ByPair, ByPredictor, Curvature, Loadings, pair
+from cplm_py.engines.mixed.joint import AtMode, Integral, Joint
+from cplm_py.engines.mixed.layout import Layout
+from cplm_py.engines.mixed.quadrature import integrate
+from cplm_py.engines.mixed.structures import CovarianceStructure, Moments
 from cplm_py.families.jet import Jet
 
 
 @dataclass(frozen=True, eq=False)
-class Marginal:
-    """A model with its effects integrated out. x is the likelihood's theta, then each term's."""
+class Marginal(Joint):
+    """A model with its effects integrated out."""
 
-    likelihood: Likelihood
-    block: Block
-    random: Sequence[RandomBlock]
-    terms: Sequence[VarianceTerm]
-    layout: Layout
-    observed: bool  # W is the observed information, and not the expected
-    nodes: int = 1  # of the quadrature in each dimension; 1 is Laplace's approximation
-    flat: tuple[Array, ...] = ()  # (effects, rows) of the layout's last blocks, which have no prior
-    steady: bool = False  # W is the curvature of the family's minorant, which has no spikes
+    @staticmethod
+    def build(
+        likelihood: Likelihood,
+        block: Block,
+        blocks: Sequence[RandomBlock],
+        terms: Sequence[CovarianceStructure],
+        observed: bool,
+    ) -> Marginal:
+        """From the training rows' random blocks."""
+        seen = [term.seen(z) for term, z in zip(terms, blocks, strict=True)]
+        layout = Layout(seen, terms, list(likelihood.spans))
+        return Marginal(likelihood, block, seen, terms, layout, observed)
 
-    @cached_property
-    def spans(self) -> list[slice]:
-        """Each term's slice of x."""
-        return consecutive([self.likelihood.size, *(term.size for term in self.terms)])[1:]
-
-    @cached_property
-    def matrices(self) -> Matrices:
-        """Each predictor's design."""
-        return self.likelihood.matrices(self.block)
-
-    @cached_property
-    def model(self) -> RowModel:
-        """The family on the rows."""
-        return RowModel(self.likelihood.family, self.block)
-
-    @cached_property
-    def columns(self) -> list[Array]:
-        """By block, (effects, rows): Z times the term's scale."""
-        return [t.scale.T @ b.values.T for t, b in zip(self.terms, self.random, strict=True)]
-
-    def orders(self, order: int) -> list[int]:
-        """How often to differentiate each predictor: not at all, if it is fixed."""
-        return [0 if name in self.likelihood.fixed else order for name in self.likelihood.spans]
-
-    def bounds(self) -> tuple[Array, Array]:
-        """The least and greatest x."""
-        lower, upper = self.likelihood.bounds()
-        open_ = np.full(self.spans[-1].stop - len(lower), np.inf)
-        return np.concatenate([lower, -open_]), np.concatenate([upper, open_])
+    def with_blocks(self, kept: Sequence[int]) -> Marginal:
+        """The model with only these of its random blocks."""
+        blocks = [self.random[i] for i in kept]
+        terms = [self.terms[i] for i in kept]
+        layout = Layout(blocks, terms, list(self.likelihood.spans))
+        return replace(self, random=blocks, terms=terms, layout=layout)
 
     def at(self, x: Array, near: Mode | None = None) -> Laplace | None:
         """The approximation at x, or None outside the model's range. `near` is a warm start."""
-        factors = [term.factor(x[span]) for term, span in zip(self.terms, self.spans, strict=True)]
+        pairs = list(zip(self.terms, self.spans, strict=True))
+        factors = [term.factor(x[span]) for term, span in pairs]
         columns = [
-            z * f[0, 0] if term.structure == "scalar" or len(f) == 1 else f.T @ z
+            f.T @ z if term.structure in ("full", "diagonal") and len(f) > 1 else z * f[0, 0]
             for term, f, z in zip(self.terms, factors, self.columns, strict=True)
         ]
-        loadings = Loadings(self.layout, [*columns, *self.flat])
+        precisions = {
+            i: precision
+            for i, (term, span) in enumerate(pairs)
+            if (precision := term.precision(x[span])) is not None
+        }
+        loadings = Loadings(self.layout, [*columns, *self.flat], precisions)
         eta = [jet.value for jet in self.likelihood.predictors(self.block, self.matrices, x)]
         if (mode := find_mode(self.model, loadings, eta, near)) is None:
             return None
-        kind = Quadrature if self.nodes > 1 else Laplace
-        point = kind(self, x, factors, loadings, mode, [mode.mean, *eta[1:]])
+        point = Laplace(self, x, factors, loadings, mode, changed(eta, mode.eta))
         return point if point.valid else None
 
 
-@dataclass(frozen=True, eq=False)
-class Integral:
-    """An approximate integral's value, and its partial derivatives with the mode and H held."""
+class _Slopes(NamedTuple):
+    """The gradient in theta; and for each term, in its L and through its Q."""
 
-    value: float
-    slopes: dict[int, Array]  # in each row's predictors
-    factors: list[Array]  # in each term's L
-    mode: Array  # in u
-    solved: list[Array]  # M a for each row a of A, where -M / 2 is the derivative in H
+    theta: Array
+    factors: list[Array]
+    natural: list[Array]
 
 
-class Laplace:
-    """The approximation at one x. Whatever is not asked for is not computed."""
+class Laplace(AtMode):
+    """The approximation at one x, or with several nodes the quadrature that refines it."""
 
-    def __init__(
-        self,
-        marginal: Marginal,
-        x: Array,
-        factors: Sequence[Array],
-        loadings: Loadings,
-        mode: Mode,
-        eta: Sequence[Numbers],
-    ) -> None:
-        self.marginal = marginal
-        self.x = x.copy()
-        self.factors = factors
-        self.loadings = loadings
-        self.mode = mode
-        self.eta = eta
-        self.layout = marginal.layout
-        self.model = marginal.model
+    marginal: Marginal
 
     def release(self) -> None:
         """Free the arrays of a point that a search has left. They are made again if needed."""
-        for name in (
-            "rows",
-            "expected",
-            "_curvatures",
-            "integral",
-            "leverages",
-            "weight_slopes",
-            "_linearised",
-        ):
+        names = ("rows", "expected", "weight_pairs", "_curvatures", "inverse", "integral")
+        for name in (*names, "leverages", "_held_slopes", "_linearised"):
             vars(self).pop(name, None)
-
-    @cached_property
-    def rows(self) -> Jet:
-        """Each row's log-likelihood at the mode."""
-        return self.model.apply(self.model.family.loglik, self.eta, self.marginal.orders(2))
-
-    @property
-    def second(self) -> dict[tuple[int, int], Array]:
-        """Its second derivatives in the predictors."""
-        return self.rows.hessian or {}
-
-    @property
-    def score(self) -> Array:
-        """Its derivative in the mean's predictor."""
-        return self.rows.gradient[0]
-
-    @cached_property
-    def expected(self) -> Jet:
-        """The expected information, with its derivatives."""
-        return self.model.apply(self.model.family.information, self.eta, self.marginal.orders(1))
-
-    @property
-    def weights(self) -> Array:
-        """W."""
-        if self.marginal.steady:
-            return self._steady_weights(self.eta)
-        return -self.second[0, 0] if self.marginal.observed else self.expected.value
-
-    def _steady_weights(self, eta: Sequence[Numbers]) -> Array:
-        orders = [2] + [0] * (len(eta) - 1)
-        return -(self.model.apply(self.model.family.minorant, eta, orders).hessian or {})[0, 0]
-
-    @cached_property
-    def _curvatures(self) -> tuple[Curvature | None, Curvature | None]:
-        own = self.loadings.curvature(-self.second[0, 0])
-        same = self.marginal.observed and not self.marginal.steady
-        return own, own if same else self.loadings.curvature(self.weights)
 
     @property
     def valid(self) -> bool:
         """Whether the mode is a proper maximum, with a finite likelihood."""
         return None not in self._curvatures and bool(np.isfinite(self.value))
 
-    @property
-    def mode_curvature(self) -> Curvature:
-        """H with the observed information, which governs how the mode moves."""
-        assert self._curvatures[0] is not None
-        return self._curvatures[0]
-
-    @property
-    def curvature(self) -> Curvature:
-        """H with W."""
-        assert self._curvatures[1] is not None
-        return self._curvatures[1]
-
-    @property
-    def flatness(self) -> float:
-        """The least curvature of the joint density in a group's effect, where the prior's is 1.
-
-        As a mode is about to vanish this falls to zero, and the approximation rises without limit.
-        """
-        return float(self.curvature.grouped.pivots.min(initial=1.0))
-
     @cached_property
     def value(self) -> float:
         """The approximate log-likelihood."""
-        penalty = self.mode.u @ (self.layout.precision * self.mode.u)
-        return float(self.rows.value.sum() - (penalty + self.curvature.log_determinant) / 2)
+        return self.laplace_value if self.marginal.nodes == 1 else self.integral.value
 
-    def outer(self, block: int, weights: Array, u: Array) -> Array:
-        """The derivative of ``weights @ A u`` in one term's L."""
-        sums = self.layout.level_sums(block, self.marginal.columns[block], weights)
+    def _outer(self, block: int, weights: ByPredictor, u: Array) -> Array:
+        """The derivative of the sum of ``weights[j] @ A_j u`` in one term's L."""
+        own = weights[self.layout.owners[block]]
+        sums = self.layout.level_sums(block, self.marginal.columns[block], own)
         return np.asarray(sums @ u[self.layout.places[block]].T)
 
     @cached_property
     def integral(self) -> Integral:
         """The partial derivatives from which `gradient` is assembled."""
-        direct = [self.outer(i, self.score, self.mode.u) for i in range(len(self.factors))]
-        solved = self.loadings.solved_rows(self.curvature)
+        if self.marginal.nodes > 1:
+            return integrate(self)
+        u = self.mode.u
+        direct = [self._outer(i, self.scores, u) for i in range(len(self.factors))]
+        solved = self.loadings.solved_rows(self.inverse)
         # Zero at the exact mode. It cancels the mode's rounding, which huge counts magnify.
-        residual = self.loadings.transposed_times(self.score) - self.layout.precision * self.mode.u
+        residual = self.loadings.transposed_times(self.scores) - self.loadings.prior_times(u)
         return Integral(self.value, self.rows.gradient, direct, residual, solved)
 
     @cached_property
-    def leverages(self) -> Array:
-        """a' H^-1 a for each row."""
-        pairs = zip(self.loadings.columns, self.integral.solved, strict=True)
-        return np.asarray(sum(np.einsum("ei,ei->i", a, c) for a, c in pairs))
+    def leverages(self) -> ByPair:
+        """a_j' H^-1 a_k for each row: the covariance of two predictors, given the parameters."""
+        found: ByPair = {}
+        for i, (j, a) in enumerate(zip(self.layout.owners, self.loadings.columns, strict=True)):
+            for k, solved in self.integral.solved.items():
+                if j <= k:
+                    found[j, k] = found.get((j, k), 0.0) + np.einsum("ei,ei->i", a, solved[i])
+        return found
 
-    @cached_property
-    def weight_slopes(self) -> dict[int, Array]:
-        """W's derivative in each predictor."""
-        if not self.marginal.observed:
-            return self.expected.gradient
-        # Third derivatives of the log-likelihood, by central differences of exact second ones.
-        step = 2e-5 * self.model.unit(self.mode.mean)
-        orders = self.marginal.orders(2)
-        if self.marginal.steady:
-            slopes = {}
-            for k in np.flatnonzero(orders).tolist():
-                shift = 2e-5 if k else step
-                above, below = (
-                    self._steady_weights([*self.eta[:k], self.eta[k] + x, *self.eta[k + 1 :]])
-                    for x in (shift, -shift)
-                )
-                slopes[k] = (above - below) / (2 * shift)
-            return slopes
-        up, down = (
-            self.model.apply(self.model.family.kernel, [mean, *self.eta[1:]], orders).hessian or {}
-            for mean in (self.mode.mean + step, self.mode.mean - step)
-        )
-        return {k: (down[j, k] - up[j, k]) / (2 * step) for j, k in up if j == 0}
+    @property
+    def uncertainty(self) -> Array:
+        """For each row, the sum of its predictors' variances, each in its own unit."""
+        moving = self.layout.moving
+        shares = (self.leverages[k, k] / self.model.unit(self.eta[k], k) ** 2 for k in moving)
+        return np.asarray(sum(shares, np.zeros(self.model.n_rows)))
 
-    def _in_theta(self, slopes: dict[int, Array]) -> Array:
+    def _explained(self, block: int, columns: Array) -> Array:
+        """A block's (effects, rows) columns times its part of W A H^-1."""
+        weights = self.loadings.against(self.weight_pairs, self.layout.owners[block])
+        solved = self.integral.solved
+        return np.asarray(sum(columns * w @ solved[k][block].T for k, w in weights.items()))
+
+    def _in_precision(self, block: int) -> tuple[Array, Array]:
+        """u' dQ u for each of a term's parameters, and its expectation."""
+        if (precision := self.loadings.precisions.get(block)) is None:
+            return np.empty(0), np.empty(0)
+        places, pattern, slots = self.layout.structured[block]
+        u = self.mode.u[places]
+        inverse = self.inverse.at(places[pattern.rows], places[pattern.columns], slots)
+        expected = precision.log_slopes - precision.slopes @ (inverse * pattern.counts)
+        return precision.slopes @ pattern.products(u, u), expected
+
+    def moments(self, block: int) -> Moments:
+        """What a quasi-likelihood update of one term compares."""
+        places = self.layout.places[block]
+        seen = self.mode.u[places] @ self.loadings.prior_times(self.mode.u)[places].T
+        expected = self._explained(block, self.loadings.columns[block])
+        return Moments(seen, expected, *self._in_precision(block))
+
+    def _in_theta(self, slopes: ByPredictor) -> Array:
         return sum_rows(Jet(self.score, slopes), self.marginal.matrices, None, 1).gradient
 
-    def _held_slopes(self) -> dict[int, Array]:
+    @cached_property
+    def _held_slopes(self) -> ByPredictor:
         """The derivatives in the predictors, with the mode held."""
         slopes = dict(self.integral.slopes)
-        for k, slope in self.weight_slopes.items():
-            slopes[k] = slopes.get(k, 0.0) - self.leverages * slope / 2
+        for k, slope in self.weight_slopes(self.leverages).items():
+            slopes[k] = slopes.get(k, 0.0) - slope / 2
         return slopes
 
     @cached_property
     def quasi_gradient(self) -> Array:
         """The score in theta of penalised quasi-likelihood, which takes W as free of the mean."""
-        return self._in_theta(self._held_slopes() | {0: self.score})
+        return self._in_theta(self._held_slopes | self.scores)
 
     @cached_property
-    def _derivatives(self) -> tuple[Array, list[Array]]:
-        """The gradient in theta, and in each term's L."""
+    def _derivatives(self) -> _Slopes:
         integral = self.integral
-        slopes = self._held_slopes()
-        through_weights = slopes[0] - integral.slopes[0]
+        moving = self.layout.moving
+        u = self.mode.u
+        slopes = dict(self._held_slopes)
+        through_weights = {k: slopes[k] - integral.slopes[k] for k in moving}
         pull = self.loadings.transposed_times(through_weights) + integral.mode
         adjoint = self.mode_curvature.solve(pull)
-        shift = self.loadings.times(adjoint)
+        shifts = self.loadings.times(adjoint)
         for k in slopes:
-            if (0, k) in self.second:
-                slopes[k] = slopes[k] + self.second[0, k] * shift
-        indirect = slopes[0] - integral.slopes[0]
-        factors = [
-            integral.factors[i]
-            + self.outer(i, indirect, self.mode.u)
-            + self.outer(i, self.score, adjoint)
-            - z * self.weights @ integral.solved[i].T
-            for i, z in enumerate(self.marginal.columns)
-        ]
-        return self._in_theta(slopes), factors
+            for j, second in self.loadings.against(self.second, k).items():
+                slopes[k] = slopes[k] + second * shifts[j]
+        indirect = {k: slopes[k] - integral.slopes[k] for k in moving}
+        factors = []
+        natural = []
+        for i, (term, z) in enumerate(zip(self.marginal.terms, self.marginal.columns, strict=True)):
+            direct = integral.factors[i] + self._outer(i, self.scores, adjoint)
+            fixed = term.structure == "penalised"
+            factors.append(
+                direct + self._outer(i, indirect, u) - (0 if fixed else self._explained(i, z))
+            )
+            natural.append(np.zeros(term.size))
+            if precision := self.loadings.precisions.get(i):
+                places, pattern, _ = self.layout.structured[i]
+                seen, expected = self._in_precision(i)
+                moved = precision.slopes @ pattern.products(adjoint[places], u[places])
+                natural[i] = (expected - seen) / 2 - moved
+        return _Slopes(self._in_theta(slopes), factors, natural)
 
     @cached_property
     def gradient(self) -> Array:
         """The exact gradient in x."""
-        theta, factors = self._derivatives
-        pairs = zip(self.marginal.terms, factors, strict=True)
-        return np.concatenate([theta, *(np.einsum("kij,ij->k", t.basis, f) for t, f in pairs)])
+        theta, factors, natural = self._derivatives
+        own = (
+            np.einsum("kij,ij->k", term.basis, f) + term.natural_slopes(self.x[span]) * q
+            for term, span, f, q in zip(
+                self.marginal.terms, self.marginal.spans, factors, natural, strict=True
+            )
+        )
+        return np.concatenate([theta, *own])
 
     def profiled(
-        self, second: dict[tuple[int, int], Array], matrices: Matrices, curvature: Curvature
+        self, second: ByPair, matrices: Matrices, curvature: Curvature
     ) -> tuple[Array, Array]:
         """The Hessian of the joint density at its mode in u, and the mode's derivatives.
 
@@ -296,32 +229,63 @@ class Laplace:
         joint = sum_rows(Jet(self.score, None, second), matrices, None, 2).hessian
         spans = consecutive(1 if x is None else x.width for x in matrices)
         cross = np.zeros((self.layout.size, len(joint)))
-        for (j, k), part in second.items():
-            if j == 0:
-                cross[:, spans[k]] = self.loadings.cross(part, matrices[k])
+        for k, x in enumerate(matrices):
+            if weights := self.loadings.against(second, k):
+                cross[:, spans[k]] = self.loadings.cross(weights, x)
         moves = curvature.solve(cross)
         return joint + cross.T @ moves, moves
 
-    def _working_columns(self) -> DesignMatrix:
-        """For each variance parameter, Z dSigma Z' score: how the fit responds to it."""
-        found = []
-        for i, (term, z) in enumerate(zip(self.marginal.terms, self.marginal.columns, strict=True)):
-            sums = self.layout.level_sums(i, z, self.score)
-            factor = self.factors[i]
-            for change in term.basis:
-                effects = change @ (factor.T @ sums) + factor @ (change.T @ sums)
-                found.append(self.layout.combine(i, z, effects))
-        return DesignMatrix.from_array(np.array(found).T)
+    def working_effects(self, block: int) -> list[Array]:
+        """For each of a term's parameters, dSigma Z' score: how the effects respond to it.
+
+        They are (effects, levels), in the units of L u.
+        """
+        term = self.marginal.terms[block]
+        factor = self.factors[block]
+        score = self.scores[self.layout.owners[block]]
+        sums = self.layout.level_sums(block, self.marginal.columns[block], score)
+        found = [x @ (factor.T @ sums) + factor @ (x.T @ sums) for x in term.basis]
+        if precision := self.loadings.precisions.get(block):
+            places, pattern, _ = self.layout.structured[block]
+            u = self.mode.u[places]
+            rates = term.natural_slopes(self.x[self.marginal.spans[block]])
+            for k, slope in enumerate(precision.slopes):
+                # At the mode, L' Z' score is Q u. Such a term's L is a multiple of the identity.
+                found[k] = 2 * term.basis[k, 0, 0] * u
+                if rates[k]:
+                    found[k] -= factor[0, 0] * rates[k] * precision.solve(pattern.times(slope, u))
+        return [x.reshape(sums.shape) for x in found]
 
     @cached_property
     def _linearised(self) -> tuple[Array, Array]:
-        """`profiled` for theta and the variances' working columns."""
-        last = len(self.eta)
-        second = dict(self.second)
-        second |= {(k, last): part for (j, k), part in self.second.items() if j == 0}
-        second[last, last] = self.second[0, 0]
-        matrices = [*self.marginal.matrices, self._working_columns()]
+        """`profiled` for theta and the variances, whose working effects make further columns."""
+        matrices = list(self.marginal.matrices)
+        owners = list(range(len(matrices)))
+        for k, blocks in itertools.groupby(
+            range(len(self.factors)), self.layout.owners.__getitem__
+        ):
+            working = [
+                self.layout.combine(i, self.marginal.columns[i], effects)
+                for i in blocks
+                for effects in self.working_effects(i)
+            ]
+            matrices.append(DesignMatrix.from_array(np.array(working).T))
+            owners.append(k)
+        second = {
+            (a, b): self.second[pair(j, k)]
+            for (a, j), (b, k) in itertools.combinations_with_replacement(enumerate(owners), 2)
+            if pair(j, k) in self.second
+        }
         return self.profiled(second, matrices, self.mode_curvature)
+
+    @property
+    def mode_slopes(self) -> Array:
+        """(u, x): how the effects move with x, as changes in u with every Lambda held."""
+        moves = self._linearised[1].copy()
+        for i, (factor, span) in enumerate(zip(self.factors, self.marginal.spans, strict=True)):
+            own = np.linalg.pinv(factor) @ np.array(self.working_effects(i))
+            moves[self.layout.places[i], span] += own.transpose(1, 2, 0)
+        return moves
 
     @cached_property
     def average_hessian(self) -> Array:
@@ -336,143 +300,20 @@ class Laplace:
         hessian[:size, size:] /= 2
         return hessian
 
-    def mean_change(self, step: Array) -> Array:
-        """How the mean's predictor moves with its coefficients, once the effects have followed."""
-        x = self.marginal.matrices[0]
+    def change(self, k: int, step: Array) -> Array:
+        """How predictor k moves with its own coefficients, once the effects have followed."""
+        x = self.marginal.matrices[k]
+        span = list(self.marginal.likelihood.spans.values())[k]
         assert x is not None
-        return x.times(step) + self.loadings.times(self._linearised[1][:, : len(step)] @ step)
+        return x.times(step) + self.loadings.times(self._linearised[1][:, span] @ step)[k]
 
     @cached_property
     def bend(self) -> Array:
-        """The Hessian's part from the covariances being quadratic in their parameters."""
+        """The Hessian's part from the covariances not being linear in their parameters."""
         bend = np.zeros((len(self.x), len(self.x)))
-        for term, span, slope in zip(
-            self.marginal.terms, self.marginal.spans, self._derivatives[1], strict=True
+        _, factors, natural = self._derivatives
+        for term, span, *slopes in zip(
+            self.marginal.terms, self.marginal.spans, factors, natural, strict=True
         ):
-            bend[span, span] = term.bend(self.x[span], slope)
+            bend[span, span] = term.bend(self.x[span], *slopes)
         return bend
-
-
-def hermite_grid(nodes: int, dimensions: int) -> tuple[Array, Array]:
-    """Points, and the logarithms of their weights, for a mean under the standard normal."""
-    points, weights = special.roots_hermitenorm(nodes)
-    cells = np.array(list(itertools.product(range(nodes), repeat=dimensions)))
-    return points[cells], np.log(weights / weights.sum())[cells].sum(axis=1)
-
-
-class Quadrature(Laplace):
-    """Adaptive Gauss-Hermite quadrature at one x, for one grouping factor (Liu and Pierce, 1994).
-
-    Each level's nodes are its mode plus C x, where C C' is the inverse of its block of H. The
-    gradient follows the nodes as the mode and H move, so it is that of the quadrature itself.
-    """
-
-    @cached_property
-    def value(self) -> float:
-        return self.integral.value
-
-    def _sums(self, columns: Array, weights: Array) -> Array:
-        return self.layout.level_sums(0, columns, weights)
-
-    def _roots(self, a: Array) -> Array:
-        """Each level's C, upper triangular, as (levels, effects, effects)."""
-        blocks = np.array([self._sums(a, column * self.weights) for column in a]).T
-        lower = np.linalg.cholesky(blocks + np.eye(len(a)))
-        return np.asarray(np.linalg.inv(lower), dtype=float).transpose(0, 2, 1)
-
-    @cached_property
-    def integral(self) -> Integral:
-        layout = self.layout
-        model = self.model
-        marginal = self.marginal
-        a = np.vstack(self.loadings.columns)
-        z = np.vstack(marginal.columns)
-        places = np.vstack(layout.places)
-        orders = marginal.orders(1)
-        mode = self.mode.u[places]
-        roots = self._roots(a)
-        ones = np.ones((1, a.shape[1]))
-        centre = model.apply(model.family.kernel, self.eta, orders)
-
-        # Sums over the nodes, each weighted by its share of the integral relative to Laplace's.
-        mass = np.zeros(mode.shape[1])
-        slopes = {k: np.zeros(a.shape[1]) for k in centre.gradient}
-        pull = np.zeros(mode.shape)
-        spread = np.zeros(roots.shape)
-        direct = np.zeros(roots.shape)
-        for x, log_weight in zip(*hermite_grid(marginal.nodes, len(a)), strict=True):
-            step = (roots @ x).T
-            u = mode + step
-            mean = self.mode.mean + layout.combine(0, a, step)
-            rows = model.apply(model.family.kernel, [mean, *self.eta[1:]], orders)
-            gain = self._sums(ones, rows.value - centre.value)[0] - (u**2 - mode**2).sum(axis=0) / 2
-            share = np.nan_to_num(np.exp(gain + x @ x / 2 + log_weight), posinf=np.inf)
-            on_rows = layout.on_rows(0, share)
-            # A node outside the link's range has no mass.
-            weighted = {
-                k: np.where(on_rows > 0, on_rows * g, 0.0) for k, g in rows.gradient.items()
-            }
-            for k, part in weighted.items():
-                slopes[k] += part
-            in_u = self._sums(a, weighted[0]) - share * u
-            mass = mass + share
-            pull = pull + in_u
-            spread = spread + in_u.T[:, :, None] * x
-            direct += self._sums(z, weighted[0]).T[:, :, None] * u.T[:, None, :]
-
-        total = layout.on_rows(0, mass)
-        in_mode = np.zeros(layout.size)
-        in_mode[places] = pull / mass
-        summed = (direct / mass[:, None, None]).sum(axis=0)
-        solved = self._solved(a, roots, spread / mass[:, None, None])
-        spans = consecutive(map(len, self.factors))
-        penalty = self.mode.u @ self.mode.u + self.curvature.log_determinant
-        return Integral(
-            float(self.rows.value.sum() - penalty / 2 + np.log(mass).sum()),
-            {
-                k: g - centre.gradient.get(k, 0.0) + slopes.get(k, 0.0) / total
-                for k, g in self.rows.gradient.items()
-            },
-            [summed[span, span] for span in spans],
-            in_mode,
-            [solved[span] for span in spans],
-        )
-
-    def _solved(self, a: Array, roots: Array, in_roots: Array) -> Array:
-        """M a, with the derivative in C carried back through Cholesky's factor (Murray, 2016)."""
-        lower = np.tril(in_roots.transpose(0, 2, 1) @ roots)
-        inner = np.eye(len(a)) + lower + np.tril(lower, -1).transpose(0, 2, 1)
-        effective = roots @ inner @ roots.transpose(0, 2, 1)
-        return np.array([self.layout.combine(0, a, effective[:, e].T) for e in range(len(a))])
-
-
-def difference_hessian(point: Laplace, known: int = 0) -> Array:
-    """The Hessian in x by differences of the exact gradient; zero for what is fixed.
-
-    Among the first `known` elements of x, the approximate Hessian is taken as exact.
-    """
-    marginal = point.marginal
-    rough = point.average_hessian + point.bend
-    lower, upper = marginal.bounds()
-    steps = 1e-4 / np.sqrt(np.abs(np.diag(rough)))
-    for span in marginal.spans:
-        steps[span] = np.minimum(steps[span], 1e-4 * (0.1 + np.abs(point.x[span]).max()))
-    for predictor, span, matrix in zip(
-        marginal.likelihood.family.predictors,
-        marginal.likelihood.spans.values(),
-        marginal.matrices,
-        strict=True,
-    ):
-        limit = 1e-3 * predictor.reach / (1.0 if matrix is None else matrix.column_sizes())
-        steps[span] = np.minimum(steps[span], limit)
-    hessian = rough.copy()
-    free = np.flatnonzero((lower < upper) & np.isfinite(steps))
-    for i in free[free >= known]:
-        for step in (steps[i], -steps[i]):
-            x = point.x.copy()
-            x[i] += step
-            if lower[i] <= x[i] <= upper[i] and (moved := marginal.at(x, point.mode)):
-                hessian[i] = (moved.gradient - point.gradient) / step
-                break
-    hessian[:known, known:] = hessian[known:, :known].T
-    return (hessian + hessian.T) / 2

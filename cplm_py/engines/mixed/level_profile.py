@@ -22,10 +22,12 @@ _HOPELESS = 15.0
 _MOST_CELLS = 50_000
 
 
-def _regressors(point: Laplace, column: Array) -> DesignMatrix:
+def _regressors(point: Laplace, k: int, column: Array) -> DesignMatrix:
     """The columns whose coefficients follow the variance."""
     marginal = point.marginal
-    x = DesignMatrix.from_array(marginal.flat[0].T) if marginal.flat else marginal.matrices[0]
+    x = marginal.matrices[k]
+    if k == 0 and marginal.flat:
+        x = DesignMatrix.from_array(marginal.flat[0].T)
     if x is not None and 0 < len(x) * x.width <= _MOST_CELLS:
         return x
     return DesignMatrix.from_array(column.T)
@@ -49,21 +51,22 @@ def _other_peaks(volumes: Array, squares: Array, distances: Array) -> list[int]:
 def rival_spreads(point: Laplace, block: int, axis: Array, spread: float) -> list[float]:
     """Standard deviations along an axis of a block's L, far from `spread`, that may be maxima."""
     layout = point.layout
-    weights = np.abs(point.weights)
+    k = layout.owners[block]
+    weights = np.abs(point.weight_pairs[k, k])
     column = (axis @ point.marginal.columns[block])[None]
     information = layout.level_sums(block, column**2, weights)[0]
     known = information > 1e-9 * information.max()
     information = information[known]
     if len(information) < 2 or information.max() < 3 * information.min():
         return []
-    score = layout.level_sums(block, column, point.score)[0][known]
+    score = layout.level_sums(block, column, point.scores[k])[0][known]
     effects = axis @ point.factors[block] @ point.mode.u[layout.places[block]]
     estimates = effects[known] + score / information
-    x = _regressors(point, column)
+    x = _regressors(point, k, column)
     means = x.cross(weights * column[0], layout.indicators[block])[:, known] / information
     gram = x.cross(weights)
     within = gram - means * information @ means.T + 1e-13 * np.diag(np.diag(gram))
-    within_score = x.transposed_times(point.score) - means @ score
+    within_score = x.transposed_times(point.scores[k]) - means @ score
 
     low = 0.1 / math.sqrt(information.max())
     high = 2 * max(float(np.ptp(estimates)), spread, low)
@@ -79,6 +82,6 @@ def rival_spreads(point: Laplace, block: int, axis: Array, spread: float) -> lis
         except np.linalg.LinAlgError:  # some coefficient has no estimate
             return []
         volumes[i] = np.log(precisions).sum()
-        if point.marginal.flat:
+        if k == 0 and point.marginal.flat:
             volumes[i] -= np.linalg.slogdet(inner)[1]
     return [float(grid[i]) for i in _other_peaks(volumes, squares, np.log(grid / max(spread, low)))]

@@ -16,6 +16,7 @@ from cplm_py.engines.estimate import Pilot, estimate
 from cplm_py.engines.mixed.laplace import Laplace
 from cplm_py.engines.mixed.level_profile import rival_spreads
 from cplm_py.engines.mixed.search import NO_MODE, MarginalMaximum, climb, off_boundary, theta_step
+from cplm_py.engines.mixed.variance_terms import VarianceTerm
 from cplm_py.engines.newton import newton_step
 
 #: A standard deviation below this, in the units of `VarianceTerm`, may be zero.
@@ -24,10 +25,11 @@ _SMALL = 0.05
 _VALLEY = 15.0
 
 
-def _with_axes(point: Laplace, block: int, axes: Array, spreads: Array) -> Array:
+def _with_spreads(point: Laplace, block: int, spreads: Array, own: Array | None = None) -> Array:
+    """x with other spreads for one term, from the point's parameters of it or from `own`."""
     x = point.x.copy()
-    marginal = point.marginal
-    x[marginal.spans[block]] = marginal.terms[block].parameters(axes * spreads)
+    span = point.marginal.spans[block]
+    x[span] = point.marginal.terms[block].with_spreads(x[span] if own is None else own, spreads)
     return x
 
 
@@ -37,9 +39,9 @@ def _snapped(peak: MarginalMaximum) -> MarginalMaximum:
     marginal = peak.point.marginal
     floor = point.value - 1e-7 - 1e-13 * abs(point.value)
     for i, (term, span) in enumerate(zip(marginal.terms, marginal.spans, strict=True)):
-        axes, spreads = term.axes(point.x[span])
+        spreads = term.spreads(point.x[span])
         for limit in np.unique(spreads[(spreads < _SMALL) & (spreads > 0)])[::-1]:
-            x = _with_axes(point, i, axes, np.where(spreads <= limit, 0.0, spreads))
+            x = _with_spreads(point, i, np.where(spreads <= limit, 0.0, spreads))
             if (trial := marginal.at(x, point.mode)) and trial.value >= floor:
                 point = trial
                 break
@@ -49,16 +51,22 @@ def _snapped(peak: MarginalMaximum) -> MarginalMaximum:
 def _ladders(point: Laplace, block: int) -> Iterator[list[Array]]:
     """Values of x that lead up from a variance of zero, and both ways from a smooth's."""
     term = point.marginal.terms[block]
-    axes, spreads = term.axes(point.x[point.marginal.spans[block]])
-    null = term.null_axes(point.x[point.marginal.spans[block]])
+    parameters = point.x[point.marginal.spans[block]]
+    null = term.null_axes(parameters)
+    spreads = term.spreads(parameters)
     if null.any():
         rungs = 0.1 * 3.0 ** np.arange(math.log(300 * max(term.start, 1.0), 3))
-        yield [_with_axes(point, block, axes, np.where(null, rung, spreads)) for rung in rungs]
-    elif term.structure == "scalar":
-        down = 3.0 ** -np.arange(1, math.log(spreads[0], 3) + 1)
-        up = 3.0 ** np.arange(1, max(3.0, math.log(30 * term.start / spreads[0], 3)))
-        for ratios in ([*down, 1e-3 / (1 + spreads[0])], up):
-            yield [_with_axes(point, block, axes, ratio * spreads) for ratio in ratios]
+        for own in term.equivalents(parameters):
+            null = term.null_axes(own)
+            spreads = term.spreads(own)
+            yield [
+                _with_spreads(point, block, np.where(null, rung, spreads), own) for rung in rungs
+            ]
+    elif term.structure in ("scalar", "penalised"):
+        down = 3.0 ** -np.arange(1, math.log(spreads.max(), 3) + 1)
+        up = 3.0 ** np.arange(1, max(3.0, math.log(30 * term.start / spreads.max(), 3)))
+        for ratios in ([*down, 1e-3 / (1 + spreads.max())], up):
+            yield [_with_spreads(point, block, ratio * spreads) for ratio in ratios]
 
 
 def _rung(x: Array, near: Laplace, pilot: Pilot) -> tuple[Laplace, Array, float] | None:
@@ -101,12 +109,12 @@ def _other_hill(peak: Laplace, ladder: list[Array], pilot: Pilot) -> Laplace | N
 def _uneven_hills(peak: Laplace, block: int, pilot: Pilot) -> Iterator[Laplace]:
     """Starts near other maxima, which arise if large groups are alike and small ones differ."""
     term = peak.marginal.terms[block]
-    if term.structure == "scalar":
+    if not isinstance(term, VarianceTerm) or term.structure == "scalar":
         return
     axes, spreads = term.axes(peak.x[peak.marginal.spans[block]])
     for k, axis in enumerate(axes.T):
         for rival in rival_spreads(peak, block, axis, spreads[k]):
-            x = _with_axes(peak, block, axes, np.where(np.arange(len(axes)) == k, rival, spreads))
+            x = _with_spreads(peak, block, np.where(np.arange(len(axes)) == k, rival, spreads))
             if (found := _rung(x, peak, pilot)) and found[2] > peak.value - 4.0:
                 yield found[0]
 
@@ -153,7 +161,7 @@ def above_fixed_part(
         p.late and fixed.at_bound(p.name) for p in likelihood.family.predictors
     ):
         return peak
-    x = np.pad(fixed.maximum.x, (0, len(peak.point.x) - likelihood.size))
+    x = marginal.scaled(np.concatenate([fixed.maximum.x, peak.point.x[likelihood.size :]]), 0.0)
     for trial in (off_boundary(marginal, x), x):
         if peak.point.value < fixed.maximum.value and (start := marginal.at(trial)):
             peak = _higher(peak, search(start, pilot, replace(control, trace=0)))

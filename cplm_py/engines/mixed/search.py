@@ -11,7 +11,8 @@ import numpy as np
 from cplm_py._types import Array
 from cplm_py.engines.control import Control, Evaluation, Maximum
 from cplm_py.engines.estimate import Pilot
-from cplm_py.engines.mixed.laplace import Laplace, Marginal, difference_hessian
+from cplm_py.engines.mixed.hessian import difference_hessian
+from cplm_py.engines.mixed.laplace import Laplace, Marginal
 from cplm_py.engines.newton import newton_step
 from cplm_py.engines.optimizers import maximise
 
@@ -49,12 +50,16 @@ def _corrected(hessian: Array, secants: list[tuple[Array, Array]]) -> Array:
 
 def _stride(point: Laplace, pilot: Pilot, step: Array) -> float:
     """The size of a step in theta. A smooth's coefficients can move far and change little."""
-    count = next(iter(pilot.likelihood.spans.values())).stop
     size = pilot.stride(step)
     if size <= 1 or not point.layout.border:
         return size
-    felt = float(np.abs(point.mean_change(step[:count])).max()) / point.model.reach
-    return max(felt, pilot.stride(np.pad(step[count:], (count, 0))))
+    rest = step.copy()
+    felt = []
+    for k, span in enumerate(pilot.likelihood.spans.values()):
+        if k in point.layout.border_spans:
+            felt.append(float(np.abs(point.change(k, step[span])).max()) / point.model.reaches[k])
+            rest[span] = 0.0
+    return max(*felt, pilot.stride(rest))
 
 
 class Climber:
@@ -110,11 +115,9 @@ class Climber:
 
     def stride(self, step: Array) -> float:
         """The size of a step, where one is as far as should be trusted."""
-        sizes = (
-            np.abs(step[span]).max() / (0.3 + 0.9 * np.abs(self.best.x[span]).max())
-            for span in self.marginal.spans
-        )
-        return float(max(_stride(self.best, self.pilot, step), *sizes))
+        pairs = zip(self.marginal.terms, self.marginal.spans, strict=True)
+        sizes = [term.stride(self.best.x[span], step[span]) for term, span in pairs]
+        return float(max([_stride(self.best, self.pilot, step), *sizes]))
 
 
 def _at_edge(start: Laplace, end: Laplace) -> bool:
@@ -185,11 +188,6 @@ def theta_step(
     return moved - theta, float(at.gradient @ step) / 2
 
 
-def _power(matrix: Array, power: float, low: float, high: float) -> Array:
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    return np.asarray(vectors * np.clip(values, low, high) ** power @ vectors.T)
-
-
 def quasi_step(point: Laplace, pilot: Pilot, hold_late: bool = False) -> Array:
     """One round of penalised quasi-likelihood (Breslow and Clayton, 1993), as a change in x.
 
@@ -200,17 +198,7 @@ def quasi_step(point: Laplace, pilot: Pilot, hold_late: bool = False) -> Array:
     x = point.x.copy()
     x[: marginal.likelihood.size] += theta_step(point, point.quasi_gradient, pilot, hold_late)[0]
     for i, (term, span) in enumerate(zip(marginal.terms, marginal.spans, strict=True)):
-        u = point.mode.u[marginal.layout.places[i]]
-        seen = u @ u.T
-        expected = point.loadings.columns[i] * point.weights @ point.integral.solved[i].T
-        if term.structure != "full":
-            pooled = term.structure == "scalar"
-            seen, expected = (
-                np.eye(len(u)) * (m.trace() if pooled else np.diag(m)) for m in (seen, expected)
-            )
-        whitening = _power(expected, -0.5, 1e-12, np.inf)
-        ratio = _power(whitening @ seen @ whitening, 0.5, 0.1, 100.0)
-        x[span] = term.parameters(point.factors[i] @ ratio)
+        x[span] = term.updated(x[span], point.moments(i))
     return x - point.x
 
 
@@ -228,7 +216,8 @@ def quasi_start(point: Laplace, pilot: Pilot, trace: int = 0) -> Laplace:
         point = better
         if trace:
             print(f"PQL {round_}: log-likelihood {point.value:.10g}")
-        moved = max(np.abs(step[s]).max() / np.abs(point.x[s]).max() for s in marginal.spans)
+        ratios = (np.abs(step[s]).max() / np.abs(point.x[s]).max() for s in marginal.spans)
+        moved = max(ratios, default=0.0)
         if gain < 0.5 or (moved < 0.3 and _stride(point, pilot, step) < 0.1):
             break
     return point
@@ -239,6 +228,5 @@ def off_boundary(marginal: Marginal, x: Array) -> Array:
     x = x.copy()
     for term, span in zip(marginal.terms, marginal.spans, strict=True):
         if (null := term.null_axes(x[span])).any():
-            axes, spreads = term.axes(x[span])
-            x[span] = term.parameters(axes * np.where(null, 0.3, spreads))
+            x[span] = term.with_spreads(x[span], np.where(null, 0.3, term.spreads(x[span])))
     return x

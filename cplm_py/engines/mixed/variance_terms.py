@@ -8,6 +8,7 @@ import numpy as np
 
 from cplm_py._matrix import RandomBlock, Structure
 from cplm_py._types import Array, BoolArray
+from cplm_py.engines.mixed.structures import CovarianceStructure, Moments
 
 
 def lower_root(factor: Array) -> Array:
@@ -16,8 +17,13 @@ def lower_root(factor: Array) -> Array:
     return np.asarray(lower * np.where(np.diag(lower) < 0, -1.0, 1.0))
 
 
+def _power(matrix: Array, power: float, low: float, high: float) -> Array:
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return np.asarray(vectors * np.clip(values, low, high) ** power @ vectors.T)
+
+
 @dataclass(frozen=True, eq=False)
-class VarianceTerm:
+class VarianceTerm(CovarianceStructure):
     """Lambda = `scale` @ L, where L is the parameters' combination of the matrices in `basis`.
 
     `scale` makes a typical level's information about its effects the identity, so the search is
@@ -52,14 +58,8 @@ class VarianceTerm:
         middle = float(np.median(spectrum[spectrum > 1e-5]))
         return cls("scalar", identity / np.sqrt(squares.sum()), identity[None], 1 / middle)
 
-    @property
-    def size(self) -> int:
-        """How many parameters it has."""
-        return len(self.basis)
-
-    def factor(self, parameters: Array) -> Array:
-        """L."""
-        return np.asarray(np.einsum("k,kij->ij", parameters, self.basis))
+    def initial(self) -> Array:
+        return self.parameters(self.start * np.eye(len(self.scale)))
 
     def parameters(self, factor: Array) -> Array:
         """The parameters of F F', or of the nearest matrix of this structure."""
@@ -91,18 +91,32 @@ class VarianceTerm:
         vectors, values, _ = np.linalg.svd(factor)
         return vectors, values
 
+    def spreads(self, parameters: Array) -> Array:
+        """Those along the principal axes; one for all, if it is scalar."""
+        return self.axes(parameters)[1][: 1 if self.structure == "scalar" else None]
+
+    def with_spreads(self, parameters: Array, spreads: Array) -> Array:
+        return self.parameters(self.axes(parameters)[0] * spreads)
+
+    def updated(self, parameters: Array, moments: Moments) -> Array:
+        seen, expected = moments[:2]
+        if self.structure != "full":
+            pooled = self.structure == "scalar"
+            seen, expected = (
+                np.eye(len(m)) * (m.trace() if pooled else np.diag(m)) for m in (seen, expected)
+            )
+        whitening = _power(expected, -0.5, 1e-12, np.inf)
+        ratio = _power(whitening @ seen @ whitening, 0.5, 0.1, 100.0)
+        return self.parameters(self.factor(parameters) @ ratio)
+
     def null_axes(self, parameters: Array) -> BoolArray:
         """Which of the principal axes have no variance."""
-        spreads = self.axes(parameters)[1]
+        spreads = self.spreads(parameters)
         return np.asarray(spreads <= 1e-12 * spreads.max() * (self.structure == "full"))
 
-    def bend(self, parameters: Array, slope: Array) -> Array:
-        """The part of the Hessian that comes from L L' being quadratic, given the gradient in L.
-
-        It is all that remains at a variance of zero, and its sign says whether that is a maximum.
-        """
+    def bend(self, parameters: Array, in_factor: Array, in_natural: Array) -> Array:
         if self.structure != "full":
-            gradient = np.einsum("kij,ij->k", self.basis, slope)
+            gradient = np.einsum("kij,ij->k", self.basis, in_factor)
             return np.diag(np.where(parameters != 0, gradient / parameters, 0.0))
-        twice = slope @ np.linalg.pinv(self.factor(parameters), rcond=1e-14)
+        twice = in_factor @ np.linalg.pinv(self.factor(parameters), rcond=1e-14)
         return np.asarray(np.einsum("kij,lij->kl", self.basis, (twice + twice.T) / 2 @ self.basis))

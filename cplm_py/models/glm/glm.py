@@ -54,7 +54,7 @@ _ELSEWHERE = {
         "negbin": "glm_nb(), where theta= fixes theta",
         "geometric": "glm_nb(theta=1)",
         "tweedie": "cpglm()",
-        "inversegaussian": "family='Gamma', or sevreg() for a heavier tail",
+        "lognormal": "sevreg() or glmm(family='lognormal')",
     }.items()
 }
 
