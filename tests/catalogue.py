@@ -50,6 +50,9 @@ _FITS = {
     "glmer": lambda d: cp.glmer("k ~ x + a + (1 | g)", d, family="poisson"),
     "lmer": lambda d: cp.lmer("log(size) ~ x + a + (1 | g)", d),
     "hglm": lambda d: cp.hglm("k ~ x + a + (1 | g)", d, family="poisson", rand_family="gamma"),
+    "glmm": lambda d: cp.glmm(
+        "kz ~ x + a + (1 | g)", d, family="truncated_poisson", ziformula="~ z + (1 | g)"
+    ),
     "copreg": lambda d: cp.copreg("size ~ x + a", "k ~ x", d, subset="k > 0", copula="frank"),
     "freqsev": lambda d: cp.freqsev("k ~ x + a", "cost ~ x", d, id="g", J=0),
     "bivreg": lambda d: cp.bivreg("k ~ x + a", "m ~ x", d, dependence="frank", margins="nb2"),

@@ -138,9 +138,16 @@ class Request:
             raise FormulaError(pointer(message, formula.text, _bar_position(formula)))
         return formula.mean
 
+    def dispersion_part(self, dispformula: Any) -> dict[str, Terms]:
+        """The part that `dispformula` adds, if it is given."""
+        if dispformula is None:
+            return {}
+        return {"disp": self.formula(dispformula, "dispformula", response=False).mean}
+
     def with_random(self, formula: Formula, instead: str) -> Terms:
-        """The mean's terms, if they have a random effect or a smooth. `instead` needs neither."""
-        if formula.mean.random or formula.mean.smooths(self.generators):
+        """The mean's terms, if any part has a random effect or smooth. `instead` needs neither."""
+        parts = [terms for x in self.formulas.values() for terms in (x.mean, x.zero) if terms]
+        if any(terms.random or terms.smooths(self.generators) for terms in parts):
             return formula.mean
         check_parentheses(formula)
         hint = (

@@ -159,7 +159,7 @@ class RandomDesign:
         index: pd.Index,
         allow_new: bool,
     ) -> RandomBlock:
-        """A ``(x | g)`` term's block for some rows. In `values`, factors have the training levels."""
+        """A ``(x | g)`` term's block for some rows. `values` has factors on the training levels."""
         assert self.term and self.design and self.grouping
         codes = self.grouping.codes(raw, index, allow_new)
         if self.structure != "ar1":

@@ -36,8 +36,8 @@ def reported_columns(model: Model, part: Part) -> IntArray:
 
 def transposed_random_design(model: Model) -> sparse.csr_array:
     """Z' of the mean on the training rows. A block's rows run by effect, then by level."""
-    blocks = model.frame("Zt").random[model.mean_name]
-    pieces = []
+    blocks = model.frame("Zt").random.get(model.mean_name, {})
+    pieces = [sparse.csr_array((0, len(model.frame("Zt"))))]
     for block in (blocks[i] for members in model.groups.values() for i in members if i in blocks):
         places = block.codes, np.arange(len(block.codes))
         shape = block.n_levels, len(block.codes)

@@ -18,6 +18,10 @@ CASES = [
     ("y ~ x + (1 | g)", {"nAGQ": 2}),
     ("y ~ x + (x | g)", {"nAGQ": 3, "dispformula": "~ s"}),
     ("sparse ~ x + (1 | g) + (0 + x | g) || 1", {"nAGQ": 2}),
+    ("sparse ~ x + (x | g) || s + (1 | h)", {"dispformula": "~ (1 | g)"}),
+    ("sparse ~ x + tp(t, k = 4) || tp(s, k = 4) + (1 | g)", {"p": 1.4}),
+    ("sparse ~ x + (1 | g) || (1 | g)", {"nAGQ": 2}),
+    ("y ~ x + ar1(0 + h | g) + tp(t, k = 4)", {"dispformula": "~ ar1(0 + h | top)"}),
 ]
 
 

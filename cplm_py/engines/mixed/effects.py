@@ -177,8 +177,8 @@ class Loadings:
                 values[slots] = np.bincount(cells.codes, product, len(slots))
         values[layout.diagonal] += layout.precision[: layout.split]
         for i, precision in self.precisions.items():
-            if (slots := layout.structured[i].slots) is not None:
-                values[slots] += precision.entries
+            if i in layout.grouped:
+                values[layout.structured[i].slots] += precision.entries
         return factorise(layout.plan, values)
 
     def curvature(self, weights: ByPair) -> Curvature | None:

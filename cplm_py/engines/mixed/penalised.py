@@ -6,6 +6,9 @@ with REML's intercept, constrain the block's columns and penalties first.
 
 With one element for each null direction held at zero, the rest of Q is positive definite. Its
 determinant is Q's pseudo-determinant, times a constant that only the null space decides.
+
+A huge lambda costs digits unless its penalty's null space is made of whole elements. So where the
+penalties commute, as a tensor product's do, give them in the basis that makes them diagonal.
 """
 
 from __future__ import annotations
@@ -141,7 +144,8 @@ class Penalised(CovarianceStructure):
         """Q's elimination, its entries' slots, and a 1 for each that joins no held element."""
         plan = plan_elimination(int(self.columns.max()) + 1, self.rows, self.columns)
         slots = plan.slots(plan.places[self.rows], plan.places[self.columns])
-        return plan, slots, 1.0 - np.isin([self.rows, self.columns], self.held).any(axis=0)
+        held = np.isin(self.rows, self.held) | np.isin(self.columns, self.held)
+        return plan, slots, np.where(held, 0.0, 1.0)
 
     def _factored(self, entries: Array) -> Cholesky | None:
         plan, slots, free = self._plan

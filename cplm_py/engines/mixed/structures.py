@@ -45,12 +45,13 @@ class Pattern(NamedTuple):
         """The matrix with these entries times a vector."""
         halves = entries * self.counts / 2
         upper = np.bincount(self.rows, halves * vector[self.columns], len(vector))
-        return upper + np.bincount(self.columns, halves * vector[self.rows], len(vector))
+        lower = np.bincount(self.columns, halves * vector[self.rows], len(vector))
+        return np.asarray(upper + lower, dtype=float)
 
 
 @dataclass(frozen=True, eq=False)
 class Precision:
-    """Q at some parameters. Each derivative is in one parameter's `natural` form."""
+    """Q at some parameters. Each derivative is in one parameter's natural form."""
 
     entries: Array  # in the order of the `Pattern`
     slopes: Array  # (parameters, entries)
@@ -100,7 +101,7 @@ class CovarianceStructure(ABC):
 
     @abstractmethod
     def spreads(self, parameters: Array) -> Array:
-        """Standard deviations that are each zero on a boundary. At 1, data and prior weigh alike."""
+        """Standard deviations, each zero on a boundary. At 1, the data and prior weigh alike."""
 
     @abstractmethod
     def with_spreads(self, parameters: Array, spreads: Array) -> Array:
@@ -114,7 +115,7 @@ class CovarianceStructure(ABC):
     def bend(self, parameters: Array, in_factor: Array, in_natural: Array) -> Array:
         """The part of the Hessian that comes from the covariance not being linear.
 
-        The arguments are the likelihood's slopes in L and, through Q, in the `natural` forms. It is
+        The arguments are the likelihood's slopes in L and, through Q, in the natural forms. It is
         all that remains on a boundary, and its sign says whether that is a maximum.
         """
 
@@ -152,5 +153,5 @@ class CovarianceStructure(ABC):
         return None
 
     def natural_slopes(self, parameters: Array) -> Array:
-        """The derivative of each parameter's `natural` form, in which Q is regular on a boundary."""
+        """The slope of each parameter's natural form, in which a boundary is not stationary."""
         return np.zeros(self.size)

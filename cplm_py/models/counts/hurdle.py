@@ -141,7 +141,8 @@ def hurdle(
         assert isinstance(zero.family, CountFamily)
         family = HurdleFamily(count.family, zero.family)
         fixed = fixed | zero.fixed
-    training = request.prepare(both_parts(request, formula), count.reader, "frequency")
+    parts = both_parts(request, formula, count, (zero_dist, link) == ("binomial", "logit"))
+    training = request.prepare(parts, count.reader, "frequency")
     checks.check_response_varies(training, constant_is_fine=True)
     if not training.totals.zeros:
         raise DataError(

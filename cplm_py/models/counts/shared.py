@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -38,14 +38,37 @@ def count_family(dist: Any, theta: Any = None, part: str = "count") -> ChosenFam
     return chosen
 
 
-def both_parts(request: Request, formula: str, instead: str | None = None) -> dict[str, Terms]:
+def glmm_call(request: Request, count: ChosenFamily, parts: Mapping[str, Terms]) -> str:
+    """The call of `glmm` for the same model as this of zeroinfl, hurdle or zerotrunc."""
+    call = request.call
+    name = {"negbin": "nbinom2", "geometric": "nbinom2(1)"}.get(count.name, count.name)
+    if count.fixed and count.name == "negbin":
+        name = f"nbinom2({count.family.parameters[0].value_at(*count.fixed.values()):.10g})"
+    formula = f"{request.formulas['formula'].response} ~ {parts['count']}"
+    arguments = [repr(formula), call.data]
+    arguments.append(f"family={name if request.name == 'zeroinfl' else f'truncated_{name}'!r}")
+    if zero := parts.get("zero"):
+        if request.name == "hurdle":
+            zero = replace(zero, offsets=tuple(f"offset(-{x[6:]})" for x in zero.offsets))
+        arguments.append(f"ziformula={f'~ {zero}'!r}")
+    shared = ("weights", "offset", "subset", "na_action", "contrasts")
+    given = {key: repr(x) for key, x in call.options.items()} | dict(call.objects)
+    arguments += [f"{key}={given[key]}" for key in shared if key in given]
+    return f"glmm({', '.join(arguments)})"
+
+
+def both_parts(
+    request: Request, formula: str, count: ChosenFamily, logit: bool
+) -> dict[str, Terms]:
     """The two parts of the formula. With no bar, both get the same terms and offsets."""
     parsed = request.formula(formula)
-    count = request.fixed_only(parsed.mean, instead)
-    return {
-        "count": count,
-        "zero": count if parsed.zero is None else request.fixed_only(parsed.zero),
-    }
+    parts = {"count": parsed.mean, "zero": parsed.mean if parsed.zero is None else parsed.zero}
+    instead = glmm_call(request, count, parts)
+    if not logit:
+        instead += ", whose zero part is binomial with the logit link"
+    if request.name == "hurdle":
+        instead += ". Its zero part models P(y = 0), so the signs there are reversed"
+    return {name: request.fixed_only(terms, instead) for name, terms in parts.items()}
 
 
 def dist_of(model: Model, argument: str = "dist", default: str = "poisson") -> str:

@@ -114,8 +114,8 @@ def zeroinfl(
     count = count_family(dist, theta)
     limits = read_control(control)
     family = ZeroInflated(count.family, BinaryLink(choice("link", link, BINARY_LINKS)))
-    mixed = f"glmer(family={count.name!r}), with the zero part after '||'"
-    training = request.prepare(both_parts(request, formula, mixed), count.reader, "frequency")
+    parts = both_parts(request, formula, count, link == "logit")
+    training = request.prepare(parts, count.reader, "frequency")
     checks.check_response_varies(training, constant_is_fine=True)
     inits = starting_values(start, training, family, count.fixed)
     settings = Settings(request.origin(CONVENTIONS), limits, count.fixed, inits)

@@ -12,7 +12,7 @@ from cplm_py.fitting.arguments import read_control, starting_values
 from cplm_py.fitting.conventions import Conventions
 from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
-from cplm_py.models.counts.shared import ZerosFit, count_family, pscl_summary
+from cplm_py.models.counts.shared import ZerosFit, count_family, glmm_call, pscl_summary
 from cplm_py.report.summary import Summary
 from cplm_py.rows.responses import positive_count_response
 
@@ -93,7 +93,8 @@ def zerotrunc(
     count = count_family(dist, theta)
     family = ZeroTruncated(count.family)
     limits = read_control(control)
-    parts = {"count": request.fixed_only(request.one_part(request.formula(formula), "hurdle()"))}
+    parts = {"count": request.one_part(request.formula(formula), "hurdle()")}
+    request.fixed_only(parts["count"], glmm_call(request, count, parts))
     training = request.prepare(parts, positive_count_response, "frequency")
     inits = starting_values(start, training, family, count.fixed)
     settings = Settings(request.origin(CONVENTIONS), limits, count.fixed, inits)

@@ -188,13 +188,13 @@ class GLM(DevianceFit):
         return summary_of(wald_table(model), sections)
 
 
-def _mixed_call(chosen: ChosenFamily) -> str | None:
-    """The call that fits the same family with random effects, if there is one."""
+def _mixed_call(chosen: ChosenFamily) -> str:
+    """The call that fits the same family with random effects."""
     if isinstance(chosen.family, Quasi):
         return f"glmer(family={chosen.name!r}, method='PQL')"
-    if chosen.family.support in ("count", "proportion"):
+    if chosen.name != "gaussian":
         return f"glmer(family={chosen.name!r})"
-    return "lmer()" if (chosen.name, chosen.link) == ("gaussian", "identity") else None
+    return "lmer()" if chosen.link == "identity" else f"glmm(link={chosen.link!r})"
 
 
 @public
@@ -224,7 +224,8 @@ def glm(
         proportion with its trials as `weights`, or ``cbind(successes, failures)``.
     data : table or path
     family : {"gaussian", "poisson", "quasipoisson", "Gamma", "binomial", "quasibinomial"}
-        R's call is read too, as in ``"Gamma(link = 'log')"``.
+        Or ``"inverse.gaussian"`` or ``"nbinom1"``. R's call is read too, as in
+        ``"Gamma(link = 'log')"``.
     link : str or float, optional
         By default R's: identity, log, inverse (Gamma) or logit. The binomial takes ``"logit"``,
         ``"probit"``, ``"cloglog"``, ``"cauchit"`` or ``"log"``; the others, those of `cpglm`.

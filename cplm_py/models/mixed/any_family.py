@@ -74,16 +74,18 @@ def _lacks_zeros(chosen: ChosenFamily) -> bool:
     return amounts or chosen.name.startswith("truncated")
 
 
+def dispersed(chosen: ChosenFamily) -> Family:
+    """The family for a model with a `dispformula`."""
+    if type(chosen.family) not in SCALES or chosen.fixed.keys() - {"power"}:
+        raise ArgumentError(
+            f"This {chosen.name} family has no dispersion to estimate, so it takes no dispformula."
+        )
+    return with_dispersion_part(chosen.family)
+
+
 def with_parts(chosen: ChosenFamily, zero: bool, dispersion: bool) -> Family:
     """The family, wrapped for a zero part and a dispersion part."""
-    family = chosen.family
-    if dispersion:
-        if type(family) not in SCALES or chosen.fixed.keys() - {"power"}:
-            raise ArgumentError(
-                f"This {chosen.name} family has no dispersion to estimate, so it takes no "
-                "dispformula."
-            )
-        family = with_dispersion_part(family)
+    family = dispersed(chosen) if dispersion else chosen.family
     if not zero:
         return ZeroTruncated(family) if chosen.name.startswith("truncated") else family
     if family.support == "real":

@@ -24,6 +24,7 @@ from cplm_py.fitting.method import Method
 from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
 from cplm_py.formula.terms import Terms
+from cplm_py.models.mixed.any_family import dispersed
 from cplm_py.models.mixed.methods import PenalisedQuasi
 from cplm_py.models.mixed.shared import (
     ELSEWHERE,
@@ -38,7 +39,8 @@ from cplm_py.results.mixed_sections import quadrature_remark
 
 CONVENTIONS = replace(LME4_CONVENTIONS, fitter="glmer", errors="observed")
 _FAMILIES = [
-    name for name in (*families_of("count", "proportion"), "quasipoisson") if name != "geometric"
+    *(name for name in families_of("count", "proportion") if name != "geometric"),
+    *("quasipoisson", "Gamma", "inverse.gaussian"),
 ]
 
 
@@ -60,8 +62,8 @@ class GLMER(FamilySlots, MixedFit):
 
     @property
     def dispersion(self) -> float:
-        """A quasi family's; otherwise 1."""
-        return 1.0 if self._model.pearson is None else self._model.pearson
+        """Phi, of a quasi family, the gamma or the inverse Gaussian; otherwise 1."""
+        return self._model.pearson or self._model.phi or 1.0
 
     def summary(self) -> Summary:
         """The summary, laid out as lme4 prints it."""
@@ -91,7 +93,7 @@ class GLMER(FamilySlots, MixedFit):
 
 
 def _family_and_parts(
-    request: Request, formula: str, chosen: ChosenFamily, zero_link: Any
+    request: Request, formula: str, chosen: ChosenFamily, zero_link: Any, dispformula: Any
 ) -> tuple[Family, dict[str, Terms]]:
     """The family with any zero part, and each predictor's terms."""
     parsed = request.formula(formula)
@@ -99,14 +101,20 @@ def _family_and_parts(
     binary = BinaryLink(choice("zero_link", zero_link, BINARY_LINKS))
     inflated = parsed.zero is not None and law.support == "count"
     simpler = f"zeroinfl(dist={chosen.name!r})" if inflated else without_effects(chosen.name)
-    parts = {law.mean_name: request.with_random(parsed, simpler)}
+    if dispersion := request.dispersion_part(dispformula):
+        simpler = f"glmm(family={chosen.name!r})"
+        law = dispersed(chosen)
+    parts = {law.mean_name: request.with_random(parsed, simpler), **dispersion}
     if parsed.zero is None:
         if binary != BinaryLink():
             raise ArgumentError("zero_link goes with a zero part, as in 'y ~ x + (1 | g) || z'.")
         return law, parts
     if law.support != "count":
-        raise ArgumentError("A zero part goes with family='poisson' or 'negbin', or another count.")
-    return ZeroInflated(law, binary), parts | {"zero": request.fixed_only(parsed.zero)}
+        other = "" if isinstance(law, Quasi) else f" Use glmm(family={chosen.name!r}, ziformula=)."
+        raise ArgumentError(
+            f"A zero part goes with family='poisson' or 'negbin', or another count.{other}"
+        )
+    return ZeroInflated(law, binary), parts | {"zero": parsed.zero}
 
 
 def _read_method(method: Any, family: Family, how: Approximation) -> Method:
@@ -118,14 +126,14 @@ def _read_method(method: Any, family: Family, how: Approximation) -> Method:
         if isinstance(family, Quasi):
             raise ArgumentError('A quasi family has no likelihood, so it needs method="PQL".')
         return Method()
-    if not family.innermost.has_information:
+    if not family.innermost.has_information or "disp" in family.innermost.links:
         raise ArgumentError(
             f'method="PQL" does not take {name_of_family(family)}. Use method="ML".'
         )
     if how.observed or how.nodes > 1:
         raise ArgumentError(
-            'method="PQL" takes no zero part, no nAGQ above 1 and no observed curvature. Use '
-            'method="ML".'
+            'method="PQL" takes no zero part, no dispformula, no nAGQ above 1 and no observed '
+            'curvature. Use method="ML".'
         )
     return PenalisedQuasi()
 
@@ -143,6 +151,7 @@ def glmer(
     subset: Any = None,
     na_action: str = "omit",
     contrasts: Mapping[str, Any] | None = None,
+    dispformula: str | None = None,
     theta: float | None = None,
     method: str = "ML",
     nAGQ: int = 1,
@@ -151,21 +160,24 @@ def glmer(
     control: Mapping[str, Any] | None = None,
     context: Mapping[str, Any] | None = None,
 ) -> GLMER:
-    """Fit a model of counts or proportions with normal random effects, as lme4's ``glmer``.
+    """Fit a generalised linear model with normal random effects, as lme4's ``glmer``.
 
     Parameters
     ----------
     formula : str
         With random terms or smooths, as in `cpglmm`. For counts, a last ``|| z`` adds a zero
-        part, as in `zeroinfl`.
+        part, as in `zeroinfl`, which takes such terms too.
     data : table or path
     family : {"poisson", "negbin", "binomial", "quasipoisson", "quasibinomial"}
-        The quasi families need ``method="PQL"``, and then give MASS's ``glmmPQL``.
+        Or ``"nbinom1"``, ``"Gamma"`` or ``"inverse.gaussian"``. The quasi families need
+        ``method="PQL"``, and then give MASS's ``glmmPQL``.
     link : str or float, optional
         As in `glm`.
     zero_link : {"logit", "probit", "cloglog", "cauchit", "log"}
     weights, offset, subset, na_action, contrasts
         As in `glm`. With a zero part, weights repeat the row.
+    dispformula : str, optional
+        As in `glmm`.
     theta : float, optional
         Fix the negative binomial's theta, as ``family="negative.binomial(2)"`` also does.
     method : {"ML", "PQL"}
@@ -204,7 +216,7 @@ def glmer(
 
     chosen = read_family(family, _FAMILIES, link=link, theta=theta, elsewhere=ELSEWHERE)
     limits = read_control(control)
-    law, parts = _family_and_parts(request, formula, chosen, zero_link)
+    law, parts = _family_and_parts(request, formula, chosen, zero_link, dispformula)
     how = read_approximation(nAGQ, curvature, law)
     solver = _read_method(method, law, how)
     weight_type = "frequency" if "zero" in parts else "dispersion"

@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from cplm_py.families.dispersion import SCALES
 from cplm_py.fitting.conventions import Conventions
-from cplm_py.fitting.family_names import name_of_family
+from cplm_py.fitting.family_names import family_word, name_of_family
 from cplm_py.fitting.laplace import LaplaceSolution
 from cplm_py.fitting.model import Model
 from cplm_py.inference.intervals import wald_table
@@ -26,6 +27,8 @@ from cplm_py.results.sections import (
 #: As in lme4, the summary shows the correlations of no more coefficients than this.
 _MOST_CORRELATED = 12
 
+_TRUNCATED = ("poisson", "nbinom1", "nbinom2")
+
 #: Each fitter changes these as lme4 has it.
 LME4_CONVENTIONS = Conventions(
     fitter="lme4", prediction="link", residuals="deviance", errors="conditional", quartiles=True
@@ -34,6 +37,10 @@ LME4_CONVENTIONS = Conventions(
 ELSEWHERE = {
     "gaussian": "For family='gaussian', use lmer().",
     "tweedie": "For family='tweedie', use cpglmm().",
+    **{
+        family_word(name): f"For family={name!r}, use glmm()."
+        for name in ("lognormal", "ziGamma", *(f"truncated_{x}" for x in _TRUNCATED))
+    },
 }
 
 
@@ -94,7 +101,12 @@ def count_summary(model: Model, title: str, effects: str, *conventions: str) -> 
     if "zero" in links:
         heading = f"Zero-inflation model coefficients ({links['zero']} link):"
         sections.append(coefficient_section(model, "zero", heading))
-    else:
+    if "disp" in model.blueprint.designs:
+        heading = (
+            f"Dispersion model coefficients (log of {SCALES[type(model.family.innermost)].name}):"
+        )
+        sections.append(coefficient_section(model, "disp", heading))
+    if model.one_part:
         sections.append(correlation_section(model))
     return summary_of(wald_table(model), [*sections, closing_section(model, *conventions)])
 

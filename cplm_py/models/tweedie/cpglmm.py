@@ -27,7 +27,6 @@ from cplm_py.models.tweedie.shared import (
     TWEEDIE_CONVENTIONS,
     TweedieArguments,
     TweedieSlots,
-    dispersion_part,
     index_section,
     read_zero_link,
     review,
@@ -106,6 +105,8 @@ class CPGLMM(TweedieSlots, MixedFit):
         method = "the Laplace approximation"
         if self.nAGQ > 1:
             method = f"the adaptive Gaussian Hermite approximation ({self.nAGQ} nodes)"
+        if self._mixed.approximation.restricted:
+            method = f"REML, with {method}"
         errors = "use the observed information of all parameters"
         if model.one_part:
             errors = "take the variances as known"
@@ -133,9 +134,10 @@ class CPGLMM(TweedieSlots, MixedFit):
 
 def _parts(request: Request, formula: str, dispformula: str | None) -> dict[str, Terms]:
     parsed = request.formula(formula)
-    zero = {} if parsed.zero is None else {"zero": request.fixed_only(parsed.zero)}
+    zero = {} if parsed.zero is None else {"zero": parsed.zero}
+    dispersion = request.dispersion_part(dispformula)
     mean = request.with_random(parsed, "zcpglm()" if zero else "cpglm()")
-    return {"tweedie": mean, **zero, **dispersion_part(request, dispformula)}
+    return {"tweedie": mean, **zero, **dispersion}
 
 
 @public
@@ -154,6 +156,7 @@ def cpglmm(
     p: float | None = None,
     bound_p: Sequence[float] | None = None,
     weight_type: str = "dispersion",
+    REML: bool = False,
     nAGQ: int = 1,
     curvature: str | None = None,
     basisGenerators: Mapping[str, Callable[..., Any]] | None = None,
@@ -170,10 +173,13 @@ def cpglmm(
     formula : str
         An R formula with terms such as ``(1 | g)``, ``(x | a/b)``, ``(x || g)``, ``tp(x)``,
         ``bsp(x)`` or ``sp2d(x1, x2)``. A last ``|| z`` adds a zero part, as in `zcpglm`.
+        That part and `dispformula` take such terms too, and ``ar1(0 + f | g)`` is as in `glmm`.
     data : table or path
     link, weights, offset, subset, na_action, contrasts, dispformula, p, bound_p, weight_type
         As in `cpglm`.
     zero_link : {"logit", "probit", "cloglog"}
+    REML : bool
+        Integrate out the mean's coefficients too, which lessens the bias of the variances.
     nAGQ : int
         Nodes of adaptive quadrature for each effect of a single grouping factor, up to 100.
         1 is Laplace's approximation.
@@ -225,11 +231,13 @@ def cpglmm(
     if binary != BinaryLink() and "zero" not in parts:
         raise ArgumentError("zero_link goes with a zero part, as in 'y ~ x + (1 | g) || z'.")
     family = ZeroInflated(given.family, binary) if "zero" in parts else given.family
-    how = read_approximation(nAGQ, curvature, family, given.extra.get("PQL_init", True))
+    how = read_approximation(nAGQ, curvature, family, given.extra.get("PQL_init", True), REML=REML)
     training = request.prepare(parts, non_negative_response, weight_type)
     checks.check_response_varies(training)
     starts = given.inits(inits, training)
     if not flag("doFit", doFit):
+        if how.restricted:
+            raise ArgumentError("doFit=False gives the objective of REML=False only.")
         start = start_mixed(family, training, given.fixed, starts, how)[0]
         labels = {"disp": "log(phi)", "power": "p"}
         for part in parts:

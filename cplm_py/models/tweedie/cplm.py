@@ -37,9 +37,11 @@ def cplm(formula: str, data: Any, **options: Any) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the fitter reads the formula again, and gives them
         parsed = parse_formula(formula, ["."])
+        parts = [parsed.mean, parsed.zero]
+        if options.get("dispformula") is not None:
+            parts.append(parse_formula(options["dispformula"], ["."]).mean)
     fitter: Callable[..., Any] = cpglm if parsed.zero is None else zcpglm
-    if parsed.mean.random or parsed.mean.smooths(
-        generators if isinstance(generators, Mapping) else ()
-    ):
+    names = generators if isinstance(generators, Mapping) else ()
+    if any(terms and (terms.random or terms.smooths(names)) for terms in parts):
         fitter = cpglmm
     return fitter(formula, data, **options)

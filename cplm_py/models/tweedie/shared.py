@@ -106,11 +106,9 @@ def read_zero_link(zero_link: Any) -> BinaryLink:
 
 
 def dispersion_part(request: Request, dispformula: Any) -> dict[str, Terms]:
-    """The part that `dispformula` adds, if it is given."""
-    if dispformula is None:
-        return {}
-    parsed = request.formula(dispformula, "dispformula", response=False)
-    return {"disp": request.fixed_only(parsed.mean)}
+    """The part that `dispformula` adds to a model with no random effects, if it is given."""
+    parts = request.dispersion_part(dispformula)
+    return {name: request.fixed_only(terms, "cpglmm()") for name, terms in parts.items()}
 
 
 def check_dispersion_left(family: Family, rows: Rows, eta: list[Jet], floor: float = 1e-18) -> None:

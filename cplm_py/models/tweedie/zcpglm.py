@@ -178,7 +178,7 @@ def zcpglm(
     parsed = request.formula(formula)
     parts = {
         "tweedie": request.fixed_only(parsed.mean, "cpglmm()"),
-        "zero": request.fixed_only(parsed.zero or Terms()),
+        "zero": request.fixed_only(parsed.zero or Terms(), "cpglmm()"),
     }
     if parsed.zero is None:
         warn(
