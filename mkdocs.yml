@@ -50,6 +50,7 @@ nav:
       - docs/bayesian-models.md
       - docs/count-models.md
       - docs/count-mixed-models.md
+      - docs/glmm.md
       - docs/copula-regression.md
       - docs/frequency-severity.md
       - docs/bivariate-counts.md
@@ -72,6 +73,7 @@ nav:
       - vignettes/compound-poisson.md
       - vignettes/pricing.md
       - vignettes/marine-claims.md
+      - vignettes/survey.md
       - vignettes/size-and-count.md
       - vignettes/experience-rating.md
       - vignettes/two-kinds-of-claim.md

@@ -13,6 +13,8 @@ GROUPED_FORMULA = "y ~ x1 + x2 + zone + (1|g)"
 CROSSED_FORMULA = f"{GROUPED_FORMULA} + (1|h)"
 #: On `survey`, without the sites' effects.
 SURVEY_FORMULA = "count ~ x1 + x2 + zone | x1"
+#: The mean and the zero part, each with an effect of the site.
+SURVEY_FORMULAS = "count ~ x1 + x2 + zone + (1|g)", "~ x1 + (1|g)"
 
 
 def claims_and_losses(rng, log_mean, dispersion):

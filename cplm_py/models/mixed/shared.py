@@ -102,9 +102,8 @@ def count_summary(model: Model, title: str, effects: str, *conventions: str) -> 
         heading = f"Zero-inflation model coefficients ({links['zero']} link):"
         sections.append(coefficient_section(model, "zero", heading))
     if "disp" in model.blueprint.designs:
-        heading = (
-            f"Dispersion model coefficients (log of {SCALES[type(model.family.innermost)].name}):"
-        )
+        scale = SCALES[type(model.family.innermost)]
+        heading = f"Dispersion model coefficients (log of {scale.name}):"
         sections.append(coefficient_section(model, "disp", heading))
     if model.one_part:
         sections.append(correlation_section(model))
