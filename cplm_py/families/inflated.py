@@ -20,6 +20,28 @@ def is_zero(y: Array) -> BoolArray:
     return np.asarray(y == 0 if y.ndim == 1 else (y == 0).all(axis=1))
 
 
+def _logistic(x: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+    """expit(x), expit(-x), and log(1 + exp(-|x|)), from one exponential."""
+    small = np.exp(-np.abs(x))
+    large = 1 / (1 + small)
+    rest = small * large
+    return np.where(x > 0, large, rest), np.where(x > 0, rest, large), np.log1p(small)
+
+
+def _mix_by_logit(zero: BoolArray, base: Jet, eta: Jet) -> Jet:
+    """log(q [y = 0] + (1 - q) exp(base)), with its derivatives worked out."""
+    x = eta.value
+    odds = np.where(zero, x - base.value, -np.inf)  # that the row is an extra zero
+    extra, own, gain = _logistic(odds)
+    q, rest, loss = _logistic(x)
+    value = np.where(odds > 0, np.minimum(x, 0.0), base.value - np.maximum(x, 0.0)) + (gain - loss)
+    if not (base.order or eta.order):
+        return Jet(value)
+    doubt = extra * own
+    second = {(0, 0): doubt, (0, 1): -doubt, (1, 1): doubt - q * rest}
+    return jet.chain([base, eta], value, [own, extra * rest - own * q], second)
+
+
 @dataclass(frozen=True)
 class ZeroInflated(Wrapper):
     """A row is zero with probability q, and otherwise follows `base`. q's predictor comes last."""
@@ -51,6 +73,8 @@ class ZeroInflated(Wrapper):
         return found
 
     def _mix(self, rows: Rows, base: Jet, eta: Jet) -> Jet:
+        if self.link.name == "logit":
+            return _mix_by_logit(is_zero(rows.y), base, eta)
         log_q, log_rest = self.link.log_probabilities(eta)
         return jet.logaddexp(log_q + np.where(is_zero(rows.y), 0.0, -np.inf), log_rest + base)
 

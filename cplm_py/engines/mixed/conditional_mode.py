@@ -107,6 +107,10 @@ class Mode:
 
     u: Array
     eta: ByPredictor
+    #: For a warm start: the rows' expansion there, if the other predictors have not moved;
+    #: and how far it may be from the mode for one step to do.
+    expansion: Expansion | None = None
+    settled: float = _SETTLED
 
     @property
     def mean(self) -> Array:
@@ -131,11 +135,13 @@ def _definite(loadings: Loadings, weights: ByPair) -> tuple[Curvature | None, By
 
 
 def _first_guess(
-    model: RowModel, loadings: Loadings, eta: Sequence[Numbers], near: ByPredictor
+    model: RowModel, loadings: Loadings, eta: Sequence[Numbers], near: Mode
 ) -> Array | None:
-    """The mode of the model that is linearised at `near`, a nearby mode's predictors."""
-    added = {k: near[k] - eta[k] for k in model.moving}
-    _, scores, weights = model.expand(changed(eta, {k: near[k] for k in added}))
+    """The mode of the model that is linearised at a nearby mode's predictors."""
+    added = {k: near.eta[k] - eta[k] for k in model.moving}
+    _, scores, weights = near.expansion or model.expand(
+        changed(eta, {k: near.eta[k] for k in added})
+    )
     curvature, weights = _definite(loadings, weights)
     working = {
         j: sum((weights[pair(j, k)] * x for k, x in added.items() if pair(j, k) in weights), score)
@@ -181,10 +187,10 @@ def find_mode(
     model: RowModel, loadings: Loadings, eta: Sequence[Numbers], near: Mode | None
 ) -> Mode | None:
     """Maximise the kernel less u'Qu / 2. `eta` lacks the effects. None if there is no maximum."""
-    if near is not None and (guess := _first_guess(model, loadings, eta, near.eta)) is not None:
+    if near is not None and (guess := _first_guess(model, loadings, eta, near)) is not None:
         here = _with_effects(loadings, eta, guess)
         moves = {k: here[k] - near.eta[k] for k in model.moving}
-        if model.distance(moves, here) < _SETTLED:
+        if model.distance(moves, here) < near.settled:
             return Mode(guess, here)
         if model.stride(moves) < 3 and (found := _climb(model, loadings, eta, guess)):
             return found

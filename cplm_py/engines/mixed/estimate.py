@@ -236,9 +236,10 @@ def quadrature_shift(peak: MarginalMaximum) -> float:
     width = sum(effects for effects, _ in layout.shapes)
     if marginal.nodes > 1 or width > 2 or not layout.single_factor or peak.maximum.failure:
         return 0.0
-    if np.mean(point.uncertainty) < 0.2:
+    if np.mean(point.uncertainty) < 0.2 * len(layout.moving):
         return 0.0
-    if (better := replace(marginal, nodes=9 if width == 1 else 5).at(point.x, point.mode)) is None:
+    nodes = 9 if width == 1 else 5 if len(layout.moving) == 1 else 3
+    if (better := replace(marginal, nodes=nodes).at(point.x, point.mode)) is None:
         return 0.0
     at = Evaluation(better.value, better.gradient, peak.maximum.hessian)
     return (

@@ -35,7 +35,7 @@ def difference_hessian(point: Laplace, known: int = 0) -> Array:
         for step in (steps[i], -steps[i]):
             x = point.x.copy()
             x[i] += step
-            if lower[i] <= x[i] <= upper[i] and (moved := marginal.at(x, point.mode)):
+            if lower[i] <= x[i] <= upper[i] and (moved := marginal.at(x, point.start_for(i))):
                 hessian[i] = (moved.gradient - point.gradient) / step
                 break
     hessian[:known, known:] = hessian[known:, :known].T

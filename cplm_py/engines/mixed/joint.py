@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from cplm_py._matrix import RandomBlock
 from cplm_py._types import Array, Numbers
 from cplm_py.engines.blocks import Block
 from cplm_py.engines.likelihood import Likelihood, Matrices, consecutive
-from cplm_py.engines.mixed.conditional_mode import Mode, RowModel, changed
+from cplm_py.engines.mixed.conditional_mode import Expansion, Mode, RowModel, changed
 from cplm_py.engines.mixed.effects import ByPair, ByPredictor, Curvature, Inverse, Loadings, pair
 from cplm_py.engines.mixed.layout import Layout
 from cplm_py.engines.mixed.structures import CovarianceStructure
@@ -20,6 +20,8 @@ from cplm_py.families.jet import Jet
 
 #: The step, in a predictor's unit, of the differences that give third derivatives.
 _STEP = 5e-7
+#: After a move this small, one step finds the mode to as many digits as a difference has.
+_NUDGE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,6 +188,15 @@ class AtMode:
         prior = sum(precision.log_determinant for precision in self.loadings.precisions.values())
         penalty = u @ self.loadings.prior_times(u) + self.curvature.log_determinant - prior
         return float(self.rows.value.sum() - penalty / 2)
+
+    def start_for(self, i: int) -> Mode:
+        """A warm start for a tiny change in element i of x, as differences of the gradient take."""
+        spans = self.marginal.likelihood.spans.values()
+        k = next((k for k, span in enumerate(spans) if span.start <= i < span.stop), None)
+        if k is not None and k not in self.layout.moving:
+            return replace(self.mode, settled=_NUDGE)
+        expansion = Expansion(0.0, self.scores, self._observed_weights())
+        return replace(self.mode, expansion=expansion, settled=_NUDGE)
 
     def _nudged(self, k: int) -> tuple[list[Numbers], Numbers]:
         step = _STEP * self.model.unit(np.asarray(self.eta[k]), k)
