@@ -67,6 +67,9 @@ from .models.glm.glm_nb import glm_nb as glm_nb
 from .models.glm.glm_nb import odTest as odTest
 from .models.glm.sevreg import SevReg as SevReg
 from .models.glm.sevreg import sevreg as sevreg
+from .models.mixed.gam import bam as bam
+from .models.mixed.gam import gam as gam
+from .models.mixed.gam_result import GAM as GAM
 from .models.mixed.glmer import GLMER as GLMER
 from .models.mixed.glmer import glmer as glmer
 from .models.mixed.glmm import GLMM as GLMM
@@ -96,6 +99,7 @@ from .tools.comparison import compare as compare
 from .tools.comparison import vuong as vuong
 from .tools.frequencies import FrequencyCheck as FrequencyCheck
 from .tools.frequencies import frequency_check as frequency_check
+from .tools.gam_check import gam_check as gam_check
 from .tools.gini import Gini as Gini
 from .tools.gini import gini as gini
 from .tools.log_means import LogMeans as LogMeans

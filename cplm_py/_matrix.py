@@ -109,6 +109,39 @@ class DesignMatrix:
         product[self.dense_columns[:, None], other.dense_columns] += self.dense @ weighted.T
         return product
 
+    def row_dots(self, table: Array, codes: IntArray) -> Array:
+        """Each row's inner product with its row of ``table[codes]``."""
+        own = np.ascontiguousarray(table[:, self.dense_columns].T)
+        dots = np.zeros(len(self))
+        for column, per_cell in zip(self.dense, own, strict=True):
+            dots += column * per_cell.take(codes)
+        for group in self.coded:
+            if group.codes is codes:
+                dots += np.einsum("ij,ij->i", _as_array(group.table), table).take(codes)
+            elif group.table.shape[0] * len(table) <= _DENSE_PAIRS:
+                dots += (group.table @ table.T).take(group.codes * len(table) + codes)
+            else:
+                used = np.flatnonzero(abs(group.table).sum(axis=0))
+                left = group.table[:, used]
+                right = table[:, used]
+                for rows in row_slices(len(self), len(used)):
+                    mine = _as_array(left[group.codes[rows]])
+                    dots[rows] += np.einsum("ij,ij->i", mine, right[codes[rows]])
+        return dots
+
+    def row_products(self, middle: Array, other: DesignMatrix) -> Array:
+        """The diagonal of X M Z'. If Z is X itself, M must be symmetric."""
+        inner = middle[np.ix_(self.dense_columns, other.dense_columns)]
+        products = np.einsum("ij,ij->j", inner.T @ self.dense, other.dense)
+        for group in other.coded:
+            table = group.table @ middle.T
+            if other is self:
+                table[:, self.dense_columns] *= 2
+            products += self.row_dots(table, group.codes)
+        for group in () if other is self else self.coded:
+            products += replace(other, coded=()).row_dots(group.table @ middle, group.codes)
+        return np.asarray(products)
+
     def column_sizes(self) -> Array:
         """The largest absolute value in each column, or 1 for a column of zeros."""
         sizes = np.zeros(self.width)
@@ -160,6 +193,8 @@ class RandomBlock:
     Two structures join levels. In ``"ar1"`` a level is one of the `times` within a group, with the
     code ``group * times + time``. In ``"penalised"`` the precision of all the block's elements,
     taken effect by effect, is a sum of multiples of the `penalties`.
+
+    A smooth of few distinct values has `cells`, and row i's values are then ``values[cells[i]]``.
     """
 
     codes: IntArray  # (rows,)
@@ -169,7 +204,23 @@ class RandomBlock:
     part: str = ""  # the predictor to which it adds, if that is not the first
     times: int = 0
     penalties: tuple[Any, ...] = ()  # symmetric arrays, dense or sparse
+    cells: IntArray | None = None
 
-    def take(self, rows: Any) -> RandomBlock:
-        """Some rows, by a slice, a mask or positions."""
-        return replace(self, codes=self.codes[rows], values=self.values[rows])
+    def take(self, rows: Any = slice(None)) -> RandomBlock:
+        """Some rows, by a slice, a mask or positions, each with its own values."""
+        values = self.values[rows if self.cells is None else self.cells[rows]]
+        return replace(self, codes=self.codes[rows], values=values, cells=None)
+
+    def matrix(self) -> DesignMatrix:
+        """The values of all rows."""
+        if self.cells is None:
+            return DesignMatrix.from_array(self.values)
+        coded = (Coded(self.cells, self.values),)
+        none = np.empty(0, dtype=np.intp)
+        return DesignMatrix(np.empty((0, len(self.cells))), none, coded, self.values.shape[1])
+
+    def pooled(self, weights: Array) -> Array:
+        """The rows' weights as those of the rows of `values`."""
+        if self.cells is None:
+            return weights
+        return np.asarray(np.bincount(self.cells, weights, len(self.values)), dtype=float)

@@ -13,6 +13,7 @@ ONE_FORMULA_FITTERS = (
     *("cplm", "cpglm", "zcpglm", "cpglmm", "bcplm"),
     *("glm", "glm_nb", "zeroinfl", "hurdle", "zerotrunc", "sevreg"),
     *("glmer", "lmer", "hglm", "glmm"),
+    "gam",
 )
 FITTERS = (*ONE_FORMULA_FITTERS, "copreg", "freqsev", "bivreg")
 

@@ -16,6 +16,7 @@ def row_effects(block: RandomBlock, effects: Array) -> Array:
     """Z b for one block, whose effects are (levels, effects per level). A new level adds zero."""
     if block.n_levels == 1:
         added = block.values @ effects[0]
+        added = added if block.cells is None else added[block.cells]
     else:
         added = np.einsum("ij,ij->i", block.values, effects[np.maximum(block.codes, 0)])
     return np.where(block.codes < 0, 0.0, added)

@@ -20,8 +20,9 @@ class Conventions:
     intervals: str = "wald"
     #: What `vcov` inverts. "observed" is the information in every parameter. "held" is that with
     #: the family's single numbers held. "expected" is a GLM's, times any Pearson dispersion, which
-    #: brings t tests. "conditional" takes a mixed model's variances as known.
-    errors: Literal["observed", "held", "expected", "conditional"] = "observed"
+    #: brings t tests. "conditional" takes a mixed model's variances as known, and so does
+    #: "penalised", under which an estimated dispersion brings t tests.
+    errors: Literal["observed", "held", "expected", "conditional", "penalised"] = "observed"
     #: The predictors that AIC leaves out, in a model of one part.
     uncounted: tuple[str, ...] = ()
     #: The predictors whose parts come first in ``coef()``, and prefixes other than the family's.

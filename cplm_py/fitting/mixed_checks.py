@@ -41,6 +41,11 @@ def _label(design: RandomDesign) -> str:
     return str(design.term or design.smooth) + design.where
 
 
+def _is_mgcv(design: RandomDesign) -> bool:
+    """Whether it is of s(), te() or ti(), for which an infinite penalty is an ordinary result."""
+    return design.smooth is not None and not design.name.startswith(("f.", "u."))
+
+
 def _check_series(block: RandomBlock, label: str) -> None:
     if block.n_levels > MAX_SERIES_CELLS:
         raise DataError(
@@ -61,6 +66,8 @@ def check_term(design: RandomDesign, block: RandomBlock, nobs: float, per_row: b
     if design.structure == "ar1":
         _check_series(block, label)
         return
+    if design.structure == "penalised":
+        return
     if design.structure != "scalar":
         if block.n_levels < 2:
             raise DataError(
@@ -78,6 +85,8 @@ def check_term(design: RandomDesign, block: RandomBlock, nobs: float, per_row: b
                 "variance cannot be told from the dispersion. Drop the term."
             )
     sizes = np.abs(block.values).max(axis=0)
+    if design.structure == "scalar" and not sizes.any() and _is_mgcv(design):
+        raise DataError(f"The columns of {design.name}, in {label}, are zero in every row.")
     if design.structure == "scalar" and not sizes.any():
         raise DataError(
             f"The penalised columns of {design.name}, in {label}, are zero in every row: none of "
@@ -149,7 +158,9 @@ def _absorbed(block: RandomBlock, x: DesignMatrix) -> bool:
         return False
     rng = np.random.default_rng(0)
     z = block.values
-    if block.structure == "scalar":
+    if block.n_levels == 1:
+        probes = block.matrix().times(rng.normal(size=z.shape[1]))[:, None]
+    elif block.structure == "scalar":
         probes = (z * rng.normal(size=(block.n_levels, z.shape[1]))[block.codes]).sum(axis=1)[
             :, None
         ]
@@ -256,7 +267,7 @@ def singular_notes(found: MixedEstimate, designs: Sequence[RandomDesign]) -> lis
         (f"in the {design.part} part, " if design.part else "")
         + _boundary_phrase(design, term.covariance(x))
         for design, term, x in zip(designs, found.terms, found.parameters, strict=True)
-        if term.null_axes(x).any()
+        if term.null_axes(x).any() and not _is_mgcv(design)
     ]
     if not phrases:
         return []

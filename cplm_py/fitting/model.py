@@ -78,6 +78,7 @@ class Model:
     pearson: float | None = None  # the estimated dispersion that scales the standard errors
     quartiles: tuple[float, ...] | None = None  # of the residuals
     largest_count: int | None = None
+    r_squared: float | None = None  # an additive model's, adjusted
     #: The blocks that predictions condition on; None for all. Only a passing copy sets it.
     given: tuple[int, ...] | None = None
 
@@ -268,6 +269,8 @@ class Model:
         design = self.random_designs[block]
         if design.smooth is not None and design.structure == "scalar":
             return [self.blueprint.smooths[design.smooth].call.function]
+        if design.structure == "penalised":
+            return [f"penalty{i + 1}" for i in range(design.n_penalties)]
         return list(design.effects[: 2 if design.structure == "ar1" else None])
 
     def conditioned(self, frame: Frame) -> dict[int, RandomBlock]:
@@ -296,6 +299,10 @@ class Model:
     @property
     def df_residual(self) -> float:
         """`nobs` less a GLM's coefficients, or less any other model's parameters."""
+        if self.conventions.errors == "penalised":
+            return (
+                self.nobs - self.n_params + len(self.free_parameters) + (self.pearson is not None)
+            )
         if self.deviance is not None:
             return self.nobs - sum(len(basis.kept) for basis in self.bases.values())
         return self.nobs - (self.n_params if self.solution.samples else self.counted)
@@ -303,6 +310,9 @@ class Model:
     @property
     def test_df(self) -> float:
         """The degrees of freedom of the coefficients' t tests; infinite for z tests."""
+        if self.conventions.errors == "penalised" and self.one_part:
+            estimated = "disp" in self.values and "disp" not in self.solution.held
+            return self.df_residual if estimated or self.pearson is not None else math.inf
         scaled = self.conventions.errors == "expected" and self.pearson is not None
         return self.df_residual if scaled else math.inf
 

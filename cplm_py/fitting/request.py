@@ -24,16 +24,15 @@ from cplm_py.formula.formula import Formula, parse_formula
 from cplm_py.formula.functions import CONSTANTS
 from cplm_py.formula.learn import build_frame
 from cplm_py.formula.parser import parse
+from cplm_py.formula.smoothing.options import Smoothing
 from cplm_py.formula.syntax import Call as CallNode
 from cplm_py.formula.syntax import Name, expression, names_in, walk
 from cplm_py.formula.table import Table, as_table
-from cplm_py.formula.terms import Terms
+from cplm_py.formula.terms import MGCV_SMOOTHERS, Terms
 from cplm_py.rows.training import WEIGHT_TYPES, Encoder, ResponseReader, Stream, Training
 from cplm_py.streams.opening import is_streamed, open_stream
 
 _IN_MEMORY = object()
-
-_MGCV = ("s", "te", "ti", "t2")
 
 
 def _bar_position(formula: Formula) -> int:
@@ -70,6 +69,7 @@ class Request:
         chunksize: Any = _IN_MEMORY,
         generators: Any = None,
         context: Any = None,
+        smoothing: Smoothing | None = None,
     ) -> None:
         self.name = function.__name__
         self._parameters = inspect.signature(function).parameters
@@ -79,6 +79,7 @@ class Request:
         self.per_row = {"weights": weights, "offset": offset, "subset": subset}
         self.na_action = na_action
         self.contrasts = contrasts
+        self.smoothing = smoothing
         if context is not None and not isinstance(context, Mapping):
             raise ArgumentError(f"context must be a dict of names, not {type(context).__name__}.")
         self.context = caller_scope() if context is None else context
@@ -122,7 +123,9 @@ class Request:
 
     def fixed_only(self, terms: Terms, instead: str | None = None) -> Terms:
         """The terms, if they have no random effects or smooths. The call `instead` takes those."""
-        if found := [*map(str, terms.random), *terms.smooths(self.generators)]:
+        if found := [*map(str, terms.random), *terms.smooths(self.smoothers)]:
+            if found[0].partition("(")[0] in MGCV_SMOOTHERS:
+                instead = "gam()"
             advice = f" Use {instead}." if instead else ""
             raise FormulaError(
                 f"{self.name}() takes no random effect or smooth here, such as {found[0]}.{advice}"
@@ -147,7 +150,7 @@ class Request:
     def with_random(self, formula: Formula, instead: str) -> Terms:
         """The mean's terms, if any part has a random effect or smooth. `instead` needs neither."""
         parts = [terms for x in self.formulas.values() for terms in (x.mean, x.zero) if terms]
-        if any(terms.random or terms.smooths(self.generators) for terms in parts):
+        if any(terms.random or terms.smooths(self.smoothers) for terms in parts):
             return formula.mean
         check_parentheses(formula)
         hint = (
@@ -160,20 +163,19 @@ class Request:
             f"{hint} For this formula use {instead}."
         )
 
+    @property
+    def smoothers(self) -> tuple[str, ...]:
+        """The user's own bases, and mgcv's. Outside `gam`, a user's function hides its namesake."""
+        scope = {} if self.smoothing else self.context
+        return (*self.generators, *(x for x in MGCV_SMOOTHERS if not callable(scope.get(x))))
+
     def _check_smoothers(self, text: str) -> None:
-        """Refuse mgcv's smooths by name, unless the user has a function of that name."""
-        for node in walk(parse(text)):
-            name = node.function if isinstance(node, CallNode) else ""
-            if (
-                name in _MGCV
-                and name not in self.generators
-                and not callable(self.context.get(name))
-            ):
-                message = (
-                    f"{name}() is a smooth of mgcv. Write bsp(x) or tp(x) for a curve and "
-                    "sp2d(x1, x2) for a surface, in cpglmm(), glmer() or lmer()."
-                )
-                raise FormulaError(pointer(message, text, node.position))
+        """Refuse mgcv's t2, unless the user has a function of that name."""
+        if "t2" not in self.generators and not callable(self.context.get("t2")):
+            for node in walk(parse(text)):
+                if isinstance(node, CallNode) and node.function == "t2":
+                    message = "mgcv's t2() is not available. Use te(), in gam()."
+                    raise FormulaError(pointer(message, text, node.position))
 
     def prepare(
         self,
@@ -211,7 +213,7 @@ class Request:
             {name: x for name, x in texts.items() if name in (groups or {})},
             texts.get("subset"),
             missing_action(self.na_action),
-            tuple(self.generators),
+            self.smoothers,
         )
         encoder = Encoder(read_response, choice("weight_type", weight_type, WEIGHT_TYPES))
         try:
@@ -221,6 +223,8 @@ class Request:
         memory = training.blueprint.memory
         # A contrast matrix inside C() is the one name that the memory does not hold.
         named = set(specification.column_names()) - set(self.data.names)
+        for smooth in training.blueprint.smooths.values():  # such as a field's neighbours
+            named.update(x for _, text in smooth.call.options for x in names_in(parse(text)))
         used = [
             *memory.functions,
             *(name for name in named if not inspect.ismodule(self.context.get(name))),
@@ -238,7 +242,13 @@ class Request:
         contrasts = self.contrasts
         if isinstance(self.data, Table):
             blueprint, frame = build_frame(
-                specification, self.data, arrays, contrasts, self.context, self.generators
+                specification,
+                self.data,
+                arrays,
+                contrasts,
+                self.context,
+                self.generators,
+                smoothing=self.smoothing,
             )
             return Training.in_memory(blueprint, frame, self.data, encoder)
         if arrays:

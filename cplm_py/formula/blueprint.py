@@ -11,7 +11,6 @@ import pandas as pd
 
 from cplm_py._errors import ArgumentError
 from cplm_py._matrix import RandomBlock
-from cplm_py._types import Array
 from cplm_py.formula.design import Design
 from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.frame import Frame
@@ -19,6 +18,8 @@ from cplm_py.formula.grouping import RandomDesign, on_levels
 from cplm_py.formula.parser import parse
 from cplm_py.formula.selection import Selection, check_finite, numbers_of
 from cplm_py.formula.smooth_terms import Smooth, SmoothCall
+from cplm_py.formula.smoothing.ranges import Ranges, warn_if_far
+from cplm_py.formula.smoothing.terms import RandomSmooth
 from cplm_py.formula.syntax import names_in
 from cplm_py.formula.table import Table, as_table
 from cplm_py.formula.terms import Terms
@@ -44,7 +45,7 @@ class Specification:
     groups: Mapping[str, str | None] = field(default_factory=dict)  # labels, such as a policy's id
     subset: str | None = None
     na_action: str = "omit"
-    smoothers: tuple[str, ...] = ()  # the names of the user's own bases
+    smoothers: tuple[str, ...] = ()  # the user's own bases, and those of mgcv's that are not hidden
 
     def offset_part(self, extra: str) -> str | None:
         """The part to which an extra is added as an offset, if any."""
@@ -52,13 +53,14 @@ class Specification:
             next(iter(self.parts)) if extra == "offset" else extra.partition("offset:")[2] or None
         )
 
-    def labels(self, part: str, grouped: bool = True) -> list[str]:
-        """The variables that a part reads, with or without those of its ``(x | g)`` terms."""
+    def labels(self, part: str, grouped: bool = True, absent: Collection[str] = ()) -> list[str]:
+        """The variables that a part's terms read, but for the `absent` ones and perhaps groups."""
         terms = self.parts[part]
         smooths = terms.smooths(self.smoothers)
         labels = [
             x
             for label in terms.variables
+            if label not in absent
             for x in (SmoothCall.read(label).variables if label in smooths else [label])
         ]
         for term in terms.random if grouped else ():
@@ -91,7 +93,8 @@ class Blueprint:
     #: The training levels of each variable that is a factor, responses included.
     levels: Mapping[str, tuple[str, ...]]
     random: Mapping[str, tuple[RandomDesign, ...]] = field(default_factory=dict)  # by part
-    smooths: Mapping[str, Smooth] = field(default_factory=dict)  # by label
+    smooths: Mapping[str, Smooth | RandomSmooth] = field(default_factory=dict)  # by label
+    ranges: Ranges = field(default_factory=dict)  # of the covariates of ns() and its like
 
     def random_in(self, part: str) -> dict[int, RandomDesign]:
         """A part's random designs, by their numbers, which run on from one part to the next."""
@@ -122,9 +125,10 @@ class Blueprint:
         """
         spec = self.specification
         parts = list(spec.parts if parts is None else parts)
+        absent = [k for k, x in self.smooths.items() if isinstance(x, RandomSmooth) and x.absent]
         labels = [
             *(spec.responses if responses else ()),
-            *(x for part in parts for x in spec.labels(part, False)),
+            *(x for part in parts for x in spec.labels(part, False, absent)),
         ]
         groups: list[str] = []
         for part in parts:
@@ -151,7 +155,11 @@ class Blueprint:
         # Where new levels are allowed, a missing group is one of them.
         optional = {x: evaluator.variable(x)[selection.rows] for x in groups if x not in required}
         selection = replace(selection, values={**selection.values, **optional})
-        return self.assemble(selection, parts, responses, random, allow_new_levels, training=False)
+        frame = self.assemble(selection, parts, responses, random, allow_new_levels, training=False)
+        warn_if_far(
+            selection, self.ranges, (x for k, x in self.smooths.items() if k in frame.values)
+        )
+        return frame
 
     def training_frame(self, table: Table, n_rows: int | None = None) -> Frame:
         """The frame for one chunk of the training data: with the subset, weights and responses.
@@ -243,23 +251,15 @@ class Blueprint:
     ) -> dict[int, RandomBlock]:
         """The part's random blocks. Its smooths' fixed columns are added to `values`."""
         blocks: dict[int, RandomBlock] = {}
-        for i, block in self.random_in(part).items():
-            if block.smooth is not None and i not in blocks:
-                smooth = self.smooths[block.smooth]
-                by = smooth.call.by
-                varying = smooth.call.varying
-                fixed, penalised = smooth.columns(
-                    smooth_covariates(smooth.call, raw),
-                    on_levels(raw[by], smooth.levels, by, index).codes if by else None,
-                    numbers_of(raw[varying], varying) if varying else None,
-                )
-                values[block.smooth] = Columns(fixed, smooth.fixed_names)
-                blocks |= {j: replace(x, part=block.part) for j, x in enumerate(penalised, i)}
-            elif block.term and (chosen is None or i in chosen):
-                blocks[i] = block.block(values, raw, index, allow_new)
-        return blocks
-
-
-def smooth_covariates(call: SmoothCall, values: Mapping[str, Value]) -> Array:
-    """A smooth's covariates, as (rows, covariates)."""
-    return np.column_stack([numbers_of(values[x], f"{x} in {call.label}") for x in call.covariates])
+        designs = self.random_in(part)
+        for label in self.designs[part].variables:
+            if smooth := self.smooths.get(label):
+                fixed, penalised = smooth.on_rows(raw, index, allow_new)
+                values[label] = Columns(fixed, smooth.fixed_names)
+                own = (i for i, design in designs.items() if design.smooth == label)
+                for i, block in zip(own, penalised, strict=True):
+                    blocks[i] = replace(block, part=designs[i].part)
+        for i, design in designs.items():
+            if design.term and (chosen is None or i in chosen):
+                blocks[i] = design.block(values, raw, index, allow_new)
+        return dict(sorted(blocks.items()))

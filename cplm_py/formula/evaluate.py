@@ -237,7 +237,7 @@ class Evaluator:
             return contrasted(self, self.memory.states.setdefault(deparse(node), {}), node, text)
         if node.function == "cbind":
             return self._cbind(node, text)
-        if node.function not in FUNCTIONS:
+        if node.function not in FUNCTIONS or self._is_hidden(node):
             return self._foreign(node, text)
         function = FUNCTIONS[node.function]
         if node.function == "reorder":
@@ -249,6 +249,12 @@ class Evaluator:
         if "state" in parameters_of(function):
             state = self.memory.states.setdefault(deparse(node), {})
         return apply(node.function, function, positional, named, state)
+
+    def _is_hidden(self, node: Call) -> bool:
+        """Whether the user has a function of their own called cr or cc."""
+        own = self.memory.functions.get(node.function, self.context.get(node.function))
+        library = str(getattr(own, "__module__", "")).startswith(("patsy", "formulaic"))
+        return node.function in ("cr", "cc") and callable(own) and not library
 
     def _foreign(self, node: Call, text: str) -> Value:
         """Call one of the user's own functions, on plain arrays."""

@@ -139,13 +139,14 @@ class RandomDesign:
     grouping: Grouping | None = None
     smooth: str | None = None  # the label of the smooth that it belongs to
     part: str = ""  # the predictor to which it adds, if that is not the first
+    n_penalties: int = 1  # of a penalised block
 
     @property
     def n_params(self) -> int:
         """How many parameters its covariance has."""
         width = len(self.effects)
         counts = {"full": width * (width + 1) // 2, "diagonal": width, "scalar": 1, "ar1": 2}
-        return counts[self.structure]
+        return counts.get(self.structure, self.n_penalties)
 
     @property
     def where(self) -> str:

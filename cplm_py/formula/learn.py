@@ -10,17 +10,20 @@ from typing import Any
 from cplm_py._errors import ArgumentError, DataError, listing, suggestion, warn
 from cplm_py._levels import LOGICAL_LEVELS
 from cplm_py._matrix import Structure
-from cplm_py.formula.blueprint import Blueprint, Specification, smooth_covariates
+from cplm_py.formula.blueprint import Blueprint, Specification
 from cplm_py.formula.contrasts import resolve
 from cplm_py.formula.design import Design, Variable
 from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.frame import Frame
 from cplm_py.formula.grouping import Grouping, RandomDesign, check_times
 from cplm_py.formula.selection import Selection, check_finite
-from cplm_py.formula.smooth_terms import Smooth, SmoothCall
+from cplm_py.formula.smooth_terms import Smooth, SmoothCall, smooth_covariates
+from cplm_py.formula.smoothing.options import Smoothing
+from cplm_py.formula.smoothing.ranges import learn_ranges
+from cplm_py.formula.smoothing.terms import RandomSmooth, learn_mgcv_smooth
 from cplm_py.formula.syntax import quoted
 from cplm_py.formula.table import Table
-from cplm_py.formula.terms import Terms
+from cplm_py.formula.terms import MGCV_SMOOTHERS, Terms
 from cplm_py.formula.values import Columns, Factor, Logical, Unusable, as_factor, is_missing
 
 _NUMBER_AS_TEXT = re.compile(
@@ -39,6 +42,7 @@ def build_frame(
     generators: Mapping[str, Callable[..., Any]] | None = None,
     memory: Memory | None = None,
     levels: Mapping[str, tuple[str, ...]] | None = None,
+    smoothing: Smoothing | None = None,
 ) -> tuple[Blueprint, Frame]:
     """The blueprint of a model and its training frame.
 
@@ -60,7 +64,9 @@ def build_frame(
     )
     if not len(selection.index):
         raise DataError(f"No rows are left of the {len(table):,}: {_why_empty(selection, spec)}")
-    learner = _Learner(selection, contrasts, generators or {}, dict(levels or {}))
+    learner = _Learner(
+        selection, contrasts, generators or {}, dict(levels or {}), spec.smoothers, smoothing
+    )
     designs = {part: learner.design(terms) for part, terms in spec.parts.items()}
     random = {
         part: tuple(replace(design, part=part) if i else design for design in found)
@@ -71,7 +77,10 @@ def build_frame(
     for label in spec.responses:
         if isinstance(value := selection.values[label], Factor):
             learner.levels.setdefault(label, value.without_unused().levels)
-    blueprint = Blueprint(spec, evaluator.memory, designs, learner.levels, random, learner.smooths)
+    ranges = learn_ranges(selection) if memory is None else {}
+    blueprint = Blueprint(
+        spec, evaluator.memory, designs, learner.levels, random, learner.smooths, ranges
+    )
     return blueprint, blueprint.assemble(selection, spec.parts)
 
 
@@ -117,21 +126,25 @@ class _Learner:
         contrasts: Mapping[str, Any] | None,
         generators: Mapping[str, Callable[..., Any]],
         levels: dict[str, tuple[str, ...]],
+        smoothers: tuple[str, ...],
+        smoothing: Smoothing | None,
     ) -> None:
         if contrasts is not None and not isinstance(contrasts, Mapping):
             raise ArgumentError("contrasts must be a dict from a factor's name to its coding.")
         self.selection = selection
         self.generators = generators
+        self.smoothers = (*smoothers, *generators)
+        self.smoothing = smoothing or Smoothing()
         self.levels = levels
         self.contrasts = {
             name if name in selection.values else quoted(str(name)): spec
             for name, spec in (contrasts or {}).items()
         }
         self.variables: dict[str, Variable] = {}
-        self.smooths: dict[str, Smooth] = {}
+        self.smooths: dict[str, Smooth | RandomSmooth] = {}
 
     def design(self, terms: Terms) -> Design:
-        for label in terms.smooths(self.generators):
+        for label in terms.smooths(self.smoothers):
             if any(label in term and len(term) > 1 for term in terms.terms):
                 raise ArgumentError(
                     f"The smooth {label} cannot be in an interaction. Use by= or varying=."
@@ -164,8 +177,11 @@ class _Learner:
             raise ArgumentError(f"The contrasts of {label}: {problem}") from None
         return Variable(tuple(label + x for x in coding.suffixes), levels, coding)
 
-    def _smooth(self, label: str) -> Smooth:
+    def _smooth(self, label: str) -> Smooth | RandomSmooth:
         call = SmoothCall.read(label)
+        if call.function in MGCV_SMOOTHERS and call.function not in self.generators:
+            self.smooths[label] = learn_mgcv_smooth(call, self.selection, self.smoothing)
+            return self.smooths[label]
         values = self.selection.values
         for name in call.covariates:
             check_finite(values[name], name, self.selection.index)
@@ -179,7 +195,7 @@ class _Learner:
     def random(self, terms: Terms) -> tuple[RandomDesign, ...]:
         blocks = []
         for term in terms.random:
-            if term.effects.smooths(self.generators):
+            if term.effects.smooths(self.smoothers):
                 raise ArgumentError(
                     f"A smooth cannot be a random slope, as in {term}. Use by= with allPen=TRUE."
                 )
@@ -201,10 +217,12 @@ class _Learner:
                     grouping,
                 )
             )
-        for label in terms.smooths(self.generators):
+        for label in terms.smooths(self.smoothers):
             penalties = self.smooths[label].penalties
             blocks += [
-                RandomDesign(p.name, p.effects, p.levels, p.structure, smooth=label)
+                RandomDesign(
+                    p.name, p.effects, p.levels, p.structure, smooth=label, n_penalties=p.count
+                )
                 for p in penalties
             ]
         return tuple(blocks)

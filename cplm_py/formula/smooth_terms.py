@@ -3,23 +3,44 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cplm_py._errors import DataError, FormulaError, pointer
 from cplm_py._matrix import RandomBlock, Structure
 from cplm_py._types import Array, IntArray
 from cplm_py.formula.evaluate import Evaluator, plain
+from cplm_py.formula.grouping import on_levels
 from cplm_py.formula.matching import apply
 from cplm_py.formula.parser import parse
+from cplm_py.formula.selection import numbers_of
 from cplm_py.formula.smooths import LEARNERS, SmoothBasis, UserBasis
 from cplm_py.formula.syntax import Call, Literal, Node, deparse
-from cplm_py.formula.values import Unusable, as_scalar
+from cplm_py.formula.values import Unusable, Value, as_scalar
 
 #: The most columns that a smooth may have, and the most cells in them.
 MAX_COLUMNS, MAX_CELLS = 2_000, 50_000_000
+#: Columns are kept as codes if each distinct row stands for at least this many.
+_REPEATS = 8
+
+
+def distinct_rows(x: Array) -> tuple[IntArray, IntArray]:
+    """The position of one of each distinct row, and each row's number among those."""
+    cells = pd.factorize(x[:, 0])[0]
+    for column in x.T[1:]:
+        codes, values = pd.factorize(column)
+        cells = pd.factorize(cells * len(values) + codes)[0]
+    some = np.empty(cells.max(initial=-1) + 1, dtype=np.intp)
+    some[cells] = np.arange(len(cells))
+    return some, cells
+
+
+def smooth_covariates(call: SmoothCall, values: Mapping[str, Value]) -> Array:
+    """A smooth's covariates, as (rows, covariates)."""
+    return np.column_stack([numbers_of(values[x], f"{x} in {call.label}") for x in call.covariates])
 
 
 @dataclass(frozen=True)
@@ -88,6 +109,7 @@ class Penalty:
     effects: tuple[str, ...]
     levels: tuple[str, ...]
     structure: Structure
+    count: int = 1  # of a penalised block's smoothing parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +170,11 @@ class Smooth:
         return [f"{self.stem}.{self.call.by}{level}" for level in self.levels] or [self.stem]
 
     @property
+    def curve_levels(self) -> range:
+        """The level of `by` of each of the `curves`."""
+        return range(len(self.curves))
+
+    @property
     def fixed_names(self) -> tuple[str, ...]:
         """The fixed columns, curve by curve."""
         curves = [] if self.all_penalised else self.curves
@@ -167,6 +194,32 @@ class Smooth:
         return [
             Penalty(f"f.{name}", effects, self.levels, "scalar"),
             Penalty(f"u.{name}", trend, self.levels, "diagonal" if self.diagonal else "full"),
+        ]
+
+    def covariates(self, values: Mapping[str, Value], index: pd.Index) -> Array:
+        """Those of some complete rows, as (rows, covariates)."""
+        return smooth_covariates(self.call, values)
+
+    def on_rows(
+        self, values: Mapping[str, Value], index: pd.Index, allow_new: bool
+    ) -> tuple[Array, list[RandomBlock]]:
+        """`columns` for some complete rows. The basis is evaluated once for each distinct one."""
+        call = self.call
+        x = self.covariates(values, index)
+        by = on_levels(values[call.by], self.levels, call.by, index).codes if call.by else None
+        varying = numbers_of(values[call.varying], call.varying) if call.varying else None
+        some, cells = distinct_rows(np.column_stack([z for z in (x, by, varying) if z is not None]))
+        if len(some) == len(x):
+            return self.columns(x, by, varying)
+        fixed, blocks = self.columns(
+            x[some], None if by is None else by[some], None if varying is None else varying[some]
+        )
+        coded = len(some) * _REPEATS <= len(x)
+        return fixed[cells], [
+            replace(z, codes=z.codes[cells], cells=cells)
+            if coded and z.n_levels == 1
+            else z.take(cells)
+            for z in blocks
         ]
 
     def columns(

@@ -11,6 +11,8 @@ from cplm_py.formula.syntax import Call, Literal, Name, Node, Operation, Sum, de
 
 MAX_TERMS = 5_000
 SMOOTHERS = ("tp", "bsp", "sp2d")
+#: These are smooths unless the user has a function of the same name.
+MGCV_SMOOTHERS = ("s", "te", "ti")
 #: glmmTMB's names for the covariance of a term's effects.
 _STRUCTURES = ("us", "diag", "ar1")
 _UNSUPPORTED = ("cs", "homcs", "toep", "homtoep", "ou", "gau", "mat", "rr", "homdiag", "hetar1")
@@ -56,7 +58,7 @@ class Terms:
         return list(dict.fromkeys(label for term in self.terms for label in term))
 
     def smooths(self, generators: Iterable[str] = ()) -> list[str]:
-        """The variables that are smooths, given the names of the user's own bases."""
+        """The variables that are smooths, given the names of those besides `SMOOTHERS`."""
         names = {*SMOOTHERS, *generators}
         calls = ((label, parse(label)) for label in self.variables)
         return [label for label, node in calls if isinstance(node, Call) and node.function in names]

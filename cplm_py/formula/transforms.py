@@ -16,6 +16,7 @@ from cplm_py.formula.values import (
     Logical,
     Unusable,
     Value,
+    as_labels,
     as_numbers,
     as_scalar,
     as_whole,
@@ -193,6 +194,50 @@ def _ns(
     return Columns.numbered(b_splines(numbers, sequence, 3, True)[:, 1 - constant :] @ natural)
 
 
+def _cubic_regression(cyclic: bool) -> Function:
+    """patsy's ``cr`` or ``cc``: mgcv's cubic regression splines, with no penalty."""
+
+    def spline(
+        state: State,
+        x: Value,
+        df: Value | None = None,
+        knots: Value | None = None,
+        lower_bound: Value | None = None,
+        upper_bound: Value | None = None,
+        constraints: Value | None = None,
+    ) -> Columns:
+        import patsy
+
+        numbers = as_numbers(x)
+        finite = np.isfinite(numbers)
+
+        def columns(values: Array, centred: bool) -> Array:
+            means = np.array([state["means"]]) if centred else None
+            basis = patsy.cc if cyclic else patsy.cr
+            return np.asarray(basis(values, None, state["knots"], *state["boundary"], means))
+
+        if constraints is not None and as_labels(constraints) != ["center"]:
+            raise Unusable("constraints can only be 'center'.")
+        if not state:
+            if (df is None) == (knots is None):
+                raise Unusable("Give either df or knots.")
+            seen = np.unique(observed(numbers))
+            low = seen[0] if lower_bound is None else as_scalar(lower_bound, "lower_bound")
+            high = seen[-1] if upper_bound is None else as_scalar(upper_bound, "upper_bound")
+            spare = 2 - cyclic - (constraints is not None)
+            count = 0 if df is None else as_whole(df, "df", 2, MAX_BASIS) - spare
+            _spline_knots(state, seen, count, knots, np.array([low, high]), 3)
+            if len(np.unique([low, *state["knots"]])) <= len(state["knots"]):
+                raise Unusable("The knots must differ from each other and from the bounds.")
+            state["means"] = columns(numbers[finite], False).mean(axis=0).tolist()
+        found = columns(np.append(numbers[finite], state["boundary"]), constraints is not None)
+        every = np.full((len(numbers), found.shape[1]), np.nan)
+        every[finite] = found[:-2]
+        return Columns.numbered(every)
+
+    return spline
+
+
 FUNCTIONS: dict[str, Function] = {
     "scale": _scale,
     "center": lambda state, x: _scale(state, x, True, False),
@@ -200,4 +245,6 @@ FUNCTIONS: dict[str, Function] = {
     "poly": _poly,
     "bs": _bs,
     "ns": _ns,
+    "cr": _cubic_regression(False),
+    "cc": _cubic_regression(True),
 }

@@ -41,5 +41,7 @@ def transposed_random_design(model: Model) -> sparse.csr_array:
     for block in (blocks[i] for members in model.groups.values() for i in members if i in blocks):
         places = block.codes, np.arange(len(block.codes))
         shape = block.n_levels, len(block.codes)
-        pieces += [sparse.csr_array((column, places), shape=shape) for column in block.values.T]
+        pieces += [
+            sparse.csr_array((column, places), shape=shape) for column in block.take().values.T
+        ]
     return sparse.csr_array(sparse.vstack(pieces))

@@ -32,8 +32,9 @@ def _effects_table(model: Model, block: int, with_variances: bool) -> pd.DataFra
         names += [f"var({name})" for name in design.effects]
         return pd.DataFrame(np.hstack([values, variances_of(model, block)]), index, names)
     spread = model.solution.conditional_variances(block) if with_variances else None
-    if design.structure == "scalar" and len(index) == 1:  # one curve: a row for each column
-        names, index = model.variance_names(block), pd.Index(names, name=design.name)
+    if design.smooth is not None and len(index) == 1:  # one curve: a row for each column
+        index = pd.Index(names, name=design.name)
+        names = [model.blueprint.smooths[design.smooth].call.function]
         values = values.T
         spread = None if spread is None else np.diag(spread[0])[:, None, None]
     columns = list(values.T)

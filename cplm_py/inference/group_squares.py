@@ -18,7 +18,7 @@ _DEPENDENT = 1e-8
 
 def _indicator_columns(block: RandomBlock) -> Array:
     columns = np.zeros((len(block.codes), block.n_levels, block.values.shape[1]))
-    columns[np.arange(len(columns)), block.codes] = block.values
+    columns[np.arange(len(columns)), block.codes] = block.take().values
     return columns.reshape(len(columns), -1)
 
 
@@ -46,7 +46,7 @@ def residual_squares(
     """The weighted residual sum of squares of y on [X, Z], and that rank. None if too large."""
     largest = max(blocks, key=lambda block: block.n_levels * block.values.shape[1], default=None)
     alike = [largest is not None and np.array_equal(b.codes, largest.codes) for b in blocks]
-    own = [block.values for block, same in zip(blocks, alike, strict=True) if same]
+    own = [block.take().values for block, same in zip(blocks, alike, strict=True) if same]
     others = [block for block, same in zip(blocks, alike, strict=True) if not same]
     width = x.width + sum(block.n_levels * block.values.shape[1] for block in others)
     if width > MOST_COLUMNS or width * len(y) > MOST_CELLS:

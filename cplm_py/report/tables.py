@@ -33,7 +33,8 @@ def format_p_values(values: Iterable[float], digits: int = 3) -> list[str]:
     return list(shown)
 
 
-def _stars(p: Iterable[float]) -> list[str]:
+def significance_stars(p: Iterable[float]) -> list[str]:
+    """R's marks for p-values."""
     return [next((stars for limit, stars in _STARS if x < limit), "").ljust(3) for x in p]
 
 
@@ -48,7 +49,7 @@ def format_coefficients(table: pd.DataFrame, digits: int = 4) -> pd.DataFrame:
         if str(name).startswith("Pr("):
             shown[name] = format_p_values(column, digits - 1)
             if (column < 0.1).any():
-                shown[""] = _stars(column)
+                shown[""] = significance_stars(column)
         else:
             statistic = str(name).endswith(" value")
             shown[name] = format_numbers(column.round(digits - 1) if statistic else column, digits)
@@ -72,7 +73,7 @@ def format_table(table: pd.DataFrame, digits: int = 5) -> pd.DataFrame:
             (name, ["" if gap else text for text, gap in zip(texts, column.isna(), strict=True)])
         )
         if is_p and (column < 0.1).any():
-            columns.append(("", _stars(column)))
+            columns.append(("", significance_stars(column)))
     cells = np.array([texts for _, texts in columns], dtype=object).reshape(
         len(columns), len(table)
     )

@@ -49,9 +49,11 @@ def fixed_section(model: Model, part: str, title: str) -> Section:
     return Section(f"{title} none") if table.empty else Section(title, format_coefficients(table))
 
 
-def _variance_rows(model: Model, predictor: str) -> Iterator[tuple[str, str, float, str]]:
+def _variance_rows(
+    model: Model, predictor: str, smooths: bool
+) -> Iterator[tuple[str, str, float, str]]:
     for group, blocks in model.groups_in(predictor).items():
-        for i in blocks:
+        for i in (i for i in blocks if smooths or model.random_designs[i].term):
             matrix = model.variances[i]
             sd = np.sqrt(np.diag(matrix))
             structure = model.random_designs[i].structure
@@ -85,6 +87,7 @@ def random_section(
     title: str = "Random effects:",
     titles: Mapping[str, str] | None = None,
     residual: bool = True,
+    smooths: bool = True,
 ) -> list[Section]:
     """Each part's variances and correlations, then the counts of rows and levels.
 
@@ -93,7 +96,8 @@ def random_section(
     sections: list[Section] = []
     dispersion = model.phi if model.pearson is None else model.pearson
     for predictor in model.blueprint.random:
-        rows = list(_variance_rows(model, predictor))
+        if not (rows := list(_variance_rows(model, predictor, smooths))):
+            continue
         heading = f"Random effects in the {predictor} part:"
         if predictor == model.mean_name:
             heading = title
@@ -108,6 +112,7 @@ def random_section(
         name: len(table)
         for part in model.parts()
         for name, table in effects_by_group(model, part=part.name).items()
+        if smooths or model.random_designs[model.groups_in(part.predictor)[name][0]].term
     }
     counts = "; ".join(f"{name}, {size}" for name, size in sizes.items())
     return [*sections, Section(f"Number of obs: {model.nobs:.10g}, groups: {counts}")]

@@ -2,158 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cplm_py._arguments import choice, flag, number, public, whole
-from cplm_py._errors import ArgumentError, listing, suggestion, warn
-from cplm_py._matrix import row_slices
-from cplm_py._types import Array
-from cplm_py.fitting.combination import Combination
-from cplm_py.fitting.model import Model
-from cplm_py.formula.blueprint import smooth_covariates
+from cplm_py._arguments import choice, flag, number, public
 from cplm_py.formula.evaluate import Evaluator
 from cplm_py.formula.selection import Selection, check_finite
-from cplm_py.formula.smooth_terms import Smooth
+from cplm_py.formula.smoothing.ranges import warn_if_far
 from cplm_py.formula.table import as_table
+from cplm_py.inference.smooths import (
+    Curve,
+    all_curves,
+    chosen_curves,
+    curve_table,
+    grid_of,
+    warn_if_aliased,
+)
 from cplm_py.results.fit import Fit, model_of
 
-MAX_POINTS = 1_000_000
 
-
-@dataclass(frozen=True, eq=False)
-class Curve:
-    """One smooth, at one level of its `by`."""
-
-    name: str
-    smooth: Smooth
-    level: int
-
-
-def _all_curves(model: Model) -> Iterator[Curve]:
-    for label in dict.fromkeys(design.smooth for design in model.random_designs if design.smooth):
-        smooth = model.blueprint.smooths[label]
-        yield from (Curve(f"f.{name}", smooth, i) for i, name in enumerate(smooth.curves))
-
-
-def chosen_curves(fit: Any, which: Any) -> list[Curve]:
-    """The curves that `which` picks: by name, term, covariate or the smooth's position from 0."""
-    curves = list(_all_curves(fit._model)) if isinstance(fit, Fit) else []
-    if not curves:
-        raise ArgumentError("This needs a fitted model with a smooth, such as tp(x) or bsp(x).")
-    if which is None:
-        return curves
-    labels = list(dict.fromkeys(c.smooth.call.label for c in curves))
-    chosen = []
-    for item in [which] if np.ndim(which) == 0 else which:
-        numbered = isinstance(item, int | np.integer) and -len(labels) <= item < len(labels)
-        word = (labels[item] if numbered else str(item)).replace(" ", "")
-        found = [c for c in curves if word in (x.replace(" ", "") for x in _aliases(c))]
-        if not found:
-            names = [curve.name for curve in curves]
-            raise ArgumentError(
-                f"The model has no smooth {item!r}.{suggestion(item, names)} Its curves are "
-                f"{listing(names, 10)}."
-            )
-        chosen += found
-    if not chosen:
-        raise ArgumentError("which must name at least one smooth.")
-    return list(dict.fromkeys(chosen))
-
-
-def _aliases(curve: Curve) -> list[str]:
-    smooth = curve.smooth
-    return [
-        curve.name,
-        smooth.call.label,
-        f"f.{smooth.stem}",
-        smooth.stem,
-        smooth.penalties[0].name if smooth.all_penalised else curve.name,
-    ]
-
-
-def _grid(smooth: Smooth, n: int) -> Array:
-    count = smooth.limits.shape[1]
-    side = whole("n", n, 2, MAX_POINTS ** (1 / count) + 1e-6)
-    axes = np.meshgrid(
-        *(np.linspace(low, high, side) for low, high in smooth.limits.T), indexing="ij"
-    )
-    return np.column_stack([axis.ravel() for axis in axes])
-
-
-def _add_constant(model: Model, curve: Curve, slopes: Array) -> None:
-    """Add what else is constant along the curve: the intercept, and its level's main effect."""
-    design = model.blueprint.designs[model.mean_name]
-    call = curve.smooth.call
-    terms = design.terms.terms
-    if call.varying:
-        if (call.varying,) in terms:
-            slopes[:, design.spans[terms.index((call.varying,))]] = 1.0
-        return
-    slopes[:, : int(design.terms.intercept)] = 1.0
-    for i, term in enumerate(terms):
-        if call.by and term in [
-            (call.by,),
-            *((f"{f}({call.by})",) for f in ("factor", "as.factor", "C")),
-        ]:
-            variable = design.variables[term[0]]
-            level = curve.smooth.levels[curve.level]
-            if variable.coding is None:
-                slopes[:, design.spans[i]] = float(level)
-            else:
-                table = (
-                    np.eye(len(variable.levels))
-                    if design.indicators[i][0]
-                    else variable.coding.table().toarray()
-                )
-                slopes[:, design.spans[i]] = table[variable.levels.index(level)]
-
-
-def _combination(model: Model, curve: Curve, x: Array, constant: bool) -> Combination:
-    smooth = curve.smooth
-    design = model.blueprint.designs[model.mean_name]
-    fixed, blocks = smooth.columns(x, np.full(len(x), curve.level) if smooth.levels else None, None)
-    slopes = np.zeros((len(x), len(model.covariance)))
-    slopes[:, design.spans[design.terms.terms.index((smooth.call.label,))]] = fixed
-    if constant:
-        _add_constant(model, curve, slopes)
-    places = [
-        i for i, block in enumerate(model.random_designs) if block.smooth == smooth.call.label
-    ]
-    return Combination(slopes, dict(zip(places, blocks, strict=True)))
-
-
-def _warn_if_aliased(model: Model, smooth: Smooth) -> None:
-    design = model.blueprint.designs[model.mean_name]
-    terms = design.terms.terms
-    values = model.values[model.mean_name][design.spans[terms.index((smooth.call.label,))]]
-    aliased = np.isnan(values).reshape(-1, max(1, smooth.widths[0]))
-    if (smooth.call.varying,) in terms:  # its constant is that term's, which addConst adds
-        aliased[:, -1] = False
-    if aliased.any():
-        names = listing(np.array(smooth.fixed_names)[aliased.ravel()])
-        warn(
-            f"Other terms of the model take the place of {names}, so the curve of "
-            f"{smooth.call.label} lacks that part. Drop those terms: the fit stays the same."
-        )
-
-
-def _table(
-    model: Model, curve: Curve, x: Array, constant: bool, level: float | None
-) -> pd.DataFrame:
-    names = ["fhat"] if level is None else ["fhat", "lo", "hi"]
-    values = np.empty((len(x), len(names)))
-    for rows in row_slices(
-        len(x), len(model.covariance) + curve.smooth.widths[1] * len(curve.smooth.curves)
-    ):
-        combination = _combination(model, curve, x[rows], constant)
-        band = () if level is None else model.solution.band_of(model, combination, level)
-        values[rows] = np.column_stack([model.solution.estimate_of(model, combination), *band])
-    return pd.DataFrame(np.hstack([x, values]), columns=[*curve.smooth.call.covariates, *names])
+def numeric_curves(fit: Any, which: Any) -> list[Curve]:
+    """The curves of numeric covariates that `which` picks."""
+    curves = all_curves(fit._model) if isinstance(fit, Fit) else ()
+    return chosen_curves([curve for curve in curves if curve.is_numeric], which)
 
 
 @public
@@ -197,7 +70,7 @@ def getF(
     >>> list(cp.getF(fit)["f.DevelopmentLag"])
     ['DevelopmentLag', 'fhat', 'lo', 'hi']
     """
-    curves = chosen_curves(fit, which)
+    curves = numeric_curves(fit, which)
     model = model_of(fit, "getF")
     constant = flag("addConst", addConst)
     spelt = {True: "RW", False: "none", None: "none", "NONE": "none"}
@@ -205,10 +78,10 @@ def getF(
     kinds = ("RW", "none", *(["MCMC"] if model.solution.samples else []))
     level = number("level", level, 0, 1)
     band = None if choice("interval", word, kinds) == "none" else level
-    for smooth in dict.fromkeys(curve.smooth for curve in curves):
-        _warn_if_aliased(model, smooth)
+    for curve in {curve.smooth: curve for curve in curves}.values():
+        warn_if_aliased(model, curve)
     if newdata is None:
-        return {c.name: _table(model, c, _grid(c.smooth, n), constant, band) for c in curves}
+        return {c.name: curve_table(model, c, grid_of(c.spline, n), constant, band) for c in curves}
     table = as_table(newdata, model.blueprint.memory.labels)
     found = {}
     for curve in curves:
@@ -217,7 +90,9 @@ def getF(
         chosen = Selection.of(evaluator, call.covariates, {}, training=False)
         for label, value in chosen.values.items():
             check_finite(value, label, chosen.index)
-        complete = _table(model, curve, smooth_covariates(call, chosen.values), constant, band)
+        warn_if_far(chosen, {}, [curve.smooth])
+        x = curve.spline.covariates(chosen.values, chosen.index)
+        complete = curve_table(model, curve, x, constant, band)
         positions = np.arange(len(table))
         found[curve.name] = (
             complete.set_axis(positions[chosen.rows]).reindex(positions).set_axis(table.index)

@@ -30,7 +30,7 @@ class EffectLaw:
     def _rows(self, i: int, block: RandomBlock) -> Any:
         """Z Lambda as a sparse matrix over u. A new level has a row of zeros."""
         known = np.flatnonzero(block.codes >= 0)
-        values = block.values[known] @ self.roots[i]
+        values = block.take(known).values @ self.roots[i]
         shape = len(block.codes), len(self.moves)
         if i in self.series:
             near = self.series[i].weights(block.codes[known]).tocoo()

@@ -42,6 +42,7 @@ class Curvature:
     grouped: Cholesky
     coupling: Array  # K^-1 B
     root: Array  # of the border's Schur complement
+    information: Array | None = None  # that complement without the border's own prior
 
     @property
     def log_determinant(self) -> float:
@@ -105,13 +106,8 @@ class Loadings:
         self.layout = layout
         self.columns = list(columns)
         self.precisions = precisions or {}
-        #: By predictor, its blocks' columns in the border.
-        self.borders: ByPredictor = {}
-        for k, span in layout.border_spans.items():
-            own = [i for i in layout.border if layout.owners[i] == k]
-            self.borders[k] = np.vstack([columns[i] for i in own])
-            for i in own:  # views, so that a smooth's columns are held once
-                self.columns[i] = self.borders[k][layout.in_border(i, span.start)]
+        #: The multiple of each of the border's columns.
+        self.multiples = np.concatenate([np.empty(0), *(columns[i][:, 0] for i in layout.border)])
 
     def prior_times(self, u: Array) -> Array:
         """Q u."""
@@ -124,9 +120,11 @@ class Loadings:
     def times(self, u: Array) -> ByPredictor:
         """A_j u, for each predictor that has effects."""
         layout = self.layout
-        sums: ByPredictor = {}
-        for i, (k, x) in enumerate(zip(layout.owners, self.columns, strict=True)):
-            piece = layout.combine(i, x, u[layout.places[i]])
+        border = self.multiples * u[layout.split :]
+        sums = {k: layout.borders[k].times(border[at]) for k, at in layout.border_spans.items()}
+        for i in layout.grouped:
+            k = layout.owners[i]
+            piece = layout.combine(i, self.columns[i], u[layout.places[i]])
             sums[k] = sums[k] + piece if k in sums else piece
         return sums
 
@@ -134,21 +132,25 @@ class Loadings:
         """The sum of A_j' values[j]."""
         layout = self.layout
         product = np.zeros(layout.size)
-        for i, (k, x) in enumerate(zip(layout.owners, self.columns, strict=True)):
+        for i in layout.grouped:
+            if (k := layout.owners[i]) in values:
+                product[layout.places[i]] = layout.level_sums(i, self.columns[i], values[k])
+        for k, span in layout.border_spans.items():
             if k in values:
-                product[layout.places[i]] = layout.level_sums(i, x, values[k])
+                sums = layout.borders[k].transposed_times(values[k])
+                product[layout.split :][span] = self.multiples[span] * sums
         return product
 
     def cross(self, weights: Mapping[int, Array], x: DesignMatrix | None) -> Array:
         """The sum of A_j' diag(weights[j]) X, where None is a column of ones."""
         if x is None:
             return self.transposed_times(weights)[:, None]
-        border = np.zeros((self.layout.size - self.layout.split, x.width))
+        border = np.zeros((len(self.multiples), x.width))
         for k, span in self.layout.border_spans.items():
-            if k in weights:
-                border[span] = x.cross(weights[k], DesignMatrix.from_array(self.borders[k].T)).T
+            if k in weights and x.width:
+                border[span] = self.layout.borders[k].cross(weights[k], x)
         product = self._grouped_cross(weights, x)
-        return np.vstack([product, border]) if len(border) else product
+        return np.vstack([product, self.multiples[:, None] * border]) if len(border) else product
 
     def _grouped_cross(self, weights: Mapping[int, Array], x: DesignMatrix) -> Array:
         layout = self.layout
@@ -188,49 +190,56 @@ class Loadings:
             return None
         if not layout.border:
             return Curvature(grouped, np.empty((layout.split, 0)), np.empty((0, 0)))
-        inner = np.diag(layout.precision[layout.split :])  # only its upper triangle is read
-        joint = np.empty((layout.split, len(inner)))
+        cross = np.zeros((len(self.multiples),) * 2)
+        joint = np.empty((layout.split, len(cross)))
         for k, span in layout.border_spans.items():
             own = self.against(weights, k)
-            joint[:, span] = self._grouped_cross(own, DesignMatrix.from_array(self.borders[k].T))
+            joint[:, span] = self._grouped_cross(own, layout.borders[k]) * self.multiples[span]
             for j, other in layout.border_spans.items():
                 if j in own and other.start <= span.start:
-                    inner[other, span] += self.borders[j] * own[j] @ self.borders[k].T
+                    cross[other, span] = layout.borders[j].cross(own[j], layout.borders[k])
+                    cross[span, other] = cross[other, span].T
+        coupling = grouped.solve(joint)
+        information = cross * np.outer(self.multiples, self.multiples) - joint.T @ coupling
+        inner = information + np.diag(layout.precision[layout.split :])
         for i, precision in self.precisions.items():
-            if i in layout.border:
+            if i in layout.border:  # only the upper triangle is read
                 span = layout.in_border(i)
                 inner[span, span][layout.structured[i].pattern] += precision.entries
-        coupling = grouped.solve(joint)
-        root = upper_root(inner - joint.T @ coupling)
-        return None if root is None else Curvature(grouped, coupling, root)
+        root = upper_root(inner)
+        return None if root is None else Curvature(grouped, coupling, root, information)
 
-    def solved_rows(self, inverse: Inverse) -> dict[int, list[Array]]:
-        """For each row a of each A_k, the elements of H^-1 a at the row's effects: shaped as A."""
+    def solved_rows(self, inverse: Inverse) -> tuple[dict[int, list[Array]], ByPair]:
+        """For each row a of each A_k, the elements of H^-1 a at the row's grouped effects, shaped
+        as A; and what its elements in the border add to each a_j' H^-1 a_k.
+        """
         layout = self.layout
         owners = layout.owners
         solved = {k: [np.zeros(x.shape) for x in self.columns] for k in layout.moving}
+        across = -inverse.coupling @ inverse.border  # H^-1 between the groups and the border
         for cells, e, f, slots in layout.products:
             i = cells.first
             j = cells.second
-            element = inverse.grouped[slots].take(cells.codes)
+            element = inverse.grouped[slots]
+            if layout.border:
+                a = across[layout.places[i][e, cells.levels[0]]]
+                b = inverse.coupling[layout.places[j][f, cells.levels[1]]]
+                element = element - np.einsum("ij,ij->i", a, b)
+            element = element.take(cells.codes)
             solved[owners[j]][i][e] += element * self.columns[j][f]
             if (i, e) != (j, f):
                 solved[owners[i]][j][f] += element * self.columns[i][e]
-        couplings = [
-            (i, e, inverse.coupling[places].T)
-            for i in (layout.grouped if layout.border else ())
-            for e, places in enumerate(layout.places[i])
-        ]
-        for k in layout.moving if layout.border else ():
-            reduced = np.zeros((len(inverse.border), len(layout.codes[0])))
-            if k in self.borders:
-                reduced[layout.border_spans[k]] = self.borders[k]
-            for i, e, coupling in couplings:
-                if owners[i] == k:
-                    reduced -= layout.on_rows(i, coupling) * self.columns[i][e]
-            border = inverse.border @ reduced
-            for i, e, coupling in couplings:
-                solved[k][i][e] -= layout.combine(i, border, coupling)
-            for i in layout.border:
-                solved[k][i] = border[layout.in_border(i)]
-        return solved
+        middle = inverse.border * np.outer(self.multiples, self.multiples)
+        added: ByPair = {}
+        for j, span in layout.border_spans.items():
+            x = layout.borders[j]
+            for k, other in layout.border_spans.items():
+                if j <= k:
+                    added[j, k] = x.row_products(middle[span, other], layout.borders[k])
+            for i in layout.grouped:
+                for e, places in enumerate(layout.places[i]):
+                    dots = x.row_dots(across[places, span] * self.multiples[span], layout.codes[i])
+                    solved[j][i][e] += dots
+                    if j <= (k := owners[i]):
+                        added[j, k] = added.get((j, k), 0.0) + dots * self.columns[i][e]
+        return solved, added

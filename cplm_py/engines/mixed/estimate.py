@@ -26,6 +26,7 @@ from cplm_py.engines.mixed.penalised import Penalised
 from cplm_py.engines.mixed.restarts import above_fixed_part, search
 from cplm_py.engines.mixed.restricted import restricted_inverse, search_restricted
 from cplm_py.engines.mixed.search import NO_MODE, MarginalMaximum, off_boundary, quasi_start
+from cplm_py.engines.mixed.smoothing import effective_df, given_parameters, with_expected_weights
 from cplm_py.engines.mixed.structures import CovarianceStructure
 from cplm_py.engines.mixed.variance_terms import VarianceTerm
 from cplm_py.engines.newton import invert, newton_step
@@ -44,6 +45,8 @@ class Approximation:
     every_part: bool = False  # REML integrates out the coefficients of all parts
     #: The errors of coefficients and of effects allow for the variances being estimated.
     joint_errors: bool = False
+    #: The errors are a penalised likelihood's, with all but the coefficients known (Wood, 2017).
+    penalised_errors: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +66,7 @@ class MixedEstimate:
     quadrature_shift: float = 0.0
     #: Laplace's approximation was asked for and had no maximum, so `approximation` is another.
     replaced: bool = False
+    edf: tuple[float, ...] = ()  # each block's effective degrees of freedom, with penalised errors
 
     @property
     def x(self) -> Array:
@@ -254,14 +258,16 @@ def _errors(point: Laplace, free: BoolArray, how: Approximation) -> tuple[Array,
     marginal = point.marginal
     size = len(free)
     joint = None
-    if how.joint_errors or len(marginal.likelihood.bases) > 1:
+    if how.penalised_errors:
+        joint, moves = given_parameters(point)
+    elif how.joint_errors or len(marginal.likelihood.bases) > 1:
         if how.restricted:
             joint = restricted_inverse(point, free, how.every_part)
         else:
             joint = observed_inverse(point, free)
     if how.joint_errors:
         moves = point.mode_slopes
-    else:
+    elif not how.penalised_errors:
         second = {(0, 0): -point.weights}
         if joint is not None and marginal.observed:
             second = point.second | {key: -x for key, x in point.weight_pairs.items()}
@@ -304,6 +310,8 @@ def conclude(peak: MarginalMaximum, pilot: Pilot, approximation: Approximation) 
         found.iterations,
         found.failure,
     )
+    if approximation.penalised_errors:
+        point = with_expected_weights(point)
     inverse, law = _errors(point, free, approximation)
     effects = []
     conditional = []
@@ -327,4 +335,5 @@ def conclude(peak: MarginalMaximum, pilot: Pilot, approximation: Approximation) 
         inverse,
         law,
         replaced=marginal.steady and approximation.nodes == 1 and not approximation.steady,
+        edf=effective_df(point, inverse, law.moves) if approximation.penalised_errors else (),
     )

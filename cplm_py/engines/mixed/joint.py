@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from cplm_py._matrix import RandomBlock
+from cplm_py._matrix import DesignMatrix, RandomBlock
 from cplm_py._types import Array, Numbers
 from cplm_py.engines.blocks import Block
 from cplm_py.engines.likelihood import Likelihood, Matrices, consecutive
@@ -35,7 +35,7 @@ class Joint:
     layout: Layout
     observed: bool  # W is the observed information, and not the expected
     nodes: int = 1  # of the quadrature in each dimension; 1 is Laplace's approximation
-    flat: tuple[Array, ...] = ()  # (effects, rows) of the layout's last blocks, which have no prior
+    flat: tuple[DesignMatrix, ...] = ()  # the layout's last blocks, which have no prior
     steady: bool = False  # W is the curvature of the family's minorant, which has no spikes
 
     @cached_property
@@ -56,7 +56,10 @@ class Joint:
     @cached_property
     def columns(self) -> list[Array]:
         """By block, (effects, rows): Z times the term's scale."""
-        return [t.scale.T @ b.values.T for t, b in zip(self.terms, self.random, strict=True)]
+        return [
+            np.diag(t.scale)[:, None] if b.n_levels == 1 else t.scale.T @ b.values.T
+            for t, b in zip(self.terms, self.random, strict=True)
+        ]
 
     def orders(self, order: int) -> list[int]:
         """How often to differentiate each predictor: not at all, if it is fixed."""
@@ -82,8 +85,10 @@ class Integral:
     slopes: ByPredictor  # in each row's predictors
     factors: list[Array]  # in each term's L
     mode: Array  # in u
-    #: M a for each row a of each A_k, where -M / 2 is the derivative in H.
+    #: M a for each row a of each A_k, where -M / 2 is the derivative in H: by grouped block.
     solved: dict[int, list[Array]]
+    #: What the border's elements add to a_j' M a_k.
+    in_border: ByPair = field(default_factory=dict)
 
 
 class AtMode:

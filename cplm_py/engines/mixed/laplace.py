@@ -66,7 +66,8 @@ class Marginal(Joint):
             for i, (term, span) in enumerate(pairs)
             if (precision := term.precision(x[span])) is not None
         }
-        loadings = Loadings(self.layout, [*columns, *self.flat], precisions)
+        columns += [np.ones((x.width, 1)) for x in self.flat]
+        loadings = Loadings(self.layout, columns, precisions)
         eta = [jet.value for jet in self.likelihood.predictors(self.block, self.matrices, x)]
         if (mode := find_mode(self.model, loadings, eta, near)) is None:
             return None
@@ -116,18 +117,18 @@ class Laplace(AtMode):
             return integrate(self)
         u = self.mode.u
         direct = [self._outer(i, self.scores, u) for i in range(len(self.factors))]
-        solved = self.loadings.solved_rows(self.inverse)
+        solved, in_border = self.loadings.solved_rows(self.inverse)
         # Zero at the exact mode. It cancels the mode's rounding, which huge counts magnify.
         residual = self.loadings.transposed_times(self.scores) - self.loadings.prior_times(u)
-        return Integral(self.value, self.rows.gradient, direct, residual, solved)
+        return Integral(self.value, self.rows.gradient, direct, residual, solved, in_border)
 
     @cached_property
     def leverages(self) -> ByPair:
         """a_j' H^-1 a_k for each row: the covariance of two predictors, given the parameters."""
-        found: ByPair = {}
+        found = dict(self.integral.in_border)
         for i, (j, a) in enumerate(zip(self.layout.owners, self.loadings.columns, strict=True)):
             for k, solved in self.integral.solved.items():
-                if j <= k:
+                if j <= k and i in self.layout.grouped:
                     found[j, k] = found.get((j, k), 0.0) + np.einsum("ei,ei->i", a, solved[i])
         return found
 
@@ -140,6 +141,12 @@ class Laplace(AtMode):
 
     def _explained(self, block: int, columns: Array) -> Array:
         """A block's (effects, rows) columns times its part of W A H^-1."""
+        if block in self.layout.border:
+            span = self.layout.in_border(block)
+            own = self.loadings.columns[block]
+            assert self.curvature.information is not None
+            shares = self.curvature.information[span] @ self.inverse.border[:, span]
+            return np.asarray(columns / np.where(own == 0, np.inf, own) * shares)
         weights = self.loadings.against(self.weight_pairs, self.layout.owners[block])
         solved = self.integral.solved
         return np.asarray(sum(columns * w @ solved[k][block].T for k, w in weights.items()))

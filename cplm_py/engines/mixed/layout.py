@@ -1,14 +1,16 @@
 """Where each random effect stands in the vector u, and each product of two in the curvature H.
 
 u holds the effects of the blocks with several levels, in the order of elimination, and then a
-dense border: those of the blocks with one level, which are smooths.
+dense border: those of the blocks with one level, which are smooths. The layout holds the border's
+columns, which never change but for a multiple. So wherever a block's columns are asked for as
+(effects, rows), a border block's are those multiples, as (effects, 1).
 """
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -19,6 +21,7 @@ from scipy import sparse
 from cplm_py._matrix import Coded, DesignMatrix, RandomBlock
 from cplm_py._types import Array, IntArray
 from cplm_py.engines.likelihood import consecutive
+from cplm_py.engines.mixed.border import side_by_side
 from cplm_py.engines.mixed.elimination import plan_elimination
 from cplm_py.engines.mixed.structures import CovarianceStructure, Pattern
 
@@ -56,9 +59,9 @@ def owner_of(block: RandomBlock, predictors: Sequence[str]) -> int:
 
 
 class Layout:
-    """It depends only on the codes and the precisions' patterns.
+    """It does not depend on the parameters.
 
-    Blocks beyond the last of `terms` have no prior, as the coefficients have none in REML.
+    The `flat` matrices, by predictor, make further blocks with no prior, as REML's coefficients.
     """
 
     def __init__(
@@ -66,7 +69,16 @@ class Layout:
         blocks: Sequence[RandomBlock],
         terms: Sequence[CovarianceStructure],
         predictors: Sequence[str],
+        flat: Mapping[str, DesignMatrix] | None = None,
     ) -> None:
+        #: By block, the border's columns.
+        self.matrices = {i: block.matrix() for i, block in enumerate(blocks) if block.n_levels == 1}
+        for name, x in (flat or {}).items():
+            self.matrices[len(blocks)] = x
+            shape = RandomBlock(
+                np.zeros(len(x), np.intp), np.empty((0, x.width)), 1, "scalar", name
+            )
+            blocks = [*blocks, shape]
         self.codes = [block.codes for block in blocks]
         self.shapes = [(block.values.shape[1], block.n_levels) for block in blocks]
         #: Each block's predictor, and the predictors that have any.
@@ -147,7 +159,7 @@ class Layout:
     def level_sums(self, block: int, columns: Array, weights: Array) -> Array:
         """The weighted sums in each level of (effects, rows), as (effects, levels)."""
         if block in self.border:
-            return (columns @ weights)[:, None]
+            return columns * self.matrices[block].transposed_times(weights)[:, None]
         codes = self.codes[block]
         levels = self.shapes[block][1]
         return np.array([np.bincount(codes, column * weights, levels) for column in columns])
@@ -155,8 +167,16 @@ class Layout:
     def combine(self, block: int, columns: Array, effects: Array) -> Array:
         """For each row, its (effects, rows) columns times its level's (effects, levels)."""
         if block in self.border:
-            return effects[:, 0] @ columns
+            return self.matrices[block].times((effects * columns)[:, 0])
         return np.asarray(np.einsum("ei,ei->i", columns, self.on_rows(block, effects)))
+
+    @cached_property
+    def borders(self) -> dict[int, DesignMatrix]:
+        """By predictor, the columns of its blocks in the border."""
+        return {
+            k: side_by_side([self.matrices[i] for i in self.border if self.owners[i] == k])
+            for k in self.border_spans
+        }
 
     @cached_property
     def indicators(self) -> dict[int, DesignMatrix]:

@@ -27,7 +27,7 @@ def _regressors(point: Laplace, k: int, column: Array) -> DesignMatrix:
     marginal = point.marginal
     x = marginal.matrices[k]
     if k == 0 and marginal.flat:
-        x = DesignMatrix.from_array(marginal.flat[0].T)
+        x = marginal.flat[0]
     if x is not None and 0 < len(x) * x.width <= _MOST_CELLS:
         return x
     return DesignMatrix.from_array(column.T)

@@ -77,8 +77,10 @@ class Penalised(CovarianceStructure):
         columns = entries.col.astype(np.intp)
         penalties = np.array([np.ravel(x[rows, columns]) for x in matrices])
         total = sum(x / trace for x, trace in zip(matrices, traces, strict=True))
+        pooled = block.pooled(weights)
+        codes = block.codes[: len(pooled)]  # a block with cells has one level
         information = np.concatenate(
-            [np.bincount(block.codes, weights * z**2, block.n_levels) for z in block.values.T]
+            [np.bincount(codes, pooled * z**2, block.n_levels) for z in block.values.T]
         )
         identity = np.eye(block.values.shape[1])
         units = information.sum() / traces

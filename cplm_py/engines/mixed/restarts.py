@@ -33,7 +33,7 @@ def _with_spreads(point: Laplace, block: int, spreads: Array, own: Array | None 
     return x
 
 
-def _snapped(peak: MarginalMaximum) -> MarginalMaximum:
+def snapped(peak: MarginalMaximum) -> MarginalMaximum:
     """Set to zero each small standard deviation that loses nothing by it."""
     point = peak.point
     marginal = peak.point.marginal
@@ -124,12 +124,12 @@ def _higher(peak: MarginalMaximum, rival: MarginalMaximum) -> MarginalMaximum:
     if rival.point.value <= peak.point.value + 1e-6 or NO_MODE in rival.maximum.failure:
         return peak
     steps = peak.maximum.iterations + rival.maximum.iterations
-    return _snapped(MarginalMaximum(replace(rival.maximum, iterations=steps), rival.point))
+    return snapped(MarginalMaximum(replace(rival.maximum, iterations=steps), rival.point))
 
 
 def search(start: Laplace, pilot: Pilot, control: Control) -> MarginalMaximum:
     """The highest maximum that is found from the start, and from along each doubtful variance."""
-    peak = _snapped(climb(start, pilot, control))
+    peak = snapped(climb(start, pilot, control))
     for block in range(len(start.marginal.terms)):
         if peak.maximum.failure:
             break

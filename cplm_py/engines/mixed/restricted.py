@@ -7,13 +7,12 @@ the coefficients of every part are integrated out (Wood, 2011).
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from cplm_py._errors import DataError
-from cplm_py._matrix import RandomBlock
 from cplm_py._types import Array, BoolArray, IntArray
 from cplm_py.distributions.special import LOG_2PI
 from cplm_py.engines.basis import Basis
@@ -50,20 +49,20 @@ def _without_coefficients(start: Laplace, names: Sequence[str]) -> Laplace | Non
     predictors = list(likelihood.spans)
     bases = dict(likelihood.bases)
     offsets = dict(marginal.block.offsets)
-    flat = []
+    flat = {}
     for name in names:
         x = marginal.matrices[predictors.index(name)]
         assert x is not None
-        flat.append(RandomBlock(np.zeros(len(x), dtype=np.intp), x.to_array(), 1, "scalar", name))
+        flat[name] = x
         bases[name] = Basis(bases[name].width, np.empty(0, dtype=np.intp))
         offsets[name] = x.times(start.x[likelihood.spans[name]]) + offsets.get(name, 0.0)
-    layout = Layout([*marginal.random, *flat], marginal.terms, predictors)
+    layout = Layout(marginal.random, marginal.terms, predictors, flat)
     reduced = replace(
         marginal,
         likelihood=replace(likelihood, bases=bases),
         block=replace(marginal.block, offsets=offsets),
         layout=layout,
-        flat=tuple(block.values.T for block in flat),
+        flat=tuple(flat.values()),
     )
     near = Mode(np.zeros(layout.size), {k: start.eta[k] for k in (0, *layout.moving)})
     return reduced.at(start.x[~_places(start, names)], near)
@@ -74,7 +73,11 @@ def _flat_places(reduced: Laplace) -> IntArray:
 
 
 def search_restricted(
-    start: Laplace, pilot: Pilot, control: Control, every_part: bool = False
+    start: Laplace,
+    pilot: Pilot,
+    control: Control,
+    every_part: bool = False,
+    search: Callable[[Laplace, Pilot, Control], MarginalMaximum] = search,
 ) -> MarginalMaximum:
     """As `search`. The value is the restricted likelihood, and the point the ordinary one's."""
     if not (names := _integrated(pilot.likelihood, every_part)):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -65,7 +66,8 @@ def _stride(point: Laplace, pilot: Pilot, step: Array) -> float:
 class Climber:
     """The objective of one search, which starts each mode from that of the best point so far."""
 
-    def __init__(self, start: Laplace, pilot: Pilot) -> None:
+    def __init__(self, start: Laplace, pilot: Pilot, tick: Callable[[], object] = tuple) -> None:
+        self.tick = tick
         self.marginal = start.marginal
         self.pilot = pilot
         self.best = self.last = start
@@ -109,6 +111,7 @@ class Climber:
     def __call__(self, x: Array, order: int) -> Evaluation:
         if (point := self.point(x)) is None:
             return Evaluation(-math.inf, np.zeros(len(x)), np.zeros((len(x), len(x))))
+        self.tick()
         if order < 2:
             return Evaluation(point.value, point.gradient) if order else Evaluation(point.value)
         return Evaluation(point.value, point.gradient, self._hessian(point))
@@ -130,15 +133,20 @@ def _at_edge(start: Laplace, end: Laplace) -> bool:
 
 
 def climb(
-    start: Laplace, pilot: Pilot, control: Control, bounds: tuple[Array, Array] | None = None
+    start: Laplace,
+    pilot: Pilot,
+    control: Control,
+    bounds: tuple[Array, Array] | None = None,
+    enough: float = 0.0,
+    tick: Callable[[], object] = tuple,
 ) -> MarginalMaximum:
-    """The nearest maximum."""
-    climber = Climber(start, pilot)
+    """The nearest maximum. `enough` is as in `newton`, and `tick` is called at each point."""
+    climber = Climber(start, pilot, tick)
     bounds = bounds or start.marginal.bounds()
     newton = control.optimizer == "newton"
     most = control.max_iter
     first = replace(control, max_iter=min(most, _APPROXIMATE_STEPS)) if newton else control
-    found = maximise(climber, start.x, *bounds, first, climber.stride)
+    found = maximise(climber, start.x, *bounds, first, climber.stride, enough)
     left = min(most - found.iterations, _EXACT_STEPS)
     if (
         newton
@@ -148,7 +156,9 @@ def climb(
         and "max_fun" not in found.failure
     ):
         climber.exact = True
-        more = maximise(climber, found.x, *bounds, replace(control, max_iter=left), climber.stride)
+        more = maximise(
+            climber, found.x, *bounds, replace(control, max_iter=left), climber.stride, enough
+        )
         steps = found.iterations + more.iterations
         spent = (
             f"it reached max_iter = {most}"

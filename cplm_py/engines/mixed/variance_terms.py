@@ -42,7 +42,8 @@ class VarianceTerm(CovarianceStructure):
         """From the rows' information. At the start no typical effect exceeds `largest`."""
         z = block.values
         width = block.values.shape[1]
-        root = np.asarray(np.linalg.qr(z * np.sqrt(weights / block.n_levels)[:, None], mode="r"))
+        sizes = np.sqrt(block.pooled(weights) / block.n_levels)
+        root = np.asarray(np.linalg.qr(z * sizes[:, None], mode="r"))
         squares = (root**2).sum(axis=0)
         identity = np.eye(width)
         start = min(2.0, largest * np.sqrt(weights.sum() / block.n_levels))

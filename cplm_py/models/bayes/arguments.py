@@ -198,7 +198,11 @@ def random_terms(
     wisharts = _pairs("prior_covariance", prior_covariance, matrices, ("df", "scale"))
     for i, design in enumerate(designs):
         size = len(design.effects)
-        block = training.frame.random["tweedie"][i]
+        block = training.frame.random["tweedie"][i].take()
+        if design.structure == "penalised":
+            raise ArgumentError(
+                f"bcplm() has no prior for the several penalties of {design.name}. Use s(x, z)."
+            )
         check_term(design, block, training.totals.nobs, per_row=False)
         if _is_matrix(design):
             df, scale = wisharts.get(design.name, (size, 1.0))

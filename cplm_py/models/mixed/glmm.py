@@ -176,14 +176,14 @@ def _titles(model: Model) -> dict[str, str]:
     }
 
 
-def _parts(
+def read_parts(
     request: Request, chosen: ChosenFamily, formula: str, ziformula: Any, dispformula: Any
 ) -> dict[str, Terms]:
     """Each predictor's terms. As in glmmTMB, ``~ 0`` is no zero part and ``~ 1`` one dispersion."""
     parsed = request.formula(formula)
     if parsed.zero is not None:
         raise FormulaError(
-            f"glmm() takes its zero part as an argument: ziformula='~ {parsed.zero}'. Write a "
+            f"{request.name}() takes its zero part as an argument: ziformula='~ {parsed.zero}'. Write a "
             "random effect in parentheses, as (1 | g)."
         )
     parts = {chosen.family.mean_name: parsed.mean}
@@ -205,7 +205,7 @@ def _parts(
     return parts
 
 
-def _weight_type(given: Any, request: Request, chosen: ChosenFamily, zero: bool) -> Any:
+def read_weight_type(given: Any, request: Request, chosen: ChosenFamily, zero: bool) -> Any:
     """As in glmmTMB, weights repeat the row, unless they are a binomial proportion's trials."""
     if given is None:
         response = request.formulas["formula"].response or ""
@@ -303,10 +303,10 @@ def glmm(
 
     chosen = any_family.read_any_family(family, link, p)
     limits = read_control(control)
-    parts = _parts(request, chosen, formula, ziformula, dispformula)
+    parts = read_parts(request, chosen, formula, ziformula, dispformula)
     law = any_family.with_parts(chosen, "zero" in parts, "disp" in parts)
     how = replace(read_approximation(nAGQ, "observed", law, REML=REML), joint_errors=True)
-    kind = _weight_type(weight_type, request, chosen, "zero" in parts)
+    kind = read_weight_type(weight_type, request, chosen, "zero" in parts)
     training = request.prepare(parts, chosen.reader, kind)
     if how.nodes > 1 and not training.blueprint.random:
         raise ArgumentError("nAGQ goes with a random effect, such as (1 | g).")

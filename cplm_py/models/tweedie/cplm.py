@@ -7,7 +7,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from cplm_py._arguments import public
+from cplm_py.fitting.call import caller_scope
 from cplm_py.formula.formula import parse_formula
+from cplm_py.formula.terms import MGCV_SMOOTHERS
 from cplm_py.models.tweedie.cpglm import cpglm
 from cplm_py.models.tweedie.cpglmm import cpglmm
 from cplm_py.models.tweedie.zcpglm import zcpglm
@@ -41,7 +43,10 @@ def cplm(formula: str, data: Any, **options: Any) -> Any:
         if options.get("dispformula") is not None:
             parts.append(parse_formula(options["dispformula"], ["."]).mean)
     fitter: Callable[..., Any] = cpglm if parsed.zero is None else zcpglm
-    names = generators if isinstance(generators, Mapping) else ()
+    scope = options.get("context")
+    scope = scope if isinstance(scope, Mapping) else caller_scope()
+    names = [name for name in MGCV_SMOOTHERS if not callable(scope.get(name))]
+    names += generators if isinstance(generators, Mapping) else ()
     if any(terms and (terms.random or terms.smooths(names)) for terms in parts):
         fitter = cpglmm
     return fitter(formula, data, **options)
