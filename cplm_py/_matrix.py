@@ -34,6 +34,11 @@ class Coded:
 
     def cross_dense(self, weighted: Array) -> Array:
         """These columns, transposed, times dense ones that are stored as (columns, rows)."""
+        if len(weighted) > 1 and weighted.flags.f_contiguous:  # one pass serves every column
+            count = len(self.codes)
+            entries = np.ones(count), self.codes, np.arange(count + 1)
+            indicators = sparse.csc_array(entries, (self.table.shape[0], count))
+            return np.asarray(self.table.T @ (indicators @ weighted.T))
         totals = np.empty((self.table.shape[0], len(weighted)))
         for j, column in enumerate(weighted):
             totals[:, j] = self.sums(column)
@@ -62,7 +67,7 @@ class DesignMatrix:
     costs a few weighted counts, whatever the number of levels.
     """
 
-    dense: Array  # (dense columns, rows): each column of X is contiguous
+    dense: Array  # (dense columns, rows): as a rule, each column of X is contiguous
     dense_columns: IntArray  # where those stand in X
     coded: tuple[Coded, ...]
     width: int
@@ -111,10 +116,10 @@ class DesignMatrix:
 
     def row_dots(self, table: Array, codes: IntArray) -> Array:
         """Each row's inner product with its row of ``table[codes]``."""
-        own = np.ascontiguousarray(table[:, self.dense_columns].T)
+        own = np.ascontiguousarray(table[:, self.dense_columns])
         dots = np.zeros(len(self))
-        for column, per_cell in zip(self.dense, own, strict=True):
-            dots += column * per_cell.take(codes)
+        for rows in row_slices(len(self), 16 * own.shape[1]):
+            dots[rows] = np.einsum("ji,ij->i", self.dense[:, rows], own.take(codes[rows], axis=0))
         for group in self.coded:
             if group.codes is codes:
                 dots += np.einsum("ij,ij->i", _as_array(group.table), table).take(codes)
@@ -132,7 +137,7 @@ class DesignMatrix:
     def row_products(self, middle: Array, other: DesignMatrix) -> Array:
         """The diagonal of X M Z'. If Z is X itself, M must be symmetric."""
         inner = middle[np.ix_(self.dense_columns, other.dense_columns)]
-        products = np.einsum("ij,ij->j", inner.T @ self.dense, other.dense)
+        products = np.einsum("ij,ji->i", self.dense.T @ inner, other.dense)
         for group in other.coded:
             table = group.table @ middle.T
             if other is self:

@@ -19,7 +19,7 @@ from cplm_py.engines.likelihood import Likelihood, consecutive
 from cplm_py.families.jet import Jet
 from cplm_py.fitting.laplace import LaplaceSolution
 from cplm_py.fitting.model import Model
-from cplm_py.formula.smoothing.terms import Spline
+from cplm_py.formula.smoothing.terms import RandomSmooth, Spline
 from cplm_py.inference.smooths import Curve, all_curves, coefficients_of
 
 #: The most coefficients whose joint covariance is formed for a test.
@@ -106,13 +106,12 @@ def _wald(b: Array, covariance: Array, root: Array, rank: float, df: float) -> t
     return float(centre), float(np.mean(tails))
 
 
-def _variance_test(u: Array, covariance: Array, df: float) -> tuple[float, float, float]:
-    """Wood's (2013b) test of effects with the prior I: statistic, rank and p-value."""
+def _variance_test(u: Array, covariance: Array, df: float) -> tuple[float, float]:
+    """Wood's (2013b) statistic for effects whose prior variances are 1, and its p-value."""
     values, vectors = np.linalg.eigh(covariance)
     shares = np.clip(1 - values, 0.0, 1.0)
-    statistic = float(shares / values @ (u @ vectors) ** 2)
-    rank = float(np.sum(shares > 1e-8 * shares.max(initial=0)))
-    return statistic, rank, mixture_tail(statistic, shares**2, df)
+    statistic = float((u @ vectors) ** 2 @ (1 / values))
+    return statistic, mixture_tail(statistic, shares, df)
 
 
 def _own_information(model: Model, curves: list[Curve]) -> tuple[Array, Array, Array, list[slice]]:
@@ -167,8 +166,10 @@ def smooth_table(model: Model) -> pd.DataFrame:
     for curve, span in zip(curves, spans, strict=True):
         own = covariance[span, span]
         if penalised[span].all():
-            statistic, rank, p = _variance_test(b[span], own, df)
-            rank = rank or sizes[curve]
+            statistic, p = _variance_test(b[span], own, df)
+            # The intercept takes one from a factor's effects.
+            has_constant = isinstance(curve.smooth, RandomSmooth) and not curve.smooth.slopes
+            rank = float(sizes[curve] - has_constant)
         else:
             values, vectors = np.linalg.eigh(information[span, span])
             root = (vectors * np.sqrt(np.maximum(values, 0.0))).T

@@ -12,7 +12,7 @@ from cplm_py._types import Array
 from cplm_py.engines.likelihood import consecutive
 
 #: Two groups share one code if their cells have at most this many combinations.
-_SHARED_CELLS = 2_000
+_SHARED_CELLS = 300
 
 
 def _placed(group: Coded, span: slice, width: int) -> Coded:
@@ -66,4 +66,6 @@ def side_by_side(matrices: Sequence[DesignMatrix]) -> DesignMatrix:
                 groups.append(group)
     dense = {place: x for place, x in dense.items() if not _absorb(groups, place, x)}
     columns = np.array(list(dense.values())).reshape(len(dense), len(matrices[0]))
+    if groups:  # their sums in each cell are then taken row by row
+        columns = np.asfortranarray(columns)
     return DesignMatrix(columns, np.array(list(dense), dtype=np.intp), tuple(groups), width)

@@ -189,11 +189,15 @@ def _check_covariate(call: SmoothCall, label: str, value: Value) -> None:
 def _tensor_change(margin: Margin, bs: str, wanted: Wanted, centred: bool) -> Array:
     """To a margin's coefficients in a tensor product: its values, so that they weigh alike."""
     change = np.eye(margin.root.shape[1])
+    rows = wanted.x, wanted.counts
     if centred:
-        means = column_means(margin.basis, len(change), wanted.x, wanted.counts)
+        means = column_means(margin.basis, len(change), *rows)
         change = linalg.qr(means[:, None])[0][:, 1:]
-    if bs not in ("tp", "ps") or wanted.x.shape[1] > 1:
+    if bs not in ("tp", "ps"):
         return change
+    if wanted.x.shape[1] > 1:  # it has no grid of values, so its columns get one size
+        squares = column_means(lambda x: (margin.basis(x) @ change) ** 2, len(change), *rows)
+        return np.asarray(change / np.sqrt(squares))
     grid = np.linspace(wanted.x.min(), wanted.x.max(), change.shape[1])
     values = margin.basis(grid[:, None]) @ change
     return change @ np.linalg.inv(values) if np.linalg.cond(values) < 1e10 else change
