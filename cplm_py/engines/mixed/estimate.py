@@ -189,7 +189,7 @@ def _past_spike(
     for widening in (1.0, 1.4, 2.0) if how.nodes == 1 and not how.steady else ():
         x = start.marginal.scaled(steady.point.x, widening)
         if point := start.marginal.at(x, steady.point.mode):
-            peak = find(point, pilot, replace(control, trace=0))
+            peak = find(point, pilot, replace(control, trace=0, max_iter=min(control.max_iter, 20)))
             if not peak.maximum.failure:
                 return peak
     return steady

@@ -24,7 +24,7 @@ _REFUSALS = 40
 NO_MODE = "the approximation breaks down, since some group's effect has no proper mode"
 _OTHER_LINK = ". A group of zeros does this under a link other than the log"
 #: A search whose best point has a `flatness` below this is running up a spike.
-_SPIKE = 0.02
+_SPIKE = 0.05
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,6 +35,7 @@ CONVENTIONS = Conventions(
     fitter="glmm",
     prediction="link",
     residuals="response",
+    leading_parts=("cond", "tweedie", "zero"),
     part_names={"tweedie": "cond", "zi": "zero"},
     quantities=any_family.quantities,
     uninflated="the model without it",
