@@ -94,6 +94,15 @@ class Pilot:
             for p, span, x in self.parts
         )
 
+    def limit(self, x: Array, step: Array) -> float:
+        """The most of a step that jumps over no maximum in a number that has an `Interior`."""
+        share = 1.0
+        for p, span, _ in self.parts:
+            if p.interior and (move := step[span.start]):
+                down, up = p.interior.steps(x[span.start])
+                share = min(share, (up if move > 0 else down) / abs(move))
+        return share
+
     def coincide(self, a: Array, b: Array) -> bool:
         """Whether two points are so close that one search serves for both."""
         return all(math.isfinite(p.reach) for p, _, _ in self.parts) and self.stride(a - b) < 0.005
@@ -180,7 +189,7 @@ def _climb(pilot: Pilot, source: Source, start: Array, control: Control) -> Maxi
     likelihood = pilot.likelihood
     bounds = pilot.likelihood.bounds()
     objective = likelihood.objective(source)
-    found = maximise(objective, start, *bounds, control, pilot.stride)
+    found = maximise(objective, start, *bounds, control, pilot.stride, limit=pilot.limit)
     if (
         not likelihood.family.predictors[0].positive
         or not math.isfinite(found.value)
@@ -255,8 +264,10 @@ def estimate(
             for start in starts:
                 shrunk = pilot.shrunk(on_sample, start)
                 settled = _settle(pilot, shrunk, start, control, True)
+                bounds = likelihood.bounds()
+                rough = _rough(control)
                 fits.append(
-                    maximise(shrunk, settled, *likelihood.bounds(), _rough(control), pilot.stride)
+                    maximise(shrunk, settled, *bounds, rough, pilot.stride, limit=pilot.limit)
                 )
             found.append(climb(pilot, source, _best(fits).x, control))
         if not found or not math.isfinite(found[-1].value) or len(pilot.sample) == source.n_rows:

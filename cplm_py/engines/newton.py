@@ -13,6 +13,9 @@ from cplm_py.engines.control import Control, Evaluation, Maximum, Objective
 #: A relative change in a sum of log-likelihoods that may be rounding alone.
 _NOISE = 2e-14
 
+#: ``limit(x, step)``: the most of a step that may be taken, however well the last ones went.
+Limit = Callable[[Array, Array], float]
+
 
 def spectrum(information: Array) -> tuple[Array, Array]:
     """Eigenvalues w and vectors V of a matrix scaled to a unit diagonal: its inverse is V/w V'."""
@@ -70,12 +73,18 @@ class _Search:
     """Backtracking along a step, within the bounds and a trust radius."""
 
     def __init__(
-        self, objective: Objective, lower: Array, upper: Array, stride: Callable[[Array], float]
+        self,
+        objective: Objective,
+        lower: Array,
+        upper: Array,
+        stride: Callable[[Array], float],
+        limit: Limit | None,
     ) -> None:
         self.objective = objective
         self.lower = lower
         self.upper = upper
         self.stride = stride
+        self.limit = limit
         self.radius = 1.0
         self.evaluations = 1
 
@@ -96,6 +105,8 @@ class _Search:
         room = np.where(step > 0, self.upper - x, self.lower - x)[step != 0] / step[step != 0]
         trusted = self.radius / max(self.stride(step), 1e-300)
         length = min(1.0, trusted, room.min(initial=1.0))
+        if self.limit:
+            length = min(length, self.limit(x, step))
         for attempt in range(tries):
             point = self._point(x, step, length)
             # The first try nearly always succeeds, so it takes the derivatives in the same pass.
@@ -119,18 +130,21 @@ def newton(
     control: Control,
     stride: Callable[[Array], float] = lambda step: 0.0,
     enough: float = 0.0,
+    limit: Limit | None = None,
+    floor: float = -math.inf,
 ) -> Maximum:
     """Maximise from `start`. Equal bounds fix a parameter.
 
     `stride` measures a step in units of the longest that should be trusted at first. A search
-    that only provides a start can stop once it expects to gain less than `enough`.
+    that only provides a start can stop once it expects to gain less than `enough`, or once
+    four times the gain that it expects would leave it below `floor`.
     """
     x = np.clip(start, lower, upper)
     at = objective(x, 2)
     if not at.finite:
         failure = "the likelihood is not finite at the starting values"
         return Maximum(x, -math.inf, at.hessian, np.zeros(len(x)), lower < upper, 0, failure)
-    search = _Search(objective, lower, upper, stride)
+    search = _Search(objective, lower, upper, stride, limit)
     previous = math.inf
     iteration = 0
     failure = ""
@@ -145,9 +159,11 @@ def newton(
         small = gain < control.tol * size
         stalled = small and 0.01 * previous < gain <= previous
         settled = gain < max(control.tol * 1e-2, 2 * enough) or stalled
+        if convex is None and at.value + 2 * gain < floor:
+            break
         if not settled and (iteration >= control.max_iter or search.evaluations >= control.max_fun):
-            limit = "max_iter" if iteration >= control.max_iter else "max_fun"
-            failure = "" if small else f"it reached {limit} = {getattr(control, limit)}"
+            spent = "max_iter" if iteration >= control.max_iter else "max_fun"
+            failure = "" if small else f"it reached {spent} = {getattr(control, spent)}"
             break
         if not settled:
             found = search.along(x, at, step, -_NOISE * size, 3 if small else 40)

@@ -10,7 +10,7 @@ import numpy as np
 
 from cplm_py._types import Array
 from cplm_py.engines.control import Control, Evaluation, Maximum, Objective
-from cplm_py.engines.newton import newton, newton_step, spectrum
+from cplm_py.engines.newton import Limit, newton, newton_step, spectrum
 
 #: A run has converged when a Newton step would gain less than this, or `tol` if that is more.
 _GAIN_LEFT = 1e-6
@@ -25,13 +25,14 @@ def maximise(
     control: Control,
     stride: Callable[[Array], float] = lambda step: 0.0,
     enough: float = 0.0,
+    limit: Limit | None = None,
 ) -> Maximum:
     """Maximise with `control.optimizer`. The arguments are those of `newton`.
 
     SciPy's methods use the Hessian only to scale the parameters and to check where they stopped.
     """
     if control.optimizer == "newton":
-        return newton(objective, start, lower, upper, control, stride, enough)
+        return newton(objective, start, lower, upper, control, stride, enough, limit)
     x = np.clip(start, lower, upper)
     iterations = 0
     left = control

@@ -38,6 +38,26 @@ class Rows:
 
 
 @dataclass(frozen=True)
+class Interior:
+    """How to estimate a number whose two bounds are other models than the one that was meant."""
+
+    starts: tuple[float, ...]
+    #: From a value, the longest steps down and up that jump over no maximum.
+    steps: Callable[[float], tuple[float, float]]
+    #: Below this value the likelihood has spikes, in this number and in the predictor `spiked`.
+    smooth_from: float
+    spiked: str
+    #: At a value below `smooth_from`, the distance in `spiked` that tells two spikes apart.
+    spacing: Callable[[float], float]
+    #: Take the upper bound if the likelihood is highest there.
+    highest: bool = False
+    #: The model beyond the upper bound, if the likelihood often has a second maximum that way.
+    upper_model: str = ""
+    #: The same description, for the family with a zero part.
+    inflated: Interior | None = None
+
+
+@dataclass(frozen=True)
 class Predictor:
     """One argument of a family: a linear predictor if the model has a part of that name.
 
@@ -55,6 +75,11 @@ class Predictor:
     positive: bool = False
     #: Rows whose response is zero say nothing about it.
     positive_rows_only: bool = False
+    #: The value at which the family is a simpler one, below whose fit it must not end.
+    simpler: float | None = None
+    #: Values that lead away from `simpler`, along which the likelihood may fall and rise again.
+    ladder: tuple[float, ...] = ()
+    interior: Interior | None = None
 
 
 @dataclass(frozen=True)
@@ -210,6 +235,14 @@ class Family(ABC):
     ) -> list[list[Numbers]]:
         """Starts at which the family makes no zeros of its own, if it has such a limit."""
         return []
+
+    def starting_at(self, value: float) -> Family:
+        """The family whose `starts` have this value for the predictor that has an `interior`."""
+        return self
+
+    def taking_highest(self) -> Family:
+        """The family whose `Interior` takes the highest maximum."""
+        return self
 
     def kernel(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
         """`loglik`, less any terms that are free of the first predictor and vanish at y = 0."""

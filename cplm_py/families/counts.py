@@ -20,6 +20,10 @@ from cplm_py.families.count_laws import Law, NegativeBinomialLaw, PoissonLaw
 from cplm_py.families.jet import Jet
 from cplm_py.families.links import PowerLink
 
+#: log(1 + alpha) for alpha from 0.001 to 30. A few large counts that are fitted closely make the
+#: Poisson a local maximum, however dispersed the other counts are.
+DISPERSION_LADDER = tuple(math.log1p(10 ** (k / 2)) for k in range(-6, 4))
+
 
 def _weighted(rows: Rows, x: Jet) -> Jet:
     return x * rows.prior if np.ndim(rows.prior) or rows.prior != 1 else x
@@ -142,7 +146,9 @@ class OverdispersedCounts(CountFamily):
 
     @property
     def predictors(self) -> tuple[Predictor, ...]:
-        return *super().predictors, Predictor(self.shape_name, 2.0, upper=0.0)
+        ladder = tuple(-x for x in DISPERSION_LADDER)
+        shape = Predictor(self.shape_name, 2.0, upper=0.0, simpler=0.0, ladder=ladder)
+        return *super().predictors, shape
 
     def _warning(self, name: str, poisson: str, extreme: str, floor: float, ending: Ending) -> str:
         """Say if the parameter ran to an end of its range: the Poisson, or below `floor`."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from cplm_py.families import jet
 from cplm_py.families.base import Family, Predictor, Quantity, Rows, Wrapper
 from cplm_py.families.jet import Jet
 from cplm_py.families.links import BinaryLink
+
+#: A probability of an extra zero that is as good as none, yet from which a search can return.
+_NO_EXTRA = 1e-7
 
 
 def is_zero(y: Array) -> BoolArray:
@@ -31,7 +34,18 @@ class ZeroInflated(Wrapper):
 
     @property
     def predictors(self) -> tuple[Predictor, ...]:
-        return *self.base.predictors, Predictor(self.part, 3.0)
+        inner = (
+            replace(p, interior=p.interior.inflated) if p.interior else p
+            for p in self.base.predictors
+        )
+        return *inner, Predictor(self.part, 3.0, simpler=float(self.link.predictor(_NO_EXTRA)))
+
+    def starting_at(self, value: float) -> Family:
+        at_top = any(p.interior and value >= p.upper for p in self.base.predictors)
+        return replace(self, base=self.base.starting_at(value), from_hurdle=at_top)
+
+    def taking_highest(self) -> Family:
+        return replace(self, base=self.base.taking_highest())
 
     @property
     def links(self) -> Mapping[str, str]:

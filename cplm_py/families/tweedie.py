@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,11 +13,13 @@ from cplm_py._types import Array, Numbers
 from cplm_py.distributions.tweedie import claim_rate, qtweedie, rtweedie, tails
 from cplm_py.distributions.tweedie_series import series
 from cplm_py.families import jet
-from cplm_py.families.base import Ending, Family, Parameter, Predictor, Quantity, Rows
+from cplm_py.families.base import Ending, Family, Interior, Parameter, Predictor, Quantity, Rows
 from cplm_py.families.jet import Jet
 from cplm_py.families.links import PowerLink
 
 _TINY = 1e-300
+#: From this p, a claim's size varies enough to blur the totals of 1, 2, 3, ... claims into one.
+_SMOOTH = 1.15
 
 
 @dataclass(frozen=True)
@@ -26,15 +28,41 @@ class Tweedie(Family):
 
     link: PowerLink = field(default_factory=PowerLink)
     bound_p: tuple[float, float] = (1.01, 1.99)
+    #: Take the upper bound of p if the likelihood is higher there than at any maximum inside.
+    highest: bool = False
 
     support = "amount"
 
     @property
     def predictors(self) -> tuple[Predictor, ...]:
-        # Near p = 1 the likelihood has spurious spikes, so p starts late and takes short steps.
-        power = Predictor("power", 0.15, *self.bound_p, late=True)
+        power = Predictor("power", 0.15, *self.bound_p, late=True, interior=self._interior)
         mean = Predictor("tweedie", self.link.reach, positive=self.link.power > 0)
         return mean, Predictor("disp", 4.0), power
+
+    @property
+    def _interior(self) -> Interior:
+        # The spikes crowd together towards p = 1, so steps shrink with the distance from there.
+        plain = Interior(
+            starts=(1.5,),
+            steps=lambda p: (max(0.35 * (p - 1), 0.01), 1.0),
+            smooth_from=_SMOOTH,
+            spiked="disp",
+            spacing=lambda p: max(p - 1, 0.005),
+            highest=self.highest,
+        )
+        inflated = replace(
+            plain,
+            starts=(1.5, 1.2, 1.8),
+            steps=lambda p: (min(plain.steps(p)[0], 0.1), min(p - 1, 0.1)),
+            upper_model="a gamma with a hurdle",
+        )
+        return replace(plain, inflated=inflated)
+
+    def starting_at(self, value: float) -> Family:
+        return replace(self, bound_p=(value, value))
+
+    def taking_highest(self) -> Family:
+        return replace(self, highest=True)
 
     @property
     def links(self) -> Mapping[str, str]:

@@ -15,13 +15,16 @@ from cplm_py._types import Array, IntArray
 from cplm_py.engines.basis import Basis, find_bases
 from cplm_py.engines.blocks import Block, Mapped, Source
 from cplm_py.engines.control import Control
-from cplm_py.engines.estimate import Estimate, estimate
+from cplm_py.engines.estimate import Estimate
 from cplm_py.engines.likelihood import Likelihood
+from cplm_py.engines.maxima.fixed import FixedGround
+from cplm_py.engines.maxima.interior import Choice, end_of
 from cplm_py.families.base import Family
 from cplm_py.families.binomial import Quasi
 from cplm_py.fitting.checks import check_enough_rows, check_offset
 from cplm_py.fitting.combination import Combination, in_engine_coordinates, propagated
 from cplm_py.fitting.deviance import glm_sums, residual_quartiles
+from cplm_py.fitting.maxima import refit_family, rival_notes, warn_if_strayed
 from cplm_py.fitting.model import Model, Origin, Refit, Solution
 from cplm_py.fitting.sandwich import sandwich
 from cplm_py.rows.training import Training, largest_count
@@ -39,13 +42,21 @@ class Found:
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """Newton's method from the family's starting values. A special search is a subclass."""
+    """Newton's method, and a look wherever the family says that another maximum may be.
+
+    A special search is a subclass.
+    """
 
     def maximum(
         self, likelihood: Likelihood, source: Source, control: Control, warm: Array | None
     ) -> Estimate:
         """A refit's maximum, from the start `warm` if there is one."""
-        return estimate(likelihood, source, control, warm=warm)
+        ground = FixedGround(likelihood, source, control)
+        if warm is not None:
+            found = ground.resume(warm)
+            if end_of(likelihood, found.maximum.x) == end_of(likelihood, warm):
+                return found
+        return ground.search({}).best
 
     def first(
         self,
@@ -55,20 +66,35 @@ class Search:
         inits: Mapping[str, Array],
     ) -> Found:
         """The fitter's own maximum."""
-        return Found(finite_maximum(likelihood, training.source, control, inits), self)
+        choice = finite_choice(likelihood, training.source, control, inits)
+        return Found(choice.best, self, *rival_notes(likelihood, choice))
 
     def criteria(self, found: Estimate, training: Training) -> tuple[float, int]:
         """The log-likelihood and the count of parameters that the model reports."""
         return float(found.maximum.value), found.n_params
 
 
+@dataclass(frozen=True, eq=False)
+class SavedHurdleSearch(Search):
+    """The plain search, with the field that a `zcpglm` saved in format 1 gives it."""
+
+    zeros: bool
+
+
 def finite_maximum(
     likelihood: Likelihood, source: Source, control: Control, inits: Mapping[str, Array]
 ) -> Estimate:
-    """Newton's maximum, or an error if the search could not start."""
-    found = estimate(likelihood, source, control, inits)
-    if math.isfinite(found.maximum.value):
-        return found
+    """`finite_choice`'s maximum."""
+    return finite_choice(likelihood, source, control, inits).best
+
+
+def finite_choice(
+    likelihood: Likelihood, source: Source, control: Control, inits: Mapping[str, Array]
+) -> Choice[Estimate]:
+    """The maximum and its rivals, or an error if the search could not start."""
+    choice = FixedGround(likelihood, source, control).search(inits)
+    if math.isfinite(choice.best.maximum.value):
+        return choice
     if inits:
         raise ArgumentError("The likelihood is not finite at the starting values that were given.")
     raise DataError(
@@ -159,11 +185,13 @@ class FixedSolution(Solution):
         """The search of `refit`, on any rows."""
         old = self.estimate.likelihood
         bases = old.bases if columns is None else family_bases(old.family, source, columns)
-        likelihood = Likelihood(old.family, bases, {**old.fixed, **(fixed or {})})
+        family = refit_family(self.estimate)
+        likelihood = Likelihood(family, bases, {**old.fixed, **(fixed or {})})
         control = Control(max_iter=max(self.control.max_iter, Control.max_iter))
         warm = self.estimate.maximum.x if columns is None and not self.estimate.drifts else None
         found = self.search.maximum(likelihood, source, control, warm)
         warn_if_stopped(found.maximum.failure)
+        warn_if_strayed(self.estimate, likelihood, found.maximum.x)
         return found
 
     def refit(

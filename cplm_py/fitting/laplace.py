@@ -31,6 +31,7 @@ from cplm_py.families.residuals import row_residuals
 from cplm_py.fitting.combination import Combination, in_engine_coordinates
 from cplm_py.fitting.deviance import five_numbers
 from cplm_py.fitting.fixed import family_bases, warn_if_stopped
+from cplm_py.fitting.maxima import refit_family, warn_if_strayed
 from cplm_py.fitting.method import Method
 from cplm_py.fitting.model import Model, Origin, Refit, Solution
 from cplm_py.formula.grouping import RandomDesign
@@ -110,7 +111,8 @@ class LaplaceSolution(Solution):
         old = self.estimate.likelihood
         how = self.mixed.approximation
         bases = family_bases(old.family, training.source, columns)
-        likelihood = Likelihood(old.family, bases, {**old.fixed, **(fixed or {})})
+        family = refit_family(self.estimate)
+        likelihood = Likelihood(family, bases, {**old.fixed, **(fixed or {})})
         variances = dict(enumerate(model.variances))
         start, pilot = prepare_marginal(
             likelihood, training.block, random_terms(training)[1], how, {}, variances
@@ -118,6 +120,7 @@ class LaplaceSolution(Solution):
         method = self.method.as_ml()
         peak = method.maximum(start, pilot, how, Control())
         warn_if_stopped(peak.maximum.failure)
+        warn_if_strayed(self.estimate, likelihood, peak.maximum.x)
 
         def whole() -> Model:
             solution = LaplaceSolution(conclude(peak, pilot, how), self.control, method)

@@ -11,6 +11,7 @@ from typing import Any
 from cplm_py._errors import ArgumentError, collected_warnings
 from cplm_py.fitting.call import caller_scope
 from cplm_py.fitting.catalogue import fitter_named
+from cplm_py.fitting.maxima import keeps_highest
 from cplm_py.fitting.model import Model
 from cplm_py.fitting.request import Inherited
 from cplm_py.formula.formula import Formula, update_formula
@@ -61,6 +62,8 @@ def update(model: Model, formula: str | None, changes: Mapping[str, Any]) -> Any
             [changes.get(name) or old.expanded() for name, old in model.formulas.items()]
             + [changes[name] for name in revised],
         )
+    if keeps_highest(model):
+        kept["maximum"] = "highest"
     arguments = {**call.formulas, **kept, **changes}
     if "data" in changes:
         _check_same_order(model, changes)

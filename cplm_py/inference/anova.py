@@ -14,6 +14,7 @@ from scipy import special
 
 from cplm_py._errors import ArgumentError, DataError, suggestion, warn
 from cplm_py._types import IntArray
+from cplm_py.fitting.maxima import warn_if_unlike
 from cplm_py.fitting.model import Model
 from cplm_py.formula.design import Design
 from cplm_py.formula.formula import Formula, parse_formula, update_formula
@@ -21,7 +22,7 @@ from cplm_py.formula.terms import Terms
 from cplm_py.report.tables import TitledTable
 
 _LAW = {
-    *("link", "zero_link", "p", "family", "dist", "zero_dist", "theta", "rand_family"),
+    *("link", "zero_link", "p", "maximum", "family", "dist", "zero_dist", "theta", "rand_family"),
     *("copula", "truncation", "J", "independent", "model", "dependence", "margins", "mixing"),
 }
 
@@ -63,6 +64,7 @@ def describe(model: Model) -> str:
 def compare_nested(given: Mapping[str, Model]) -> pd.DataFrame:
     """Test each of some named models against the next smaller."""
     check_same_rows(list(given.values()))
+    warn_if_unlike(list(given.values()))
     names = list(given)
     fits = [model.solution.by_ml(model) for model in given.values()]
     changed = any(a is not b for a, b in zip(given.values(), fits, strict=True))

@@ -20,7 +20,7 @@ RECORDS = {
     "solution.posterior": "models.bayes.posterior:Posterior",
     "search.newton": "fitting.fixed:Search",
     "search.glm": "models.glm.likelihood:GlmSearch",
-    "search.hurdle": "models.tweedie.second_maximum:HurdleSearch",
+    "search.hurdle": "fitting.fixed:SavedHurdleSearch",
     "search.copula": "models.copreg.search:CopulaSearch",
     "search.pair": "models.bivreg.search:PairSearch",
     "method.ml": "fitting.method:Method",

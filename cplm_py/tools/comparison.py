@@ -13,6 +13,7 @@ from cplm_py._arguments import choice, public
 from cplm_py._errors import ArgumentError, DataError, listing, warn
 from cplm_py._types import Array
 from cplm_py.families.binomial import Quasi
+from cplm_py.fitting.maxima import warn_if_unlike
 from cplm_py.fitting.model import Model
 from cplm_py.inference.anova import check_likelihood, check_same_rows, describe
 from cplm_py.report.tables import TitledTable
@@ -34,6 +35,7 @@ def _check_comparable(fits: Mapping[str, Model]) -> None:
             f"{listing(amounts)}, so the two kinds cannot be compared by it. gini() can compare "
             "them."
         )
+    warn_if_unlike(list(fits.values()))
     if stopped := [name for name, fit in fits.items() if not fit.converged]:
         warn(f"{listing(stopped)} did not converge, so the comparison may mislead.")
 

@@ -12,6 +12,7 @@ from cplm_py.engines.blocks import MemorySource
 from cplm_py.engines.control import Control
 from cplm_py.engines.estimate import estimate
 from cplm_py.engines.likelihood import Likelihood
+from cplm_py.engines.maxima.interior import has_rivals
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.families.jet import Jet
 from cplm_py.fitting.model import Model
@@ -83,16 +84,16 @@ def mode_notes(sample: Sample) -> list[str]:
     p = sample.draws.values["power"]
     start = sample.estimate
     for rival in sample.rivals:
-        there = rival.values["power"][0]
-        gain = rival.maximum.value - start.maximum.value
+        there = rival.position
+        gain = rival.value - start.maximum.value
         seen = np.append(p, start.values["power"])
         if gain > -_RIVAL_DROP and not seen.min() - 0.05 < there < seen.max() + 0.05:
-            effects = " without random effects" if sample.posterior.terms else ""
+            remedy = 'maximum="highest" or bound_p' if gain > 0 else "bound_p"
             message = (
-                f"The likelihood{effects} has another maximum, near p = {there:.2f}, whose log is "
+                f"The likelihood has another maximum, near p = {there:.2f}, whose log is "
                 f"{abs(gain):.1f} {'higher' if gain > 0 else 'lower'}. The chains never went "
                 f"there, so the draws describe only the mode at p = {np.median(p):.2f}. Choose "
-                "between the two with bound_p."
+                f"between the two with {remedy}."
             )
             return [warn(message, ConvergenceWarning)]
     return []
@@ -121,10 +122,11 @@ def _plateau_odds(sample: Sample, family: ZeroInflated) -> float:
         return 0.0
     bases = {name: basis for name, basis in found.likelihood.bases.items() if name != "zero"}
     plain = Likelihood(family.base, bases, found.likelihood.fixed)
-    fall = (
-        found.maximum.value
-        - estimate(plain, MemorySource(posterior.block), Control()).maximum.value
-    )
+    source = MemorySource(posterior.block)
+    inflated = found
+    if posterior.terms:  # whose effects neither fit has
+        inflated = estimate(found.likelihood, source, Control(), warm=found.maximum.x)
+    fall = inflated.maximum.value - estimate(plain, source, Control()).maximum.value
     # The mode holds only the share of the prior that its own width covers.
     log_width = np.linalg.slogdet(np.atleast_2d(np.cov(drawn.T)) / part.variance)[1] / 2
     log_height = -np.sum((drawn.mean(axis=0) - part.mean) ** 2 / part.variance) / 2
@@ -154,7 +156,8 @@ def bound_notes(sample: Sample) -> list[str]:
         bound = numbers["disp"].upper
         if math.log(bound) - log_phi.mean() < _NEAR * log_phi.std():
             free = math.exp(sample.estimate.values["disp"][0])
-            effects = " without random effects" if sample.posterior.terms else ""
+            alone = sample.posterior.terms and not has_rivals(sample.estimate.likelihood)
+            effects = " without random effects" if alone else ""
             enough = 10.0 ** math.ceil(math.log10(max(free, bound)) + 1)
             messages.append(
                 f"The posterior of phi is pressed against bound_phi = {bound:g}, so that bound, "

@@ -61,6 +61,7 @@ def bcplm(
     prior_covariance: Any = None,
     bound_phi: float = _BOUND_PHI,
     bound_p: Sequence[float] | None = None,
+    maximum: str = "interior",
     seed: Seed = None,
     n_cores: int | None = None,
     optimizer: str = "nlminb",
@@ -108,6 +109,8 @@ def bcplm(
         phi is uniform from 0 to this. Raise it for a response in large units, such as dollars.
     bound_p : pair of float, optional
         p is uniform on this range, by default (1.01, 1.99).
+    maximum : {"interior", "highest"}
+        As in `cpglm`: the maximum of the likelihood about which the chains start.
     seed : int or Generator, optional
     n_cores : int, optional
         The most chains to run at once. It changes no draw.
@@ -145,7 +148,7 @@ def bcplm(
 
     binary = read_zero_link(zero_link)
     own_keys = ["adapt_delta", "max_treedepth"]
-    given = TweedieArguments.read(link, p, bound_p, control, optimizer, own_keys)
+    given = TweedieArguments.read(link, p, bound_p, control, optimizer, own_keys, maximum=maximum)
     parsed = request.formula(formula)
     if choice("sampler", sampler, ("nuts", "metropolis")) != "nuts" and given.extra:
         raise ArgumentError(f"control's {next(iter(given.extra))} is for sampler='nuts'.")

@@ -13,20 +13,23 @@ from threadpoolctl import threadpool_limits
 from cplm_py._arguments import generator, number, whole
 from cplm_py._errors import ArgumentError, DataError
 from cplm_py._types import Array, IntArray
+from cplm_py.engines.control import Control
 from cplm_py.engines.estimate import Estimate
+from cplm_py.engines.maxima.interior import Choice, Rival, has_rivals
 from cplm_py.engines.mcmc.chains import Crew, Run, Schedule
 from cplm_py.engines.mcmc.hierarchy import Coefficients, Hierarchy, RandomTerm, Uniform
 from cplm_py.engines.mcmc.metropolis import sample_metropolis
 from cplm_py.engines.mcmc.posterior import CompiledLikelihood
 from cplm_py.engines.mcmc.start import centre, scattered
 from cplm_py.engines.mcmc.warmup import sample_nuts
+from cplm_py.engines.mixed.estimate import Approximation, conclude, prepare_marginal
 from cplm_py.families.base import Family
-from cplm_py.families.inflated import ZeroInflated
-from cplm_py.fitting.fixed import checked_likelihood, finite_maximum
+from cplm_py.fitting.fixed import checked_likelihood, finite_choice
+from cplm_py.fitting.laplace import random_terms
+from cplm_py.fitting.method import Method
 from cplm_py.models.bayes import arguments, cells
 from cplm_py.models.bayes.arguments import ChainArguments, PriorArguments
 from cplm_py.models.bayes.draws import Draws, term_order
-from cplm_py.models.tweedie.second_maximum import hurdle_rival, weigh_hurdle
 from cplm_py.models.tweedie.shared import TweedieArguments, check_dispersion_left
 from cplm_py.rows.training import Training
 
@@ -81,21 +84,35 @@ def _coefficients(
     return parts
 
 
-def _peaks(training: Training, family: Family, tweedie: TweedieArguments) -> list[Estimate]:
-    """The fit of `cpglm` or `zcpglm` without the random effects, then any other maxima."""
+def _peaks(training: Training, family: Family, tweedie: TweedieArguments) -> Choice[Estimate]:
+    """The fit of `cpglm` or `zcpglm` without the random effects, and its rivals."""
     likelihood = checked_likelihood(family, training, tweedie.fixed)
-    found = finite_maximum(likelihood, training.source, tweedie.control, {})
+    choice = finite_choice(likelihood, training.source, tweedie.control, {})
     some = training.source.sample()
-    check_dispersion_left(family, some.rows, found.predictors(some))
-    if not isinstance(family, ZeroInflated) or tweedie.fixed or not training.totals.zeros:
-        return [found]
-    rival = hurdle_rival(found, training.source)
-    return [weigh_hurdle(found, training.source, True, rival)[0], found, rival]
+    check_dispersion_left(family, some.rows, choice.best.predictors(some))
+    return choice
+
+
+def _with_effects(training: Training, peaks: Choice[Estimate]) -> Choice[Estimate]:
+    """The fit of `cpglmm` and its rivals, where the effects can decide between maxima."""
+    likelihood = peaks.best.likelihood
+    if not has_rivals(likelihood):
+        return peaks
+    how = Approximation(observed=True)
+    blocks = random_terms(training)[1]
+    try:
+        start, pilot = prepare_marginal(likelihood, training.block, blocks, how, {}, {})
+    except DataError:
+        return peaks
+    choice = Method().choice(start, pilot, how, Control(tol=1e-8))
+    if choice.best.maximum.failure:
+        return peaks
+    return Choice(conclude(choice.best, pilot, how).estimate, choice.rivals)
 
 
 def build_posterior(
     priors: PriorArguments, training: Training, family: Family, tweedie: TweedieArguments
-) -> tuple[Hierarchy, list[Estimate]]:
+) -> tuple[Hierarchy, Choice[Estimate]]:
     """The posterior, and the `_peaks` of its likelihood."""
     terms = arguments.random_terms(training, priors.prior_variance, priors.prior_covariance)
     block = training.block
@@ -113,7 +130,9 @@ def build_posterior(
     if not (width or numbers or terms):
         raise ArgumentError("The model has no parameter to sample.")
     peaks = _peaks(training, family, tweedie)
-    coefficients = _coefficients(priors, training, peaks[0])
+    if terms:
+        peaks = _with_effects(training, peaks)
+    coefficients = _coefficients(priors, training, peaks.best)
     cell = _cells(_row_keys(training, family, terms), len(block))
     likelihood = CompiledLikelihood(
         cells.compiled_loglik(),
@@ -131,7 +150,7 @@ class Sample:
 
     posterior: Hierarchy
     estimate: Estimate  # from which the chains started
-    rivals: Sequence[Estimate]  # other maxima of the same likelihood
+    rivals: Sequence[Rival]  # other maxima of the same likelihood
     schedule: Schedule
     run: Run
     draws: Draws
@@ -185,7 +204,8 @@ def sample(
     rngs = [np.random.default_rng(seed) for seed in seeds]
     # A threaded BLAS rounds differently on each number of cores, and a chain would magnify that.
     with threadpool_limits(1, "blas"):
-        posterior, (found, *rivals) = build_posterior(priors, training, family, tweedie)
+        posterior, peaks = build_posterior(priors, training, family, tweedie)
+        found = peaks.best
         if (count := schedule.n_chains * schedule.n_keep * posterior.layout.size) > _MOST_KEPT:
             raise ArgumentError(
                 f"The draws would hold {count:,} numbers, and at most {_MOST_KEPT:,} are kept. "
@@ -202,4 +222,5 @@ def sample(
                 run = sample_metropolis(approximation, middle, starts, rngs, schedule, crew)
             else:
                 run = sample_nuts(approximation, starts, rngs, schedule, crew, target, depth)
-        return Sample(posterior, found, rivals, schedule, run, _draws(posterior, found, run.draws))
+        draws = _draws(posterior, found, run.draws)
+        return Sample(posterior, found, peaks.rivals, schedule, run, draws)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar, cast
 
 import numpy as np
@@ -17,6 +18,8 @@ from cplm_py.engines.control import Control, Maximum
 from cplm_py.engines.em import EM
 from cplm_py.engines.estimate import Estimate, estimate
 from cplm_py.engines.likelihood import Likelihood
+from cplm_py.engines.maxima.fixed import FixedGround
+from cplm_py.engines.maxima.simpler import above_simpler
 from cplm_py.families.jet import Jet
 from cplm_py.fitting.fixed import FixedSolution, Found, Search
 from cplm_py.fitting.model import Model
@@ -83,6 +86,20 @@ def search(
     method: str = "newton",
 ) -> Estimate:
     """The maximum of a composition's likelihood, within Sarmanov's constraint if it has that."""
+    found = _nearest(composition, likelihood, source, control, warm, method)
+    finish = partial(_nearest, composition, likelihood, source, control, method=method)
+    ground = FixedGround(likelihood, source, control, finish)
+    return above_simpler(ground, found, refit=warm is not None)
+
+
+def _nearest(
+    composition: Composition,
+    likelihood: Likelihood,
+    source: Source,
+    control: Control,
+    warm: Array | None,
+    method: str,
+) -> Estimate:
     if method == "em":
         expected = cast(Bivariate, likelihood.family).expected_loglik
         return estimate(likelihood, source, control, None, warm, EM(expected).climb)

@@ -155,6 +155,7 @@ class PenalisedQuasi(Method):
     def solve(self, start: Laplace, pilot: Pilot, how: Approximation, control: Control) -> Solved:
         quasi = isinstance(pilot.likelihood.family, Quasi)
         peak, phi = solve_quasi(start if quasi else quasi_start(start, pilot), pilot, control)
+        peak = self.off_limit(peak, start, pilot, control)
         return Solved(peak, self, pearson=phi if quasi else None)
 
     def from_maximum(
@@ -227,20 +228,23 @@ class Hierarchical(Method):
         factors = np.where(z < 0, lower(shape, special.ndtr(z)), upper(shape, special.ndtr(-z)))
         return np.where(values == 0, 0.0, np.log(np.maximum(factors * variance, 1e-300)))[codes]
 
-    def maximum(
+    def nearest(
         self, start: Laplace, pilot: Pilot, how: Approximation, control: Control
     ) -> MarginalMaximum:
         if self.gamma:
             return _gamma_maximum(start, pilot, control)
-        return super().maximum(start, pilot, how, control)
+        return super().nearest(start, pilot, how, control)
 
     def solve(self, start: Laplace, pilot: Pilot, how: Approximation, control: Control) -> Solved:
-        exact = _gamma_maximum(start, pilot, control) if self.gamma else None
+        exact = self.maximum(start, pilot, how, control) if self.gamma else None
         point = exact.point if exact else quasi_start(start, pilot, control.trace)
         peak = _hierarchical(point, pilot, control) if self.adjusted else None
         if peak is None:
             notes = (warn(_NO_PROFILE, BoundaryWarning),) if self.adjusted else ()
-            return Solved(exact or search(point, pilot, control), self.as_ml(), notes=notes)
+            best = exact or self.maximum(point, pilot, replace(how, quasi_start=False), control)
+            return Solved(best, self.as_ml(), notes=notes)
+        if not self.gamma:
+            peak = self.off_limit(peak, start, pilot, control)
         remark = _gamma_remark(exact, peak) if exact else ""
         return Solved(peak, self, remarks=(remark,) if remark else ())
 

@@ -104,6 +104,7 @@ def cpglm(
     dispformula: str | None = None,
     p: float | None = None,
     bound_p: Sequence[float] | None = None,
+    maximum: str = "interior",
     weight_type: str = "dispersion",
     inits: Mapping[str, Any] | None = None,
     optimizer: str = "nlminb",
@@ -134,6 +135,9 @@ def cpglm(
         Fix the index, between 1 and 2.
     bound_p : pair of float, optional
         The range in which to estimate it; by default (1.01, 1.99).
+    maximum : {"interior", "highest"}
+        Which maximum of the likelihood in p: the highest inside `bound_p`, with a bound only where
+        there is none; or the upper bound too, if the likelihood is higher there.
     weight_type : {"dispersion", "frequency"}
         Whether a weight w makes the row's dispersion phi / w, or repeats the row w times.
     inits : dict, optional
@@ -171,7 +175,7 @@ def cpglm(
         context=context,
     )
 
-    given = TweedieArguments.read(link, p, bound_p, control, optimizer)
+    given = TweedieArguments.read(link, p, bound_p, control, optimizer, maximum=maximum)
     parsed = request.formula(formula)
     terms = request.fixed_only(parsed.mean, "cpglmm")
     request.one_part(parsed, "zcpglm")

@@ -12,13 +12,11 @@ from cplm_py.families.inflated import ZeroInflated
 from cplm_py.families.links import BinaryLink
 from cplm_py.fitting import checks
 from cplm_py.fitting.arguments import read_approximation
-from cplm_py.fitting.laplace import LaplaceSolution
 from cplm_py.fitting.mixed import start_mixed
 from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
 from cplm_py.formula.terms import Terms
 from cplm_py.inference.intervals import wald_table
-from cplm_py.models.tweedie.second_maximum import hurdle_remark
 from cplm_py.models.tweedie.shared import (
     TWEEDIE_CONVENTIONS,
     TweedieArguments,
@@ -121,6 +119,7 @@ def cpglmm(
     dispformula: str | None = None,
     p: float | None = None,
     bound_p: Sequence[float] | None = None,
+    maximum: str = "interior",
     weight_type: str = "dispersion",
     nAGQ: int = 1,
     curvature: str | None = None,
@@ -140,6 +139,8 @@ def cpglmm(
         ``bsp(x)`` or ``sp2d(x1, x2)``. A last ``|| z`` adds a zero part, as in `zcpglm`.
     data : table or path
     link, weights, offset, subset, na_action, contrasts, dispformula, p, bound_p, weight_type
+        As in `cpglm`.
+    maximum : {"interior", "highest"}
         As in `cpglm`.
     zero_link : {"logit", "probit", "cloglog"}
     nAGQ : int
@@ -188,7 +189,9 @@ def cpglmm(
     )
 
     binary = read_zero_link(zero_link)
-    given = TweedieArguments.read(link, p, bound_p, control, optimizer, ["PQL_init"])
+    given = TweedieArguments.read(
+        link, p, bound_p, control, optimizer, ["PQL_init"], maximum=maximum
+    )
     parts = _parts(request, formula, dispformula)
     if binary != BinaryLink() and "zero" not in parts:
         raise ArgumentError("zero_link goes with a zero part, as in 'y ~ x + (1 | g) || z'.")
@@ -207,6 +210,4 @@ def cpglmm(
     settings = Settings(
         origin, given.control, given.fixed, starts, approximation=how, review=review
     )
-    model = fit(family, training, settings)
-    remark = hurdle_remark(model.solution_as(LaplaceSolution).mixed, training)
-    return CPGLMM(_model=replace(model, remarks=(remark,) if remark else ()))
+    return CPGLMM(_model=fit(family, training, settings))

@@ -49,7 +49,7 @@ def parse_bound_p(given: Any) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class TweedieArguments:
-    """The arguments link, p, bound_p, control and optimizer of a Tweedie fitter, checked."""
+    """The arguments link, p, bound_p, maximum, control and optimizer of a Tweedie fitter."""
 
     family: Tweedie
     control: Control
@@ -65,6 +65,8 @@ class TweedieArguments:
         control: Any,
         optimizer: Any,
         control_keys: Iterable[str] = (),
+        *,
+        maximum: Any,
     ) -> TweedieArguments:
         """`control_keys` are those that the fitter reads itself."""
         limits, extra = Control.parse(control, optimizer, ["bound_p", *control_keys])
@@ -78,7 +80,8 @@ class TweedieArguments:
             if wanted is not None:
                 number("With this bound_p, p", p, *bounds, closed=True)
             bounds = fixed["power"], fixed["power"]
-        return cls(Tweedie(PowerLink.parse(link), bounds), limits, fixed, extra)
+        highest = choice("maximum", maximum, ("interior", "highest")) == "highest"
+        return cls(Tweedie(PowerLink.parse(link), bounds, highest), limits, fixed, extra)
 
     def inits(self, given: Any, training: Training, others: Collection[str] = ()) -> dict[str, Any]:
         """The argument `inits`, by predictor. The keys in `others` are passed on as they are."""

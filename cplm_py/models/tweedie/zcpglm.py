@@ -17,7 +17,6 @@ from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
 from cplm_py.formula.terms import Terms
 from cplm_py.inference.intervals import wald_table
-from cplm_py.models.tweedie.second_maximum import HurdleSearch
 from cplm_py.models.tweedie.shared import (
     TWEEDIE_CONVENTIONS,
     TweedieArguments,
@@ -121,6 +120,7 @@ def zcpglm(
     dispformula: str | None = None,
     p: float | None = None,
     bound_p: Sequence[float] | None = None,
+    maximum: str = "interior",
     weight_type: str = "frequency",
     inits: Mapping[str, Any] | None = None,
     optimizer: str = "nlminb",
@@ -138,7 +138,7 @@ def zcpglm(
     link : str or float
         The Tweedie mean's link, as in `cpglm`. One of `zero_link`'s names sets that instead.
     zero_link : {"logit", "probit", "cloglog"}
-    weights, offset, subset, na_action, contrasts, dispformula, p, bound_p
+    weights, offset, subset, na_action, contrasts, dispformula, p, bound_p, maximum
         As in `cpglm`. `offset` goes to the Tweedie part.
     weight_type : {"frequency", "dispersion"}
         As in R, weights repeat the row by default. For exposures, choose ``"dispersion"``.
@@ -174,7 +174,7 @@ def zcpglm(
     )
 
     inflation = read_zero_link(zero_link)
-    given = TweedieArguments.read(link, p, bound_p, control, optimizer)
+    given = TweedieArguments.read(link, p, bound_p, control, optimizer, maximum=maximum)
     parsed = request.formula(formula)
     parts = {
         "tweedie": request.fixed_only(parsed.mean, "cpglmm"),
@@ -192,7 +192,6 @@ def zcpglm(
         given.control,
         given.fixed,
         given.inits(inits, training),
-        HurdleSearch(bool(training.totals.zeros)),
         review=review,
     )
     return ZCPGLM(_model=fit(ZeroInflated(given.family, inflation), training, settings))

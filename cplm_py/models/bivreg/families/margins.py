@@ -20,6 +20,7 @@ from cplm_py.families.count_laws import (
     NegativeBinomialLaw,
     PoissonLaw,
 )
+from cplm_py.families.counts import DISPERSION_LADDER
 from cplm_py.families.jet import Jet
 from cplm_py.families.links import PowerLink
 
@@ -88,7 +89,8 @@ class Margin:
         """The mean, then whichever of the dispersion, P and the zero part it has."""
         found = [mean_predictor(self.side)]
         if self.kind.startswith("nb"):
-            found.append(Predictor(f"{self.side}_dispersion", 2.0, 0.0))
+            name = f"{self.side}_dispersion"
+            found.append(Predictor(name, 2.0, 0.0, simpler=0.0, ladder=DISPERSION_LADDER))
         elif self.kind.startswith("gp"):
             found.append(Predictor(f"{self.side}_dispersion", math.inf))
         if self.has_power:
