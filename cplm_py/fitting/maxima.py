@@ -101,13 +101,14 @@ def warn_if_strayed(found: Estimate, likelihood: Likelihood, x: Array) -> None:
         warn(message, BoundaryWarning)
 
 
-def warn_if_unlike(models: Sequence[Model]) -> None:
-    """Warn if models that are compared are at different kinds of maximum."""
+def warn_if_unlike(models: Sequence[Model]) -> bool:
+    """Warn if models that are compared are at different kinds of maximum, and say whether so."""
     name, places = _unlike([_maximum_of(model) for model in models if _has_axis(model)])
     if places:
         message = (
-            f"The models are at different kinds of maximum: one has {name} {places[0]}, and another "
-            f"{places[1]}. The comparison may mislead. Give all of them the same {name}=, or "
-            'maximum="highest".'
+            f"The models are at different kinds of maximum: one has {name} {places[0]}, and "
+            f"another {places[1]}. The comparison may mislead. Give all of them the same {name}=, "
+            'or maximum="highest".'
         )
         warn(message, BoundaryWarning)
+    return bool(places)

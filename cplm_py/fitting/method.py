@@ -69,7 +69,7 @@ class Method:
         found = self.nearest(start, pilot, how, control)
         warm = replace(how, quasi_start=False)
         finish = partial(self.nearest, pilot=pilot, how=warm, control=replace(control, trace=0))
-        return MixedGround(start.marginal, pilot, found, finish).search()
+        return MixedGround(start.marginal, pilot, control, found, finish).search()
 
     def maximum(
         self, start: Laplace, pilot: Pilot, how: Approximation, control: Control

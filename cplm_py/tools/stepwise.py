@@ -13,6 +13,7 @@ import pandas as pd
 from cplm_py._arguments import choice, flag, number, public, whole
 from cplm_py._errors import ArgumentError, CplmError, DataError, listing, warn
 from cplm_py.fitting.call import caller_scope
+from cplm_py.fitting.maxima import warn_if_unlike
 from cplm_py.fitting.model import Model
 from cplm_py.fitting.updating import quietly
 from cplm_py.formula.evaluate import Evaluator, Memory
@@ -152,6 +153,7 @@ class _Search:
     k: float
     subset: Any = None  # the rows, if the formulas alone would not hold them fixed
     failures: dict[str, str] = field(default_factory=dict)
+    unlike: bool = False  # some candidate was at another kind of maximum
 
     def hold_rows(self, ranges: list[_Range]) -> bool:
         """Settle the rows, and say whether they are fewer than the model's own."""
@@ -214,6 +216,7 @@ class _Search:
         if not fit.converged:
             self.failures[move.label] = "it did not converge"
             return None
+        self.unlike = self.unlike or warn_if_unlike([self.origin._model, fit._model])
         return fit.n_params, fit.loglik, self.criterion(fit)
 
     def final(self, formulas: Formulas, fit: Fit) -> Fit:

@@ -38,9 +38,9 @@ T = TypeVar("T", bound=Reached)
 
 def thinned(block: Block, most: int) -> Block:
     """At most so many rows of zeros and of other responses, weighted to keep their ratio."""
-    zero = ~block.rows.y.reshape(len(block), -1).any(axis=1)
     if len(block) <= 2 * most:
         return block
+    zero = ~block.rows.y.reshape(len(block), -1).any(axis=1)
     rng = np.random.default_rng(0)
     weights = np.zeros(len(block))
     for rows in filter(len, (np.flatnonzero(zero), np.flatnonzero(~zero))):
@@ -104,6 +104,7 @@ class Ground(ABC, Generic[T]):
     """A likelihood whose argument x is theta, followed by any parameters of variances."""
 
     likelihood: Likelihood
+    control: Control
     n_rows: int
     #: The sketch's likelihood is this one, if it has every row.
     plain: bool
@@ -156,6 +157,12 @@ class Ground(ABC, Generic[T]):
     def sketch(self) -> Sketch:
         """The likelihood of `sample`, thinned if it is large."""
         return Sketch(self.likelihood, thinned(self.sample(), self._most), not self.large)
+
+    def cut_short(self, found: Maximum) -> bool:
+        """Whether a search stopped at a limit that the user set, which no other may then pass."""
+        usual = Control()
+        tight = self.control.max_iter < usual.max_iter or self.control.max_fun < usual.max_fun
+        return tight and bool(found.failure)
 
     def higher(self, found: T, start: Array) -> T:
         """The maximum that a start leads to, if it is higher than `found`; else `found`."""

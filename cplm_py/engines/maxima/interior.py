@@ -141,9 +141,9 @@ def _checked(ground: Ground[T], axis: Axis, peak: Maximum, best: Maximum) -> Max
         return peak
     theta = best.x[: ground.likelihood.size]
     contends = axis.rank(peak)[1] and not axis.rank(best)[1]
-    if ground.large and not contends:
-        if peak.value < ground.sketch.objective(theta, 0).value - DECISIVE:
-            return None
+    screened = ground.large and not contends
+    if screened and peak.value < ground.sketch.objective(theta, 0).value - DECISIVE:
+        return None
     floor = -math.inf if contends else best.value - DECISIVE
     found = ground.rough(ground.complete(peak.x), floor=floor)[0]
     return found if found.value > floor else None
@@ -151,6 +151,8 @@ def _checked(ground: Ground[T], axis: Axis, peak: Maximum, best: Maximum) -> Max
 
 def choose(ground: Ground[T], axis: Axis, found: T, peaks: Sequence[Maximum]) -> Choice[T]:
     """Apply the rule to `found` and to the other maxima of the sketch."""
+    if ground.cut_short(found.maximum):
+        return Choice(found)
     seen = [found.maximum]
 
     def weigh(peak: Maximum | None) -> None:

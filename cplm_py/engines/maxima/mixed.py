@@ -10,7 +10,7 @@ import numpy as np
 
 from cplm_py._types import Array
 from cplm_py.engines.blocks import Block
-from cplm_py.engines.control import Maximum, Objective
+from cplm_py.engines.control import Control, Maximum, Objective
 from cplm_py.engines.estimate import Pilot
 from cplm_py.engines.maxima.ground import Ground, rough
 from cplm_py.engines.maxima.interior import Axis, Choice, best_spike, choose, settled, survey
@@ -22,7 +22,7 @@ from cplm_py.engines.mixed.search import Climber, MarginalMaximum, off_boundary
 class MixedGround(Ground[MarginalMaximum]):
     """A marginal likelihood, with a maximum `found`. Its sketch holds that maximum's effects.
 
-    `finish` searches from a point of `normal`, which is Laplace's approximation with normal effects.
+    `finish` searches from a point of `normal`, Laplace's approximation with normal effects.
     """
 
     plain = False
@@ -31,6 +31,7 @@ class MixedGround(Ground[MarginalMaximum]):
         self,
         normal: Marginal,
         pilot: Pilot,
+        control: Control,
         found: MarginalMaximum,
         finish: Callable[[Laplace], MarginalMaximum],
     ) -> None:
@@ -38,6 +39,7 @@ class MixedGround(Ground[MarginalMaximum]):
         self.n_rows = len(normal.block)
         self.normal = normal
         self.pilot = pilot
+        self.control = control
         self.found = found
         self._finish = finish
 
@@ -93,7 +95,7 @@ class MixedGround(Ground[MarginalMaximum]):
         """The estimate."""
         axis = Axis.of(self.likelihood)
         choice = Choice(self.found)
-        if "max_" in self.found.maximum.failure:  # the user's limit
+        if self.cut_short(self.found.maximum):
             return choice
         if axis and axis.free:
             value = self.found.maximum.x[axis.index]

@@ -53,23 +53,29 @@ def _moved(ground: Ground[T], x: Array, name: str, value: float) -> Array:
     return x
 
 
+def _adrift(found: Maximum) -> bool:
+    """Whether a search ended on a plateau, whose curvature says nothing of other places."""
+    return bool(found.failure or np.abs(found.step).max(initial=0) > 0.01)
+
+
 def _simpler_fit(ground: Ground[T], found: Maximum, p: Predictor) -> Maximum | None:
     """The simpler family's rough maximum, or None if it is far lower."""
     assert p.simpler is not None
     likelihood = ground.likelihood
     start = _moved(ground, found.x, p.name, p.simpler)
-    if ground.exact or not p.ladder:
+    # Few rows can give the simpler family several maxima. Many rows are screened on the sketch.
+    if _adrift(found) or (ground.exact if p.ladder else ground.large):
         sketch = ground.sketch
         bases = {name: x for name, x in likelihood.bases.items() if name != p.name}
         held = Likelihood(likelihood.family, bases, {**likelihood.fixed, p.name: p.simpler})
-        limits = Control(tol=1e-7, max_iter=40) if ground.exact else Control(tol=1e-3, max_iter=8)
+        limits = Control(tol=1e-6 if ground.exact else 1e-3, max_iter=40)
         fit = estimate(held, MemorySource(sketch.block), limits).maximum
+        for name in held.spans.keys() - {p.name}:
+            start[likelihood.spans[name]] = fit.x[held.spans[name]]
         if ground.exact:
-            for name, span in held.spans.items():
-                if name != p.name:
-                    start[likelihood.spans[name]] = fit.x[span]
             return replace(fit, x=start)
-        if fit.value < sketch.objective(found.x[: likelihood.size], 0).value - DECISIVE:
+        own = sketch.objective(found.x[: likelihood.size], 0).value
+        if not p.ladder and fit.value < own - DECISIVE:
             return None
     floor = found.value - _CLOSE * bool(p.ladder)
     return ground.rough(start, [p.name], 0.05, floor)[0]
@@ -98,7 +104,7 @@ def _rises(ground: Ground[T], found: Maximum, foot: Array, p: Predictor) -> list
     """The last rung of each stretch on which the profile rises, unless it rises to `found`."""
     i = ground.likelihood.spans[p.name].start
     outward = np.sign(p.ladder[-1] - p.ladder[0])
-    x = ground.complete(foot) if not ground.plain else foot
+    x = foot if ground.plain else ground.complete(foot)
     rises = []
     rising = None
     for rung in p.ladder:
@@ -126,7 +132,7 @@ def _along_ladder(ground: Ground[T], found: T, p: Predictor, refit: bool) -> T:
     i = ground.likelihood.spans[p.name].start
     own = found.maximum
     distance = abs(own.x[i] - p.simpler) * math.sqrt(max(_profile(own, i)[0], 0.0))
-    if distance > _FAR or (refit and distance > _NEAR):
+    if distance > (_NEAR if refit else _FAR) and (refit or not _adrift(own)):
         return found
     foot = own
     # A search that ended at the simpler family can still have missed that family's own maximum.
@@ -134,7 +140,7 @@ def _along_ladder(ground: Ground[T], found: T, p: Predictor, refit: bool) -> T:
         foot = _simpler_fit(ground, own, p) or own
         if foot.value > own.value + 1e-6:
             found = ground.higher(found, foot.x)
-        elif foot.value < own.value - _CLOSE and distance > _NEAR:
+        elif foot.value < own.value - _CLOSE and distance > _NEAR and not _adrift(own):
             return found
     if ground.large and _is_quadratic(ground, found.maximum, p):
         return found
@@ -150,12 +156,13 @@ def above_simpler(ground: Ground[T], found: T, refit: bool = False) -> T:
 
     A `refit` began at a related maximum, so it only looks along a ladder from near its foot.
     """
-    if not math.isfinite(found.maximum.value):
+    if not math.isfinite(found.maximum.value) or ground.cut_short(found.maximum):
         return found
     for p in _containing(ground.likelihood):
         if p.ladder:
             found = _along_ladder(ground, found, p, refit)
-        elif not refit and (simpler := _simpler_fit(ground, found.maximum, p)):
-            if simpler.value > found.maximum.value + 1e-4:
+        elif not refit:
+            simpler = _simpler_fit(ground, found.maximum, p)
+            if simpler and simpler.value > found.maximum.value + 1e-4:
                 found = ground.higher(found, simpler.x)
     return found
