@@ -182,6 +182,8 @@ assert_allclose([P3.phi, P3.p], [4.5116, 1.4445], atol=1e-4)
 P3.summary()
 
 # %% [markdown]
+# These are R's estimates. R does not say that the likelihood is higher still at p's upper bound.
+#
 # The zero part lets the model follow the share of zeros as the violation points rise (Figure 4).
 # R builds this figure by hand.
 

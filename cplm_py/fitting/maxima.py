@@ -14,7 +14,7 @@ from cplm_py.families.base import Family
 from cplm_py.fitting.model import Model
 from cplm_py.report.tables import figure
 
-#: An upper bound whose log-likelihood is higher by more than this calls for a warning.
+#: Maxima within this log-likelihood get a remark. An upper bound that is higher gets a warning.
 _GAP = 2.0
 _PLACES = {"": "inside its range", "lower": "at its lower bound", "upper": "at its upper bound"}
 
@@ -44,6 +44,8 @@ def rival_notes(
             'Give maximum="highest" to take the higher one.'
         )
         return (warn(message, BoundaryWarning),), ()
+    if gap < -_GAP:
+        return (), ()
     side = "higher" if gap > 0 else "lower"
     option = 'maximum="highest"' if gap > 0 else where.replace(" ", "")
     remark = (

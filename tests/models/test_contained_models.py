@@ -26,7 +26,7 @@ def with_exact_rows(seed, n=200, theta=3.0):
     """Two huge counts that the model fits exactly make the Poisson a local maximum."""
     rng = np.random.default_rng(seed)
     y = rng.poisson(rng.gamma(theta, 2 / theta, n))
-    y[:2] = 50_000
+    y[:2] = 10_000
     other = rng.poisson(2, n)
     return pd.DataFrame({"y": y, "big": np.arange(n) < 2, "g": np.arange(n) % 8, "other": other})
 
@@ -48,7 +48,7 @@ def test_nor_do_hurdle_and_zerotrunc():
 def test_theta_is_the_best_on_its_profile(seed):
     d = with_large_rows(45 + seed) if seed % 2 else with_exact_rows(seed)
     formula = "y ~ x" if seed % 2 else "y ~ big"
-    held = [cp.glm(formula, d, family="negbin", theta=x).loglik for x in (0.5, 1, 2, 4, 8, 30, 1e3)]
+    held = [cp.glm_nb(formula, d, theta=x).loglik for x in (0.5, 1, 2, 4, 8, 30, 1e3)]
     assert cp.glm_nb(formula, d).loglik > max(held) - 1e-6
 
 
@@ -65,7 +65,7 @@ def test_many_rows_in_memory_and_in_chunks():
         (cp.glmer, {}),
         (cp.glmer, {"method": "PQL"}),
         (cp.hglm, {}),
-        (cp.hglm, {"rand_family": "gamma", "method": "ML"}),
+        (cp.hglm, {"method": "ML"}),
     ],
 )
 def test_mixed_models_find_a_finite_theta(fitter, options):

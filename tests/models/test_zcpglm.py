@@ -147,11 +147,13 @@ def test_generics(d, fit):
 
 
 def test_the_vignette():
-    fit = cp.zcpglm("CLM_AMT5 ~ CAR_USE + MARRIED + AREA + MVR_PTS || MVR_PTS + INCOME", yip_yau())
+    formula = "CLM_AMT5 ~ CAR_USE + MARRIED + AREA + MVR_PTS || MVR_PTS + INCOME"
+    with pytest.warns(cp.BoundaryWarning, match="higher by .* at the upper bound"):
+        fit = cp.zcpglm(formula, yip_yau())
     assert_allclose(fit.coef("zero"), [0.58817, -0.77592, 0.04602], atol=1e-4)
     assert_allclose(standard_errors(fit)[:4], [0.11787, 0.05341, 0.01420, 0.12949], atol=1e-4)
     assert_allclose([fit.phi, fit.p], [4.5116, 1.4445], atol=1e-4)
-    assert "another, higher maximum" in repr(fit)
+    assert 'maximum="highest"' in repr(fit)
 
 
 def test_a_missing_zero_part_is_an_intercept(d):

@@ -236,7 +236,7 @@ class Hierarchical(Method):
         return super().nearest(start, pilot, how, control)
 
     def solve(self, start: Laplace, pilot: Pilot, how: Approximation, control: Control) -> Solved:
-        exact = self.maximum(start, pilot, how, control) if self.gamma else None
+        exact = _gamma_maximum(start, pilot, control) if self.gamma else None
         point = exact.point if exact else quasi_start(start, pilot, control.trace)
         peak = _hierarchical(point, pilot, control) if self.adjusted else None
         if peak is None:
