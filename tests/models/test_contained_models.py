@@ -83,7 +83,9 @@ def test_bivregs_margins_find_a_finite_dispersion():
 @pytest.mark.parametrize("seed", [8, 16])
 def test_a_truncated_nbinom1_does_not_stay_on_a_plateau_below_the_poisson(seed):
     d = with_large_rows(seed)
-    assert cp.hurdle("y ~ x | 1", d, dist="nbinom1").loglik > cp.hurdle("y ~ x | 1", d).loglik - 1e-6
+    assert (
+        cp.hurdle("y ~ x | 1", d, dist="nbinom1").loglik > cp.hurdle("y ~ x | 1", d).loglik - 1e-6
+    )
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -26,7 +26,8 @@ TRIANGLE = [
     [344014],
 ]
 CELLS = pd.DataFrame(
-    [(i, j, y) for i, row in enumerate(TRIANGLE) for j, y in enumerate(row)], columns=["i", "j", "y"]
+    [(i, j, y) for i, row in enumerate(TRIANGLE) for j, y in enumerate(row)],
+    columns=["i", "j", "y"],
 )
 
 
@@ -56,7 +57,8 @@ def test_the_estimate_is_the_highest_peak_inside_the_profile(seed):
     if len(peaks):
         assert 1.01 < fit.p < 1.99
         assert fit.loglik > peaks.max() - 1e-6
-    assert fit.update(maximum="highest").loglik > heights.max() - 1e-6
+    # The grid's first point lies among the spikes, which neither kind of maximum seeks.
+    assert fit.update(maximum="highest").loglik > heights[1:].max() - 1e-6
     assert ("higher by" in repr(fit)) == (heights[-1] > fit.loglik + 2)
 
 
@@ -97,16 +99,23 @@ def test_refits_keep_to_the_kind_of_maximum(maximum, statistic):
     assert_allclose(cp.step(fit, trace=0).loglik, smaller.loglik)
 
 
+def test_a_fit_with_no_maximum_inside_has_refits_at_the_bound():
+    d = lognormal().assign(y=lambda d: d.y * np.exp(0.7 * d.junk))
+    fit = cp.zcpglm("y ~ x + junk || z", d)
+    smaller = fit.update(". ~ . - junk || z")
+    assert fit.p == smaller.p == 1.99
+    assert cp.zcpglm("y ~ x || z", d).p < 1.7
+    assert_allclose(cp.drop1(fit, "junk")["LRT"].iloc[1], 2 * (fit.loglik - smaller.loglik))
+
+
 def test_a_refit_with_no_maximum_inside_says_so():
-    d = lognormal(spread=0.5)
-    fit = cp.zcpglm("y ~ x || z", d.assign(y=d.y * np.exp(2 * d.x)))
-    assert fit.p == 1.99
-    assert 'maximum = "highest"' in str(fit.update(". ~ 1 || z").call)
-    d = inflated(1.6, 400)
-    fit = cp.zcpglm("y ~ x + junk || z", d.assign(junk=d.g, y=d.y * np.exp(d.g / 2)))
-    assert fit.p < 1.99
+    d = inflated(1.6, 400).assign(big=lambda d: d.g == 0, y=lambda d: d.y * np.exp(3 * d.big))
+    fit = cp.zcpglm("y ~ x + big || z", d, bound_p=(1.01, 1.75))
+    assert fit.p < 1.75
     with pytest.warns(cp.BoundaryWarning, match="could not keep to the kind"):
-        cp.drop1(fit, "junk")
+        cp.drop1(fit, "big")
+    with pytest.warns(cp.BoundaryWarning, match="different kinds of maximum"):
+        cp.step(fit, trace=0)
 
 
 def test_a_saved_fit_keeps_its_kind(tmp_path):
