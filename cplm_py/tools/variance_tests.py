@@ -22,8 +22,9 @@ from cplm_py.engines.mixed.effects import Layout
 from cplm_py.engines.mixed.estimate import conclude
 from cplm_py.engines.mixed.laplace import Marginal
 from cplm_py.engines.mixed.search import MarginalMaximum, off_boundary, search
-from cplm_py.fitting.fixed import warn_if_stopped
+from cplm_py.fitting.fixed import Search, warn_if_stopped
 from cplm_py.fitting.laplace import LaplaceSolution, at_maximum, weights_repeat_rows
+from cplm_py.fitting.maxima import refit_family, warn_if_strayed
 from cplm_py.fitting.model import Model
 from cplm_py.inference.group_squares import residual_squares
 from cplm_py.inference.mixed_prediction import conditioning, draw_again, kept_blocks
@@ -148,9 +149,11 @@ class _Null:
                 variances[i] = mixed.variances[j]
                 parameters[i] = mixed.parameters[j]
         else:
-            found = estimate(self.full.likelihood, MemorySource(self.full.block), Control())
+            likelihood = replace(self.full.likelihood, family=refit_family(solution.estimate))
+            found = Search().maximum(likelihood, MemorySource(self.full.block), Control(), None)
             self.x = found.maximum.x
         warn_if_stopped(found.maximum.failure)
+        warn_if_strayed(solution.estimate, found.likelihood, found.maximum.x)
         self.loglik = found.maximum.value
         self.parameters = parameters
         # From a boundary, a warm start could stay on a plateau that a refit should leave.

@@ -136,7 +136,7 @@ class Ground(ABC, Generic[T]):
         """The maximum to all its digits, from near it; None if the start is not valid."""
 
     def across(self, theta: Array) -> Maximum | None:
-        """The rough maximum that a long climb from a point of the sketch leads to, if any."""
+        """The rough maximum that a long search from a point of the sketch leads to, if any."""
         return self.rough(self.complete(theta))[0]
 
     @property

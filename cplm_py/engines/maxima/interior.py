@@ -22,7 +22,7 @@ from cplm_py.families.base import Interior, Predictor
 #: Rough searches that end this close together, in the number and in height, found one maximum.
 _SAME_PLACE = 0.02
 _SAME_HEIGHT = 0.1
-#: How far to each side a scan for spikes goes, and how many of them are then climbed.
+#: How far to each side a scan for spikes goes, and how many of them are then searched from.
 _SCAN = 1.6
 _SPIKES = 3
 
@@ -120,18 +120,18 @@ def survey(sketch: Sketch, axis: Axis, inits: Mapping[str, Array]) -> list[Maxim
     values = [float(inits[name][0])] if name in inits else axis.starts
     peaks: list[Maximum] = []
 
-    def climb(value: float, given: Mapping[str, Array]) -> None:
+    def search_from(value: float, given: Mapping[str, Array]) -> None:
         for start in settled(sketch, axis, value, given):
             peak = sketch.rough(start)
             if math.isfinite(peak.value) and not any(axis.same(peak, other) for other in peaks):
                 peaks.append(peak)
 
     for i, value in enumerate(values):
-        climb(value, {} if i else inits)
+        search_from(value, {} if i else inits)
         if inits and not peaks:
             return []
     if axis.tries_upper and all(axis.end(peak.x[axis.index]) != "upper" for peak in peaks):
-        climb(axis.predictor.upper, {})
+        search_from(axis.predictor.upper, {})
     return peaks
 
 
@@ -170,7 +170,7 @@ def choose(ground: Ground[T], axis: Axis, found: T, peaks: Sequence[Maximum]) ->
     for peak in sorted(peaks, key=axis.rank, reverse=True):
         weigh(_checked(ground, axis, peak, found.maximum))
     if axis.end(found.maximum.x[axis.index]) and not ground.exact and len(axis.starts) > 1:
-        # The sketch can lack a shallow maximum, which a climb across the range then meets.
+        # The sketch can lack a shallow maximum, which a search across the range then meets.
         lowest = settled(ground.sketch, axis, min(axis.starts), {})[0]
         weigh(ground.across(lowest))
     here = found.maximum.x[axis.index]

@@ -13,6 +13,7 @@ from cplm_py._arguments import public
 from cplm_py._errors import warn
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.fitting import checks
+from cplm_py.fitting.fixed import FixedSolution
 from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
 from cplm_py.formula.terms import Terms
@@ -66,7 +67,8 @@ class ZCPGLM(TweedieSlots, Fit):
         """Say so if holding phi and p makes the standard errors much too small."""
         ratios = np.diag(self.vcov(type="observed")) / np.diag(self.vcov())
         ratio = np.sqrt(ratios[np.isfinite(ratios)].max(initial=1.0))
-        if ratio < 1.1 or self._model.notes:
+        found = self._model.solution_as(FixedSolution).estimate
+        if ratio < 1.1 or found.drifts or found.at_bound("power") or not self.converged:
             return ""
         return (
             "Holding phi and p understates the errors: those of "
