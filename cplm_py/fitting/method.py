@@ -10,13 +10,13 @@ from cplm_py._types import Array
 from cplm_py.engines.control import Control
 from cplm_py.engines.estimate import Pilot
 from cplm_py.engines.maxima.interior import Choice
-from cplm_py.engines.maxima.mixed import MixedGround
 from cplm_py.engines.maxima.simpler import at_simpler
 from cplm_py.engines.mixed.estimate import Approximation, maximise_marginal, quadrature_shift
 from cplm_py.engines.mixed.laplace import Laplace, Marginal
 from cplm_py.engines.mixed.search import MarginalMaximum
 from cplm_py.families.base import Family
 from cplm_py.fitting.maxima import rival_notes
+from cplm_py.fitting.mixed_maxima import MixedGround
 
 
 @dataclass(frozen=True, eq=False)
