@@ -51,7 +51,7 @@ _FITS = {
     "lmer": lambda d: cp.lmer("log(size) ~ x + a + (1 | g)", d),
     "hglm": lambda d: cp.hglm("k ~ x + a + (1 | g)", d, family="poisson", rand_family="gamma"),
     "glmm": lambda d: cp.glmm(
-        "kz ~ x + a + (1 | g)", d, family="truncated_poisson", ziformula="~ z + (1 | g)"
+        "y ~ x + a + (1 | g)", d, family="ziGamma", link="log", ziformula="~ z + (1 | g)"
     ),
     "copreg": lambda d: cp.copreg("size ~ x + a", "k ~ x", d, subset="k > 0", copula="frank"),
     "freqsev": lambda d: cp.freqsev("k ~ x + a", "cost ~ x", d, id="g", J=0),
@@ -59,6 +59,8 @@ _FITS = {
     "gini": lambda d: cp.gini("y", ["z", "size"], "w", d),
 }
 NAMES = list(_FITS)
+#: Those of the first release.
+RELEASED = [name for name in NAMES if name not in ("glmm",)]
 MODELS = [name for name in NAMES if name != "gini"]
 
 

@@ -65,7 +65,7 @@ def test_a_released_name_is_unchanged(name):
         check_arguments(given, now["methods"][method])
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", INTERFACE["slots"])
 def test_names_lists_the_released_slots_in_order(name):
     released = INTERFACE["slots"][name]
     assert [slot for slot in cp.names(result(name)) if slot in released] == released

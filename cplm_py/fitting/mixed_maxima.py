@@ -46,10 +46,13 @@ class MixedGround(Ground[MarginalMaximum]):
     def sample(self) -> Block:
         block = self.normal.block
         point = self.found.point
-        name = self.likelihood.family.mean_name
-        fixed = self.likelihood.predictors(block, self.normal.matrices, point.x)[0].value
-        offset = point.mode.mean - fixed + block.offsets.get(name, 0.0)
-        return replace(block, offsets={**block.offsets, name: offset})
+        fixed = self.likelihood.predictors(block, self.normal.matrices, point.x)
+        names = list(self.likelihood.spans)
+        offsets = {
+            names[k]: x - fixed[k].value + block.offsets.get(names[k], 0.0)
+            for k, x in point.mode.eta.items()
+        }
+        return replace(block, offsets={**block.offsets, **offsets})
 
     def objective(self) -> Objective:
         return Climber(self.found.point, self.pilot)
@@ -71,8 +74,11 @@ class MixedGround(Ground[MarginalMaximum]):
             return nowhere, np.zeros(len(start))
         climber = Climber(point, self.pilot)
         bounds = own.marginal.bounds()
+        # A restricted likelihood differs from the ordinary one by about a constant.
+        shift = self.found.maximum.value - own.value
+        floor -= shift
         found = rough(self.pilot, climber, start, bounds, climber.stride, hold, enough, floor)
-        return found, climber(found.x, 1).gradient
+        return replace(found, value=found.value + shift), climber(found.x, 1).gradient
 
     def finish(self, start: Array) -> MarginalMaximum | None:
         point = self.normal.at(off_boundary(self.normal, start))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from catalogue import NAMES, SAVED, numbers
+from catalogue import RELEASED, SAVED, numbers
 from saved_cases import CASES, TABLE, answers
 from support import policies
 
@@ -41,7 +41,7 @@ def test_files_of_every_release_open(path, tmp_path):
 
 @pytest.mark.parametrize("folder", sorted(SAVED.glob("v*")), ids=lambda x: x.name)
 def test_each_released_format_has_a_file_of_each_class(folder):
-    assert set(NAMES) <= {path.stem for path in folder.glob("*.cplm")}
+    assert set(RELEASED) <= {path.stem for path in folder.glob("*.cplm")}
 
 
 def test_every_tag_leads_to_its_record_and_back():

@@ -195,7 +195,7 @@ def test_warnings(formula, options, category, words):
         ("y ~ (1 | g)", {"zero_link": "probit"}, cp.ArgumentError, "goes with a zero part"),
         ("y ~ (1 | g)", {"inits": {"Sigma": -1}}, cp.ArgumentError, "1 x 1 covariance"),
         ("y ~ (1 | g)", {"inits": {"Sigma": {"G": 1}}}, cp.ArgumentError, "Did you mean 'g'"),
-        ("y ~ (1 | g) || (1 | h)", {}, cp.FormulaError, "no random effect or smooth here"),
+        ("y ~ (1 | g)", {"REML": True, "nAGQ": 3}, cp.ArgumentError, "REML goes with"),
         ("y ~ tp(t) + bsp(t)", {}, cp.FormulaError, "would both be f.t"),
         ("y ~ x", {}, cp.FormulaError, r"use cpglm\(\)"),
         ("y ~ x || s", {}, cp.FormulaError, r"use zcpglm\(\)"),

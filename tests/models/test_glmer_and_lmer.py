@@ -132,7 +132,7 @@ def test_units_and_starts_do_not_matter(fitter):
         (cp.glmer, "k ~ x", {"family": "negbin"}, "use glm_nb"),
         (cp.glmer, "k ~ (1 | row)", {"family": "negbin"}, "a level for each"),
         (cp.glmer, "I(k > 0) ~ (1 | row)", {"family": "binomial"}, "a level for each"),
-        (cp.glmer, "k ~ (1 | g) || (1 | g)", {}, "no random effect"),
+        (cp.glmer, "k ~ (1 | g)", {"dispformula": "~ x"}, "no dispersion to estimate"),
         (cp.glmer, "k ~ (1 | g) || 1", {"method": "PQL"}, "no zero part"),
         (cp.glmer, "I(k > 0) ~ (1 | g) || 1", {"family": "binomial"}, "zero part goes with"),
         (cp.glmer, "k ~ (1 | g) + (1 | h)", {"nAGQ": 5}, "single grouping factor"),

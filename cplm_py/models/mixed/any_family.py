@@ -46,18 +46,19 @@ NAMES = {
 }
 
 
-def read_any_family(given: Any, link: Any, p: Any) -> ChosenFamily:
-    """The arguments `family`, `link` and `p`. The family has none of its wrappers yet."""
+def read_any_family(given: Any, link: Any, p: Any, maximum: Any) -> ChosenFamily:
+    """The arguments `family`, `link`, `p` and `maximum`. The family has no wrappers yet."""
     given, link, theta = split_call(given, link)
     by_word = {family_word(name): name for name in NAMES}
     plain = isinstance(given, str) and "(" not in given
     name = choice("family", by_word.get(family_word(given), given) if plain else given, NAMES)
-    if p is not None and name != "tweedie":
-        raise ArgumentError("p goes with family='tweedie'.")
+    highest = choice("maximum", maximum, ("interior", "highest")) == "highest"
+    if (p is not None or highest) and name != "tweedie":
+        raise ArgumentError("p and maximum go with family='tweedie'.")
     if name == "tweedie":
         if theta is not None:
             raise ArgumentError("Give the Tweedie's index as p=.")
-        family = Tweedie(PowerLink.parse("log" if link is None else link))
+        family = Tweedie(PowerLink.parse("log" if link is None else link), highest=highest)
         fixed = {} if p is None else {"power": number("p", p, 1, 2)}
         if fixed:
             family = replace(family, bound_p=(fixed["power"], fixed["power"]))

@@ -239,6 +239,7 @@ def glmm(
     REML: bool = False,
     nAGQ: int = 1,
     p: float | None = None,
+    maximum: str = "interior",
     start: Any = None,
     control: Mapping[str, Any] | None = None,
     context: Mapping[str, Any] | None = None,
@@ -270,8 +271,8 @@ def glmm(
         Integrate out the mean's coefficients too.
     nAGQ : int
         Nodes of adaptive quadrature for each effect, in all parts, of a single grouping factor.
-    p : float, optional
-        Fix the Tweedie's index.
+    p, maximum
+        For the Tweedie's index, as in `cpglm`.
     start : dict, optional
         Starting values: any of ``cond``, ``zero``, ``disp``, and ``Sigma`` as in `cpglmm`.
     control, context
@@ -302,7 +303,7 @@ def glmm(
         context=context,
     )
 
-    chosen = any_family.read_any_family(family, link, p)
+    chosen = any_family.read_any_family(family, link, p, maximum)
     limits = read_control(control)
     parts = _parts(request, chosen, formula, ziformula, dispformula)
     law = any_family.with_parts(chosen, "zero" in parts, "disp" in parts)
