@@ -36,6 +36,7 @@ _FITTING = {
     "link": "the mean's link",
     "dispformula": "a formula for the log dispersion, such as '~ x'",
     "p": "fix the Tweedie index",
+    "phi": "fix the Tweedie dispersion: a number, or pearson",
     "weight_type": "dispersion or frequency",
     "family": "for glm, glmer and hglm",
     "dist": "for zeroinfl, hurdle, zerotrunc and sevreg",
@@ -44,6 +45,7 @@ _FITTING = {
 }
 _KINDS: dict[str, dict[str, Any]] = {
     "p": {"type": float},
+    "phi": {"type": lambda text: text if text.isalpha() else float(text)},
     **{name: {"type": int} for name in ("skip", "seed")},
     **{name: {"nargs": "+"} for name in ("text", "na_values", "names")},
 }

@@ -19,6 +19,7 @@ from cplm_py.formula.table import as_table
 from cplm_py.inference.anova import check_same_rows, counted_parameters
 from cplm_py.inference.design import design_of
 from cplm_py.inference.deviance import drop_one
+from cplm_py.inference.overdispersion import is_scaled, warn_if_phis_differ
 from cplm_py.results.fit import Fit, model_of, named_models
 from cplm_py.results.result import Result
 
@@ -91,6 +92,7 @@ def nobs(fit: Fit) -> float:
 def _criterion(name: str, fits: tuple[Fit, ...], k: float) -> Any:
     models = named_models(fits)
     check_same_rows(list(models.values()))
+    warn_if_phis_differ(models.values())
     df = counted_parameters(models.values())
     values = [k * count - 2 * fit.loglik for count, fit in zip(df, fits, strict=True)]
     return values[0] if len(fits) == 1 else pd.DataFrame({"df": df, name: values}, list(models))
@@ -119,7 +121,9 @@ def BIC(fit: Fit, *others: Fit) -> Any:
 
 
 @public
-def drop1(fit: Fit, scope: Any = None, *, test: str = "Chisq", k: float = 2) -> pd.DataFrame:
+def drop1(
+    fit: Fit, scope: Any = None, *, test: str = "Chisq", k: float = 2, scale: str | None = None
+) -> pd.DataFrame:
     """Drop each term in turn, refit on the same rows, and test it.
 
     Parameters
@@ -129,9 +133,11 @@ def drop1(fit: Fit, scope: Any = None, *, test: str = "Chisq", k: float = 2) -> 
         The terms. By default, those that are in no interaction.
     test : {"Chisq", "F", "none"}
         A likelihood-ratio test with every parameter estimated again; or, for a GLM, R's F test
-        with p held.
+        with p held, which divides by the mean deviance.
     k : float
         The penalty for each parameter in the ``AIC`` column.
+    scale : "pearson", optional
+        Judge by Pearson's dispersion, as heavy-tailed losses and overdispersed counts need.
 
     Examples
     --------
@@ -142,7 +148,7 @@ def drop1(fit: Fit, scope: Any = None, *, test: str = "Chisq", k: float = 2) -> 
     """
     model = model_of(fit)
     test = choice("test", test, ("Chisq", "LRT", "F", "none"))
-    return drop_one(model, scope, number("k", k, 0, closed=True), test)
+    return drop_one(model, scope, number("k", k, 0, closed=True), test, is_scaled(scale))
 
 
 @public

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from cplm_py._matrix import DesignMatrix
+from cplm_py._matrix import Coded, DesignMatrix
 from cplm_py._types import Array, IntArray
 from cplm_py.families.base import Rows
 
@@ -85,6 +85,22 @@ def blocks_of(block: Block) -> Iterator[Block]:
     if len(block) <= BLOCK_ROWS:
         return iter([block])
     return (block.take(slice(i, i + BLOCK_ROWS)) for i in range(0, len(block), BLOCK_ROWS))
+
+
+def stacked(parts: Sequence[Any]) -> Any:
+    """Blocks of one layout, or the like parts of them, end to end."""
+    first = parts[0]
+    if isinstance(first, Block | Rows):
+        return type(first)(**stacked([vars(x) for x in parts]))
+    if isinstance(first, Mapping):
+        return {name: stacked([x[name] for x in parts]) for name in first}
+    if isinstance(first, DesignMatrix):
+        coded = tuple(
+            Coded(np.concatenate([x.coded[i].codes for x in parts]), group.table)
+            for i, group in enumerate(first.coded)
+        )
+        return replace(first, dense=np.hstack([x.dense for x in parts]), coded=coded)
+    return np.concatenate(parts) if np.ndim(first) else first
 
 
 @dataclass(frozen=True, eq=False)

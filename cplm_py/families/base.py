@@ -170,6 +170,11 @@ class Family(ABC):
         return self
 
     @property
+    def mean_is_of_response(self) -> bool:
+        """Whether `mean` is that of each column of the response, and not of some other quantity."""
+        return True
+
+    @property
     def has_information(self) -> bool:
         """Whether `information` is known."""
         return type(self).information is not Family.information

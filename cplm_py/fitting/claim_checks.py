@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cplm_py._arguments import choice
-from cplm_py._errors import CplmWarning, DataError, UnknownColumnError, warn
+from cplm_py._errors import DataError, UnknownColumnError
 from cplm_py._types import Array, BoolArray
 from cplm_py.fitting.request import Request
 from cplm_py.formula.evaluate import Evaluator, Memory
@@ -17,25 +16,23 @@ from cplm_py.formula.syntax import expression
 from cplm_py.formula.table import Table
 from cplm_py.rows.responses import is_fractional
 
-#: Fitted costs that miss the observed total by this factor get a remark, and by this a warning.
-NOTABLE_LEVEL, _ALARMING_LEVEL = 1.25, 1.5
-
 
 class Screened(NamedTuple):
-    """The rows to fit, for ``Request.prepare(rows=)``, and sentences for the summary."""
+    """The rows for ``Request.prepare(rows=)``, which counts those of no weight, and remarks."""
 
     rows: BoolArray
     remarks: tuple[str, ...]
+    claim_free: BoolArray  # the consistent rows with no claim, whether or not they are to be fitted
 
 
-def _wanted(request: Request, evaluator: Evaluator) -> BoolArray:
-    """The rows that `subset` and zero weights leave, complete or not."""
+def _wanted(request: Request, evaluator: Evaluator) -> tuple[BoolArray, BoolArray]:
+    """The rows that `subset` and zero weights leave, complete or not; and those of zero weight."""
     names = evaluator.table.names
     weights, subset = (expression(request.per_row[x], names) for x in ("weights", "subset"))
     chosen = Selection.of(evaluator, (), {} if weights is None else {"weights": weights}, subset)
     wanted = np.zeros(len(evaluator.table), dtype=bool)
     wanted[chosen.rows] = wanted[chosen.incomplete] = True
-    return wanted
+    return wanted, np.isin(np.arange(len(wanted)), chosen.weightless)
 
 
 def _check_ranges(table: Table, labels: tuple[str, str], count: Array, cost: Array) -> None:
@@ -70,7 +67,7 @@ def screen_claims(
     if not len(table):
         raise DataError("The data have no rows.")
     evaluator = Evaluator(table, Memory(), request.context)
-    wanted = _wanted(request, evaluator)
+    wanted, weightless = _wanted(request, evaluator)
     try:
         count, cost = (
             np.where(wanted, numbers_of(evaluator.variable(x), f"The response {x}"), np.nan)
@@ -94,24 +91,10 @@ def screen_claims(
         )
     remarks = [f"Dropped for {found}."] if found else []
     rows = wanted & ~np.logical_or(*kinds.values())
-    if claims_only and (empty := int(np.sum(rows & claim_free))):
+    claim_free &= rows
+    if claims_only and (empty := int(claim_free.sum())):
         remarks.append(f"Dropped {empty:,} row{'s' * (empty > 1)} without claims.")
         rows &= ~claim_free
     if remarks and not rows.any():
         raise DataError(f"No rows are left of the {len(table):,}. {' '.join(remarks)}")
-    return Screened(rows, tuple(remarks))
-
-
-def is_off(ratio: float, factor: float) -> bool:
-    """Whether a finite ratio is further from 1 than this factor, in either direction."""
-    return math.isfinite(ratio) and not 1 / factor < ratio < factor
-
-
-def level_notes(
-    ratio: float, cause: str, category: type[CplmWarning] = CplmWarning
-) -> tuple[list[str], list[str]]:
-    """The warning, or else the remark, that fitted costs of `ratio` times the observed call for."""
-    message = f"The fitted costs total {ratio:.3g} times the observed ones. {cause}"
-    if is_off(ratio, _ALARMING_LEVEL):
-        return [warn(message, category)], []
-    return [], [message] if is_off(ratio, NOTABLE_LEVEL) else []
+    return Screened(rows | weightless, tuple(remarks), claim_free)

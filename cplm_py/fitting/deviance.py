@@ -11,6 +11,7 @@ from cplm_py._types import Array, Numbers
 from cplm_py.engines.blocks import Block, Source, blocks_of
 from cplm_py.engines.estimate import Estimate
 from cplm_py.families.residuals import row_residuals
+from cplm_py.fitting.balance import ClosingSums
 from cplm_py.rows.training import Training
 
 
@@ -21,6 +22,7 @@ class GlmSums(NamedTuple):
     inverse: Array | None
     squares: float  # of the Pearson residuals
     deviance: float
+    closing: ClosingSums
 
 
 def glm_sums(found: Estimate, source: Source) -> GlmSums:
@@ -29,7 +31,7 @@ def glm_sums(found: Estimate, source: Source) -> GlmSums:
     family = likelihood.family
     expected = family.has_information and len(likelihood.bases) == 1
 
-    def sums(block: Block) -> tuple[Array | None, Numbers, Numbers]:
+    def sums(block: Block) -> tuple[Array | None, Numbers, Numbers, ClosingSums]:
         matrices = likelihood.matrices(block)
         cross = None
         with np.errstate(all="ignore"):
@@ -38,16 +40,25 @@ def glm_sums(found: Estimate, source: Source) -> GlmSums:
                 information = family.information(block.rows, eta)
                 assert information is not None and matrices[0] is not None
                 cross = matrices[0].cross(information.value * block.frequencies)
-            squares = row_residuals(family, block.rows, eta, "pearson") ** 2
+            squares = block.frequencies @ row_residuals(family, block.rows, eta, "pearson") ** 2
             lost = family.deviance(block.rows, eta)
-        return cross, block.frequencies @ squares, block.frequencies @ lost
+        return cross, squares, block.frequencies @ lost, ClosingSums.of(family, block, eta, squares)
 
-    cross, squares, lost = source.total(sums)
+    cross, squares, lost, closing = source.total(sums)
     if cross is None:
-        return GlmSums(None, squares, lost)
+        return GlmSums(None, squares, lost, closing)
     information = np.zeros((likelihood.size, likelihood.size))
     information[: len(cross), : len(cross)] = cross
-    return GlmSums(found.inverse(information, held=tuple(likelihood.spans)[1:]), squares, lost)
+    inverse = found.inverse(information, held=tuple(likelihood.spans)[1:])
+    return GlmSums(inverse, squares, lost, closing)
+
+
+def closing_sums(found: Estimate, source: Source) -> ClosingSums:
+    """In a pass of their own, for a model that has no `glm_sums`."""
+    family = found.likelihood.family
+    if not ClosingSums.are_taken(family):
+        return ClosingSums()
+    return source.total(lambda block: ClosingSums.of(family, block, found.predictors(block)))
 
 
 def residual_quartiles(

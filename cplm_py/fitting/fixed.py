@@ -21,10 +21,10 @@ from cplm_py.families.base import Family
 from cplm_py.families.binomial import Quasi
 from cplm_py.fitting.checks import check_enough_rows, check_offset
 from cplm_py.fitting.combination import Combination, in_engine_coordinates, propagated
-from cplm_py.fitting.deviance import glm_sums, residual_quartiles
+from cplm_py.fitting.deviance import closing_sums, glm_sums, residual_quartiles
 from cplm_py.fitting.model import Model, Origin, Refit, Solution
 from cplm_py.fitting.sandwich import sandwich
-from cplm_py.rows.training import Training, largest_count
+from cplm_py.rows.training import Training
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,11 +218,13 @@ def fixed_model(
     dispersed = "disp" in values and "disp" not in likelihood.bases
     scale = math.exp(values["disp"][0]) if dispersed and conventions.unscaled_residuals else 1.0
     sums = glm_sums(found, training.source) if conventions.errors == "expected" else None
+    closing = closing_sums(found, training.source) if sums is None else sums.closing
+    rank = len(likelihood.bases[family.mean_name].kept)
     pearson = None
     if sums is not None and sums.inverse is not None:
         inverse = sums.inverse
         if dispersed or isinstance(family, Quasi):
-            df = training.totals.nobs - len(likelihood.bases[family.mean_name].kept)
+            df = training.totals.nobs - rank
             ratio = sums.squares / df if df > 0 else math.nan
             inverse = inverse * ratio
             pearson = float(ratio * scale)
@@ -261,5 +263,5 @@ def fixed_model(
         deviance=None if sums is None else float(sums.deviance * scale),
         pearson=pearson,
         quartiles=quartiles,
-        largest_count=largest_count(family, training),
+        **closing.fields(family, training, rank),
     )

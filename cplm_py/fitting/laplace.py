@@ -32,9 +32,10 @@ from cplm_py.fitting.combination import Combination, in_engine_coordinates
 from cplm_py.fitting.deviance import five_numbers
 from cplm_py.fitting.fixed import family_bases, warn_if_stopped
 from cplm_py.fitting.method import Method
+from cplm_py.fitting.misfit import with_closing_sums
 from cplm_py.fitting.model import Model, Origin, Refit, Solution
 from cplm_py.formula.grouping import RandomDesign
-from cplm_py.rows.training import Training, largest_count
+from cplm_py.rows.training import Training
 
 
 def random_terms(training: Training) -> tuple[tuple[RandomDesign, ...], list[RandomBlock]]:
@@ -209,8 +210,8 @@ def mixed_model(
         iterations=maximum.iterations,
         solution=solution,
         pearson=pearson,
-        largest_count=largest_count(likelihood.family, training),
     )
+    model = with_closing_sums(model)
     if not origin.conventions.quartiles:
         return model
     eta = model.predictors(model.frame("A fit"))

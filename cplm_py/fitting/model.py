@@ -20,6 +20,7 @@ from cplm_py.engines.basis import Basis
 from cplm_py.engines.likelihood import consecutive
 from cplm_py.families.base import Family, Parameter, Part, Quantity
 from cplm_py.families.jet import Jet
+from cplm_py.fitting.balance import Balance
 from cplm_py.fitting.call import Call
 from cplm_py.fitting.combination import Combination, row_effects
 from cplm_py.fitting.conventions import Conventions
@@ -77,6 +78,9 @@ class Model:
     pearson: float | None = None  # the estimated dispersion that scales the standard errors
     quartiles: tuple[float, ...] | None = None  # of the residuals
     largest_count: int | None = None
+    balance: tuple[Balance, ...] = ()  # for amounts and counts
+    #: For those too: Pearson's dispersion over the family's own, which is near 1 if that is right.
+    pearson_ratio: float | None = None
     #: The blocks that predictions condition on; None for all. Only a passing copy sets it.
     given: tuple[int, ...] | None = None
 

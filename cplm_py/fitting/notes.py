@@ -17,6 +17,7 @@ from cplm_py.families.jet import Jet
 from cplm_py.families.links import BinaryLink
 from cplm_py.fitting import mixed_checks
 from cplm_py.fitting.laplace import LaplaceSolution, random_terms
+from cplm_py.fitting.misfit import misfit_notes
 from cplm_py.fitting.model import Model
 from cplm_py.formula.blueprint import Blueprint
 from cplm_py.rows.training import LevelCounts, Training
@@ -138,7 +139,7 @@ def _probability_notes(found: Estimate, training: Training) -> list[str]:
     return [warn(message, BoundaryWarning)]
 
 
-def _parameter_notes(found: Estimate, parameters: Iterable[Parameter]) -> list[str]:
+def parameter_notes(found: Estimate, parameters: Iterable[Parameter]) -> list[str]:
     """Warn of estimated parameters that ran to an end of their range."""
     notes = []
     for parameter in parameters:
@@ -173,11 +174,11 @@ def fit_notes(model: Model, found: Estimate) -> list[str]:
     training = model.rows("A fit")
     free = model.free_parameters.values()
     zero = (
-        _parameter_notes(found, (p for p in free if p.part == "zero"))
+        parameter_notes(found, (p for p in free if p.part == "zero"))
         or _vanished_zero_notes(found, training, model.conventions.uninflated)
         or _probability_notes(found, training)
     )
-    edges = _parameter_notes(found, (p for p in free if p.part != "zero"))
+    edges = parameter_notes(found, (p for p in free if p.part != "zero"))
     empty = []
     if model.family.support in ("count", "amount") and model.totals.zeros:
         empty = empty_level_notes(training, model.mean_name)
@@ -189,4 +190,5 @@ def fit_notes(model: Model, found: Estimate) -> list[str]:
         *drift_notes(found, training.blueprint, explained),
         *_variance_notes(model),
         *convergence_notes(found.maximum.failure),
+        *misfit_notes(model),
     ]

@@ -10,6 +10,7 @@ from cplm_py.engines.control import Control
 from cplm_py.engines.estimate import Estimate
 from cplm_py.engines.mixed.estimate import Approximation
 from cplm_py.families.base import Family
+from cplm_py.fitting.claim_free import start_at_zero
 from cplm_py.fitting.fixed import Search, checked_likelihood, fixed_model
 from cplm_py.fitting.laplace import LaplaceSolution
 from cplm_py.fitting.method import Method
@@ -40,6 +41,13 @@ class Settings:
 
 def fit(family: Family, training: Training, settings: Settings) -> Model:
     """Estimate a model with the engine that its design calls for, and warn of what is amiss."""
+    model, estimate = _estimated(family, training, settings)
+    if inits := start_at_zero(model, estimate):
+        model, estimate = _estimated(family, training, replace(settings, inits=inits))
+    return replace(model, notes=(*model.notes, *settings.review(model, estimate)))
+
+
+def _estimated(family: Family, training: Training, settings: Settings) -> tuple[Model, Estimate]:
     origin = settings.origin
     control = settings.control
     if any(training.blueprint.random.values()):
@@ -53,4 +61,4 @@ def fit(family: Family, training: Training, settings: Settings) -> Model:
         estimate = found.estimate
         model = fixed_model(origin, training, estimate, control, found.search)
         model = replace(model, notes=found.notes, remarks=found.remarks)
-    return replace(model, notes=(*model.notes, *settings.review(model, estimate)))
+    return model, estimate

@@ -214,6 +214,7 @@ class Blueprint:
             },
             {part: found for part, found in blocks.items() if part in self.random},
             selection.incomplete,
+            selection.weightless_counts(spec.responses),
         )
 
     def _random_blocks(

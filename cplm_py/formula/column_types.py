@@ -25,6 +25,9 @@ class SeenColumn:
     declared: tuple[tuple[str, ...], ...]  # each distinct list of a factor's levels
     ordered: bool
     integer: bool
+    span: tuple[float, float, float] | None  # these two as in `ColumnType`
+    whole: bool
+    count: int  # of the values that are present
 
     @classmethod
     def of(cls, value: Value, place: Callable[[int], str]) -> SeenColumn:
@@ -41,8 +44,18 @@ class SeenColumn:
                 where = f" ({value.levels[value.codes[row]][:60]!r})"
             where = place(row) + where
         integer = not len(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "iu")
+        count = int(present.sum())
         declared = (found.levels,) if found.levels else ()
-        return cls(found.kind, where, declared, found.ordered, integer)
+        return cls(
+            found.kind,
+            where,
+            declared,
+            found.ordered,
+            integer,
+            found.span,
+            found.whole or found.span is None,
+            count,
+        )
 
     def merged(self, later: SeenColumn, name: str) -> SeenColumn:
         """What both have shown. Numbers in one and text in the other are an error."""
@@ -58,10 +71,19 @@ class SeenColumn:
             declared=tuple(dict.fromkeys(self.declared + later.declared)),
             ordered=self.ordered or later.ordered,
             integer=self.integer and later.integer,
+            span=self._joint_span(later),
+            whole=self.whole and later.whole,
+            count=self.count + later.count,
         )
+
+    def _joint_span(self, later: SeenColumn) -> tuple[float, float, float] | None:
+        if self.span is None or later.span is None:
+            return self.span or later.span
+        lows, means, highs = zip(self.span, later.span, strict=True)
+        return min(lows), float(np.average(means, weights=[self.count, later.count])), max(highs)
 
     def column_type(self, name: str) -> ColumnType:
         """The type that the whole column has."""
         if self.kind != "factor" or not self.declared:
-            return ColumnType(self.kind)
+            return ColumnType(self.kind, span=self.span, whole=self.whole)
         return ColumnType("factor", merged_levels(name, self.declared, self.ordered), self.ordered)

@@ -51,13 +51,23 @@ class ColumnType:
     kind: str
     levels: tuple[str, ...] = ()
     ordered: bool = False
+    #: A number's least, mean and greatest finite value, and whether its first values are whole.
+    span: tuple[float, float, float] | None = field(default=None, compare=False)
+    whole: bool = field(default=False, compare=False)
 
     @classmethod
     def of(cls, value: Value) -> ColumnType:
         """The type of a column's value."""
         if isinstance(value, Factor):
             return cls("text") if value.text else cls("factor", value.levels, value.ordered)
-        return cls("logical" if isinstance(value, Logical) else "numeric")
+        if not isinstance(value, np.ndarray):
+            return cls("logical" if isinstance(value, Logical) else "numeric")
+        x = np.asarray(value)
+        with np.errstate(all="ignore"):
+            if not len(x := x if np.isfinite(x.sum()) else x[np.isfinite(x)]):
+                return cls("numeric")
+            span = float(x.min()), float(x.mean()), float(x.max())
+        return cls("numeric", span=span, whole=bool((x[:1000] == np.rint(x[:1000])).all()))
 
     def conform(self, value: Value, name: str) -> Value:
         """A new column, as the type that the model was trained on."""
@@ -210,7 +220,8 @@ class Evaluator:
         else:
             message = f"There is no column {name!r}.{suggestion(name, self.table.names)}"
             raise UnknownColumnError(pointer(message, text, node.position))
-        self.memory.columns.setdefault(name, ColumnType.of(value))
+        if known is None:
+            self.memory.columns[name] = ColumnType.of(value)
         self.columns[name] = value if known is None else known.conform(value, name)
         return self.columns[name]
 

@@ -32,6 +32,8 @@ class Frame:
     random: Mapping[str, Mapping[int, RandomBlock]]  # by part, then by place in `Blueprint.random`
     #: The positions of the rows that were dropped for missing values.
     incomplete: IntArray = field(default_factory=lambda: np.empty(0, dtype=np.intp))
+    #: How many were dropped for a weight of zero, and how many of those have a positive response.
+    weightless: tuple[int, int] = (0, 0)
 
     def __len__(self) -> int:
         return len(self.table_index) if isinstance(self.rows, slice) else len(self.rows)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -100,11 +100,19 @@ class Selection:
     incomplete: IntArray
     values: dict[str, Value]
     arguments: dict[str, Value]
+    weightless: IntArray  # the positions of the rows that were dropped for a weight of zero
 
     @property
     def index(self) -> pd.Index:
         """The rows' labels."""
         return self.evaluator.table.index[self.rows]
+
+    def weightless_counts(self, responses: Sequence[str]) -> tuple[int, int]:
+        """How many rows have no weight, and how many of those have a positive first response."""
+        if not len(self.weightless) or not responses:
+            return len(self.weightless), 0
+        y = self.evaluator.variable(responses[0])[self.weightless]
+        return len(y), int(np.sum(y > 0)) if isinstance(y, np.ndarray) else 0
 
     @classmethod
     def of(
@@ -123,10 +131,12 @@ class Selection:
         wanted = (
             np.ones(len(table), dtype=bool) if subset is None else _subset_mask(subset, evaluator)
         )
+        weightless = np.empty(0, dtype=np.intp)
         if training and "weights" in given:
             weights = numbers_of(given["weights"], "weights")
             if (bad := wanted & ((weights < 0) | np.isinf(weights))).any():
                 raise DataError(f"weights is negative or infinite in {table.where(bad)}.")
+            weightless = np.flatnonzero(wanted & (weights == 0))
             wanted &= weights != 0
         incomplete = np.zeros(len(table), dtype=bool)
         texts = {
@@ -149,7 +159,7 @@ class Selection:
                 {name: x[kept] for name, x in found.items()} for found in (values, given)
             )
         rows = slice(None) if kept.all() else np.flatnonzero(kept)
-        return cls(evaluator, rows, np.flatnonzero(incomplete), values, given)
+        return cls(evaluator, rows, np.flatnonzero(incomplete), values, given, weightless)
 
 
 def _warn_if_made_missing(text: str, missing: BoolArray, evaluator: Evaluator) -> None:

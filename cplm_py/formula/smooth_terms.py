@@ -101,6 +101,8 @@ class Smooth:
     diagonal: bool
     widths: tuple[int, int]  # of one curve's unpenalised and penalised columns
     limits: Array  # (2, covariates): the least and greatest training values
+    #: The training means of one curve's unpenalised and penalised columns.
+    means: tuple[Array, Array] | None = None
 
     @classmethod
     def learn(
@@ -131,9 +133,10 @@ class Smooth:
         fixed, random = basis(x[:2])
         widths = fixed.shape[1] + bool(pooled or call.varying), random.shape[1]
         _check_size(call, len(x), sum(widths), 1 if pooled else max(1, len(levels)))
-        return cls(
-            call, basis, levels, pooled, diagonal, widths, np.array([x.min(axis=0), x.max(axis=0)])
-        )
+        limits = np.array([x.min(axis=0), x.max(axis=0)])
+        fixed, random = basis(x)
+        means = fixed.mean(axis=0), random.mean(axis=0)
+        return cls(call, basis, levels, pooled, diagonal, widths, limits, means)
 
     @property
     def stem(self) -> str:
@@ -177,14 +180,21 @@ class Smooth:
             fixed, random = self.basis(x)
         except Unusable as problem:
             raise FormulaError(pointer(str(problem), self.call.label, 0)) from None
+        return self.arranged(fixed, random, by, varying)
+
+    def arranged(
+        self, fixed: Array, random: Array, by: IntArray | None, varying: Array | None
+    ) -> tuple[Array, list[RandomBlock]]:
+        """As `columns`, from the basis's values."""
+        n = len(random)
         if (
             fixed.shape[1] < self.widths[0]
         ):  # the model's own intercept cannot be this curve's constant
-            fixed = np.column_stack([fixed, np.ones(len(x))])
+            fixed = np.column_stack([fixed, np.ones(n)])
         if varying is not None:
             fixed = fixed * varying[:, None]
             random = random * varying[:, None]
-        one = np.zeros(len(x), dtype=np.intp)
+        one = np.zeros(n, dtype=np.intp)
         if by is None:
             return fixed, [RandomBlock(one, random, 1, "scalar")]
         if self.all_penalised:
@@ -192,7 +202,7 @@ class Smooth:
             blocks = [
                 RandomBlock(by.astype(np.intp), z, len(self.levels), p.structure) for z, p in pairs
             ]
-            return np.empty((len(x), 0)), blocks
+            return np.empty((n, 0)), blocks
         masks = [(by == level)[:, None] for level in range(len(self.levels))]
         return np.hstack([fixed * mask for mask in masks]), [
             RandomBlock(one, random * mask, 1, "scalar") for mask in masks

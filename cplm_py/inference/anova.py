@@ -18,6 +18,7 @@ from cplm_py.fitting.model import Model
 from cplm_py.formula.design import Design
 from cplm_py.formula.formula import Formula, parse_formula, update_formula
 from cplm_py.formula.terms import Terms
+from cplm_py.inference.overdispersion import has_pearson_phi, warn_if_overstated
 from cplm_py.report.tables import TitledTable
 
 _LAW = {
@@ -60,6 +61,19 @@ def describe(model: Model) -> str:
     return "; ".join([*(formula.text for formula in model.formulas.values()), *chosen])
 
 
+def _size(model: Model) -> int:
+    """The count of coefficients and variances, whichever other parameters were held."""
+    return model.n_params - len(model.free_parameters)
+
+
+def _at_dispersion_of(largest: Model, model: Model) -> Model:
+    """A Tweedie model refitted with another's phi and p."""
+    if model is largest or not {"phi", "p"} <= model.parameters.keys():
+        return model
+    held = {name: float(largest.values[name][0]) for name in ("disp", "power")}
+    return model.solution.refit(model, fixed=held).model()
+
+
 def compare_nested(given: Mapping[str, Model]) -> pd.DataFrame:
     """Test each of some named models against the next smaller."""
     check_same_rows(list(given.values()))
@@ -69,6 +83,11 @@ def compare_nested(given: Mapping[str, Model]) -> pd.DataFrame:
     refitted = "Refitted by maximum likelihood.\n" if changed else ""
     for reason in dict.fromkeys(filter(None, (model.not_maximum for model in fits))):
         warn(f"A likelihood-ratio test needs maximised likelihoods. {reason}")
+    largest = max(fits, key=_size)
+    warn_if_overstated(largest)
+    if has_pearson_phi(largest):
+        fits = [_at_dispersion_of(largest, model) for model in fits]
+        refitted = "Refitted with the largest model's phi and p.\n"
     ranked = sorted(
         zip(counted_parameters(fits), names, fits, strict=True), key=lambda item: item[0]
     )
@@ -78,6 +97,8 @@ def compare_nested(given: Mapping[str, Model]) -> pd.DataFrame:
     extra = np.diff(df.astype(float), prepend=np.nan)
     for (_, _, smaller), (_, name, larger) in itertools.pairwise(ranked):
         for held in ("p", "theta", "phi"):
+            if held == "phi" and has_pearson_phi(largest):
+                continue
             if larger.call.options.get(held) not in (None, smaller.call.options.get(held)):
                 warn(
                     f"{name} fixes {held} where the smaller model does not, so they are not nested."
@@ -160,6 +181,7 @@ def droppable(model: Model, scope: Any) -> list[Candidate]:
 
 def test_terms(model: Model) -> pd.DataFrame:
     """Test each term after all others that do not contain it (type II)."""
+    warn_if_overstated(model)
     rows = {}
     refit = partial(model.solution.refit, model)
     for c in candidates(model):
@@ -176,19 +198,28 @@ def test_terms(model: Model) -> pd.DataFrame:
     )
 
 
-def drop_each(model: Model, scope: Any, k: float) -> pd.DataFrame:
-    """R's ``drop1``: refit on the same rows without each term, estimating all else again."""
-    aic = model.criterion(k)
+def drop_each(model: Model, scope: Any, k: float, ratio: float | None = None) -> pd.DataFrame:
+    """R's ``drop1``: refit on the same rows without each term, estimating all else again.
+
+    Given Pearson's `ratio`, the log-likelihoods are divided by it.
+    """
+    aic = scaled_criterion(model, k, ratio or 1.0)
     full = model.solution.own_fit(model)
     rows = {"<none>": (np.nan, aic, np.nan)}
     for c in droppable(model, scope):
         smaller = model.solution.refit(model, columns=c.columns_without([c.term]))
         df = full.n_params - smaller.n_params
-        lost = 2 * (full.value - smaller.value)
+        lost = 2 * (full.value - smaller.value) / (ratio or 1.0)
         rows[c.label] = df, aic + lost - k * df, max(lost, 0.0)
     table = pd.DataFrame(list(rows.values()), list(rows), ["Df", "AIC", "LRT"])
     table["Pr(>Chi)"] = chi_square_tail(table["LRT"], table["Df"])
-    return TitledTable.of(table, f"Single term deletions\n\nModel:\n{describe(model)}")
+    scaled = "" if ratio is None else f", scaled by a Pearson ratio of {ratio:.4g}"
+    return TitledTable.of(table, f"Single term deletions{scaled}\n\nModel:\n{describe(model)}")
+
+
+def scaled_criterion(model: Model, k: float, ratio: float) -> float:
+    """`Model.criterion` with the log-likelihood over `ratio`: Burnham and Anderson's QAIC."""
+    return k * model.counted - 2 * model.loglik / ratio
 
 
 def check_likelihood(model: Model, function: str) -> None:

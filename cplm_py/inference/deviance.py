@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cplm_py._errors import ArgumentError
+from cplm_py._errors import ArgumentError, warn
 from cplm_py._types import IntArray
 from cplm_py.fitting.fixed import FixedSolution
 from cplm_py.fitting.laplace import at_maximum
+from cplm_py.fitting.misfit import is_far_above
 from cplm_py.fitting.model import Model
 from cplm_py.inference.anova import check_same_rows, chi_square_tail, describe, drop_each, droppable
+from cplm_py.inference.overdispersion import pearson_ratio, warn_if_overstated
 from cplm_py.inference.prediction import frame_for, on_rows
 from cplm_py.report.tables import TitledTable
 
@@ -79,8 +81,17 @@ def sequential(model: Model, test: str, description: str) -> pd.DataFrame:
     return TitledTable.of(table, f"{heading}\n\nTerms added sequentially (first to last)")
 
 
-def drop_each_f(model: Model, scope: Any) -> pd.DataFrame:
-    """R's ``drop1(test="F")``, which scales by the mean deviance."""
+def drop_each_f(model: Model, scope: Any, scaled: bool) -> pd.DataFrame:
+    """R's ``drop1(test="F")``, which divides by the mean deviance; if `scaled`, by Pearson's."""
+    dispersion = _residual(model)[1] / model.df_residual
+    if scaled:
+        dispersion = model.pearson or pearson_ratio(model)
+    elif model.pearson is not None and is_far_above(model, model.pearson / dispersion):
+        warn(
+            f"As in R, F divides by the mean deviance, but Pearson's dispersion is "
+            f"{model.pearson / dispersion:.3g} times that, so it overstates the evidence. Give "
+            'scale="pearson".'
+        )
     terms = droppable(model, scope)
     steps = [reduced_deviance(model, c.columns_without([c.term])) for c in terms]
     df, deviance = np.array([(np.nan, _residual(model)[1]), *steps]).T
@@ -90,7 +101,7 @@ def drop_each_f(model: Model, scope: Any) -> pd.DataFrame:
     add_test(
         table,
         deviance - deviance[0],
-        deviance[0] / model.df_residual,
+        dispersion,
         model.df_residual,
         "F",
         "F value",
@@ -168,18 +179,22 @@ def term_effects(model: Model, newdata: Any) -> pd.DataFrame:
     return table
 
 
-def drop_one(model: Model, scope: Any, k: float, test: str) -> pd.DataFrame:
-    """R's ``drop1`` for any model."""
+def drop_one(model: Model, scope: Any, k: float, test: str, scaled: bool) -> pd.DataFrame:
+    """R's ``drop1`` for any model; if `scaled`, with Pearson's dispersion."""
     if test == "F" and not has_deviance_tests(model):
         raise ArgumentError('test="F" is for a GLM with one dispersion. Use test="Chisq".')
     if model.solution.samples:
         raise ArgumentError(f"Terms are tested by their maximum likelihood. {model.not_maximum}")
-    if model.conventions.drops_by_deviance and has_deviance_tests(model):
+    by_deviance = model.conventions.drops_by_deviance and has_deviance_tests(model)
+    if by_deviance and (model.pearson is not None or not scaled):
         table = drop_each_deviance(model, scope, k)
     else:
-        table = drop_each(at_maximum(model) if model.effects else model, scope, k)
+        if not scaled and test != "F":
+            warn_if_overstated(model)
+        ratio = pearson_ratio(model) if scaled else None
+        table = drop_each(at_maximum(model) if model.effects else model, scope, k, ratio)
     if test == "F":
         aic = table["AIC"]
-        table = drop_each_f(model, scope)
+        table = drop_each_f(model, scope, scaled)
         table.insert(2, "AIC", aic)
     return table.drop(columns=table.columns[-2:]) if test == "none" else table

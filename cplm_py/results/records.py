@@ -14,9 +14,11 @@ from cplm_py.fitting.family_names import FAMILIES
 #: Frozen dataclasses, which a file gives field by field.
 RECORDS = {
     "Model": "fitting.model:Model",
+    "Balance": "fitting.balance:Balance",
     "solution.fixed": "fitting.fixed:FixedSolution",
     "solution.laplace": "fitting.laplace:LaplaceSolution",
     "solution.panel": "models.freqsev.estimates:PanelSolution",
+    "solution.copula": "models.copreg.claim_chance:BookSolution",
     "solution.posterior": "models.bayes.posterior:Posterior",
     "search.newton": "fitting.fixed:Search",
     "search.glm": "models.glm.likelihood:GlmSearch",

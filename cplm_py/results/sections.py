@@ -9,6 +9,7 @@ import pandas as pd
 
 from cplm_py._errors import listing
 from cplm_py._numbers import format_numbers
+from cplm_py.fitting.balance import Balance
 from cplm_py.fitting.call import Call
 from cplm_py.fitting.model import Model
 from cplm_py.inference.intervals import wald_table
@@ -45,16 +46,30 @@ def coefficient_section(model: Model, part: str | None, title: str = "") -> Sect
     return Section(title, format_coefficients(table))
 
 
+def _balance_line(balance: Balance) -> str:
+    actual, expected = (
+        f"{x:,.0f}" if 1e4 <= x < 1e15 else figure(x) for x in (balance.actual, balance.expected)
+    )
+    title = f"Total of {balance.label}" if balance.label else "Total"
+    return f"{title}: actual {actual}, expected {expected} ({balance.ratio:.3g} times the actual)"
+
+
 def closing_section(model: Model, *conventions: str) -> Section:
-    """The conventions, any remarks, the aliased columns, the rows dropped, and the warnings."""
+    """The totals, the conventions, any remarks, aliased columns, dropped rows and the warnings."""
     aliased = list(model.coef().loc[lambda b: b.isna()].index)
-    notes = [*filter(None, conventions), *model.remarks]
+    notes = [*map(_balance_line, model.balance), *filter(None, conventions), *model.remarks]
     if aliased:
         notes.append(
             f"Not defined because of singularities ({len(aliased)}): {listing(aliased, 50)}"
         )
     if model.totals.n_incomplete:
         notes.append(f"({model.totals.n_incomplete:,} observation(s) deleted due to missingness)")
+    if model.totals.n_weightless:
+        positive = model.totals.n_weightless_positive
+        notes.append(
+            f"({model.totals.n_weightless:,} observation(s) deleted for zero weight, "
+            f"{f'{positive:,}' if positive else 'none'} with a positive response)"
+        )
     return notes_section([*notes, *(f"Warning: {note}" for note in model.notes)])
 
 

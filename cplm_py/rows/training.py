@@ -11,7 +11,7 @@ import numpy as np
 
 from cplm_py._types import Array, IntArray
 from cplm_py.engines.blocks import Block, MemorySource, Source
-from cplm_py.families.base import Family, Rows
+from cplm_py.families.base import Rows
 from cplm_py.families.inflated import is_zero
 from cplm_py.formula.blueprint import Blueprint, Specification
 from cplm_py.formula.design import Design
@@ -77,20 +77,23 @@ class RowTotals:
     #: A sum of hashes of the responses: the same for the same rows, in any order or chunking.
     fingerprint: float
     n_incomplete: int = 0
+    #: The rows dropped for a weight of zero, and those of them whose response is positive.
+    n_weightless: int = 0
+    n_weightless_positive: int = 0
 
     @classmethod
-    def of(cls, source: Source, n_incomplete: int = 0) -> RowTotals:
-        """Take the totals in one pass."""
+    def of(cls, source: Source, dropped: Sequence[int] = ()) -> RowTotals:
+        """Take the totals in one pass. `dropped` are the last three fields."""
         first = source.sample().rows.y[:1]
         totals = source.total(lambda block: response_totals(block, first))
-        return cls.from_totals(totals, source.n_rows, n_incomplete)
+        return cls.from_totals(totals, source.n_rows, dropped)
 
     @classmethod
-    def from_totals(cls, totals: Array, n_rows: int, n_incomplete: int) -> RowTotals:
+    def from_totals(cls, totals: Array, n_rows: int, dropped: Sequence[int]) -> RowTotals:
         """From the sum of `response_totals` over all blocks."""
         nobs, zeros, differing, fingerprint = totals.tolist()
         whole = int(nobs) if nobs.is_integer() else nobs
-        return cls(n_rows, whole, zeros, not differing, fingerprint, n_incomplete)
+        return cls(n_rows, whole, zeros, not differing, fingerprint, *dropped)
 
     def matches(self, other: RowTotals) -> bool:
         """Whether two fits had the same responses."""
@@ -138,9 +141,8 @@ class Training:
     ) -> Training:
         """The training set of one frame."""
         source = MemorySource(encoder.block(frame, blueprint.specification))
-        return cls(
-            blueprint, source, RowTotals.of(source, len(frame.incomplete)), encoder, frame, table
-        )
+        totals = RowTotals.of(source, (len(frame.incomplete), *frame.weightless))
+        return cls(blueprint, source, totals, encoder, frame, table)
 
     def with_response(self, y: Array) -> Training:
         """The same rows with another response. It has no table, which holds the old one."""
@@ -180,17 +182,10 @@ class LevelCounts:
 
 
 @dataclass(frozen=True)
-class _Largest:
+class Largest:
     """A number whose sum over blocks is its maximum."""
 
     value: float
 
-    def __add__(self, other: _Largest) -> _Largest:
+    def __add__(self, other: Largest) -> Largest:
         return self if self.value >= other.value else other
-
-
-def largest_count(family: Family, training: Training) -> int | None:
-    """The largest response, in one pass, if it is a single count."""
-    if family.support != "count" or len(training.blueprint.specification.responses) > 1:
-        return None
-    return int(training.source.total(lambda block: _Largest(block.rows.y.max(initial=0))).value)

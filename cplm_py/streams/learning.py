@@ -32,7 +32,7 @@ class Plan:
     columns: list[str]  # those that the model reads
     signature: Signature
     n_rows: int  # that are kept
-    n_incomplete: int
+    dropped: tuple[int, ...]  # as for `RowTotals.of`
     starts: Mapping[tuple[int, ...], int]  # by chunk, how many rows were kept before it
 
 
@@ -53,6 +53,7 @@ def _select(
         if isinstance(value := selection.values[label], Factor):
             facts |= level_rows(label, value)
     counts = Counter(kept=len(kept), incomplete=len(selection.incomplete))
+    counts["weightless"], counts["positive"] = selection.weightless_counts(spec.responses)
     return (
         chunk.key,
         counts,
@@ -105,4 +106,5 @@ def learn_plan(
         table = representatives.table(scanner.seen)
         blueprint = build_frame(spec, table, None, contrasts, context, memory=memory)[0]
     scanner.passes.notices.give(("", *warning) for warning in found)
-    return Plan(blueprint, columns, scanner.signature, total["kept"], total["incomplete"], starts)
+    dropped = total["incomplete"], total["weightless"], total["positive"]
+    return Plan(blueprint, columns, scanner.signature, total["kept"], dropped, starts)

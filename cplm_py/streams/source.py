@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from cplm_py._matrix import Coded, DesignMatrix
 from cplm_py._types import IntArray
 from cplm_py.engines.basis import cross_products
-from cplm_py.engines.blocks import Block, MemorySource, sample_positions
-from cplm_py.families.base import Rows
+from cplm_py.engines.blocks import Block, MemorySource, sample_positions, stacked
 from cplm_py.rows.training import Encoder, LevelCounts, RowTotals, response_totals
 from cplm_py.streams.chunk import Chunk, Outcome, Signature, attempt, attempt_on
 from cplm_py.streams.chunks import Chunks, Held
@@ -89,22 +87,6 @@ def _opening(
     return draw(placed), _Pile((first,)), totals, [_total(function, placed) for function in sums]
 
 
-def _stacked(parts: Sequence[Any]) -> Any:
-    """Blocks of one layout, or the like parts of them, end to end."""
-    first = parts[0]
-    if isinstance(first, Block | Rows):
-        return type(first)(**_stacked([vars(x) for x in parts]))
-    if isinstance(first, Mapping):
-        return {name: _stacked([x[name] for x in parts]) for name in first}
-    if isinstance(first, DesignMatrix):
-        coded = tuple(
-            Coded(np.concatenate([x.coded[i].codes for x in parts]), group.table)
-            for i, group in enumerate(first.coded)
-        )
-        return replace(first, dense=np.hstack([x.dense for x in parts]), coded=coded)
-    return np.concatenate(parts) if np.ndim(first) else first
-
-
 class ChunkSource:
     """Training rows in chunks. Its sample is the one that the same rows would have in memory."""
 
@@ -160,9 +142,9 @@ class ChunkSource:
         sample, firsts, totals, found = self._pass(
             functools.partial(_opening, self._drawer(), sums)
         )
-        self._sample = _stacked(sample.items)
+        self._sample = stacked(sample.items)
         self._known = dict(zip(sums, found, strict=True))
-        totals = RowTotals.from_totals(totals, self.n_rows, self.plan.n_incomplete)
+        totals = RowTotals.from_totals(totals, self.n_rows, self.plan.dropped)
         alike = all(np.array_equal(y, firsts.items[0]) for y in firsts.items)
         return replace(totals, constant=totals.constant and alike)
 
@@ -185,5 +167,5 @@ class ChunkSource:
                 end = end + len(placed.block)
                 return draw(PlacedBlock(placed.block, start))
 
-            self._sample = _stacked(self._pass(draw_next).items)
+            self._sample = stacked(self._pass(draw_next).items)
         return self._sample

@@ -69,9 +69,15 @@ class _Rates:
         repeats = False
         if fit is not None:
             responses = fit._model.responses
+            totalled = None
             if loss is None or (isinstance(loss, str) and loss in responses):
                 name, loss = _response(fit, scored, loss)
-            if weights is None:
+            else:
+                scores, totalled = scored.in_units_of(loss, scores, weights is not None)
+            if totalled is not None:
+                exposure = totalled if exposure is None else exposure
+                weights = 1.0 * (totalled > 0) if weights is None else weights
+            elif weights is None:
                 weights = _own_weights(fit, scored)
                 repeats = fit.weight_type == "frequency"
         optional = {"weights": weights, "exposure": exposure}

@@ -15,12 +15,14 @@ from cplm_py._types import Array
 from cplm_py.families.binomial import Quasi
 from cplm_py.fitting.model import Model
 from cplm_py.inference.anova import check_likelihood, check_same_rows, describe
+from cplm_py.inference.overdispersion import warn_if_phis_differ
 from cplm_py.report.tables import TitledTable
 from cplm_py.results.fit import Fit, model_of, named_models
 
 
 def _check_comparable(fits: Mapping[str, Model]) -> None:
     check_same_rows(list(fits.values()))
+    warn_if_phis_differ(fits.values())
     supports = {
         name: model.family.support
         for name, model in fits.items()

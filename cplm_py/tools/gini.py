@@ -328,7 +328,8 @@ def gini(
     loss : str or array
         The observed losses. A string is a column, or an expression over the data.
     score : str, array or fitted model, or a list, dict or table of them
-        A model stands for its expected response on the rows of `data`.
+        A model stands for its expected response on the rows of `data`. A model of a rate is
+        multiplied by its weights if `loss` is the total, and then `base` is a total too.
     base : str, array, fitted model or number, optional
         The premium that the scores challenge; 1 orders the rows by score alone. With none, each
         score is the base in turn, and the least vulnerable is selected.
@@ -368,13 +369,12 @@ def gini(
         )
     loss_name = name_of(loss, "loss")
     loss_key = described("loss", loss_name)
-    arguments = {
-        loss_key: loss,
-        **{described("score", name): x for name, x in scores.items()},
-        **{described("base", name): x for name, x in bases.items()},
-        **({} if weights is None else {"weights": weights}),
-    }
-    scored = ScoreTable.of(data, list(arguments.values()))
+    optional = {} if weights is None else {"weights": weights}
+    scored = ScoreTable.of(data, [loss, *scores.values(), *bases.values(), *optional.values()])
+    arguments = {loss_key: loss, **optional}
+    for role, group in (("score", scores), ("base", bases)):
+        converted = scored.in_units_of(loss, group, weights is not None)[0]
+        arguments |= {described(role, name): x for name, x in converted.items()}
     values, index, incomplete = scored.numbers(arguments, loss_name, subset, na_action)
     columns = {name: values[described("score", name)] for name in scores}
     premiums = {name: values[described("base", name)] for name in bases}

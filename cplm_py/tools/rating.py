@@ -2,148 +2,156 @@
 
 from __future__ import annotations
 
-import itertools
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
-from cplm_py._arguments import choice, number, public
+from cplm_py._arguments import number, public
 from cplm_py._errors import ArgumentError, DataError, warn
-from cplm_py._levels import label_of
-from cplm_py._types import Array, IntArray
-from cplm_py.engines.blocks import Block
+from cplm_py._types import Array
+from cplm_py.families import jet
 from cplm_py.families.base import Part, Rows
 from cplm_py.families.jet import Jet
+from cplm_py.fitting.combination import Combination
 from cplm_py.fitting.model import Model
-from cplm_py.formula.design import INTERCEPT, Design
-from cplm_py.formula.terms import Term
-from cplm_py.formula.values import Columns, Factor, Value, match_levels
+from cplm_py.formula.design import INTERCEPT
+from cplm_py.formula.frame import Frame
+from cplm_py.formula.parser import parse
+from cplm_py.formula.syntax import Call
+from cplm_py.inference.axes import Axis, column_axis, columns_of, spanning_axis
 from cplm_py.inference.design import reported_columns
+from cplm_py.inference.rating_grid import (
+    Cells,
+    Grid,
+    based,
+    exposure_totals,
+    factor_axis,
+    factor_levels,
+    labels_of,
+    read_at,
+)
 from cplm_py.results.fit import Fit, model_of
 from cplm_py.tools.scores import ScoreTable
 
-#: An interaction of m variables is split into 2**m pieces.
-MAX_ORDER = 6
+#: The most values of a number: alone in a curve, and with others in a surface.
+_MOST_VALUES = 100
+_MOST_IN_SURFACE = 11
+#: Cells whose errors are found at once, where a smooth's random coefficients enter them.
+_BATCH = 128
 
 
-class _Grid:
-    """A design's rows for chosen cells, measured from the base levels.
-
-    A number is treated as a factor too: its base is zero, and its level j is one in column j.
-    """
-
-    def __init__(self, design: Design, bases: Mapping[str, int]) -> None:
-        self.design = design
-        self.bases = bases
-
-    def levels(self, label: str) -> tuple[str, ...]:
-        variable = self.design.variables[label]
-        return variable.levels or tuple(name.removeprefix(label) for name in variable.names)
-
-    def rows(self, codes: Mapping[str, IntArray], n: int) -> Array:
-        """The design with some variables at these codes, and the others at their bases."""
-        values: dict[str, Value] = {}
-        for label, variable in self.design.variables.items():
-            at = codes.get(label, np.full(n, self.bases.get(label, -1)))
-            units = (at[:, None] == np.arange(len(variable.names))).astype(float)
-            values[label] = Factor(at, variable.levels) if variable.levels else Columns(units, ())
-        return self.design.matrix(values, n).to_array()
-
-    def effects(self, term: Term, claimed: set[frozenset[str]]) -> tuple[list[str], Array]:
-        """A term's cells, with the rows of what it adds to the earlier terms (Möbius inversion)."""
-        sizes = [len(self.levels(label)) for label in term]
-        n = math.prod(sizes)
-        codes = dict(zip(term, np.unravel_index(np.arange(n), sizes), strict=True))
-        numeric = {label for label in term if label not in self.bases}
-        own = [s for s in _subsets(term) if s and s >= numeric and s not in claimed]
-        claimed.update(own)
-        x = np.zeros((n, len(self.design.names)))
-        for inner in _subsets(term):
-            if sign := sum((-1) ** len(outer - inner) for outer in own if inner <= outer):
-                x += sign * self.rows({label: codes[label] for label in inner}, n)
-        cells = itertools.product(*map(self.levels, term))
-        return [":".join(filter(None, cell)) or "per unit" for cell in cells], x
-
-
-def _subsets(term: Term) -> Iterator[frozenset[str]]:
-    for size in range(len(term) + 1):
-        yield from map(frozenset, itertools.combinations(term, size))
-
-
-def _exposures(fit: Fit, design: Design, given: Any) -> dict[Term, Array]:
-    """The exposure in each cell of each set of factors that the table shows."""
-    model = fit._model
-    factors = [label for label, variable in design.variables.items() if variable.levels]
-    terms = [tuple(x for x in term if x in factors) for term in design.terms.terms]
-    sizes = {x: design.sizes(x) for x in [(), *terms, *((label,) for label in factors)]}
-    if model.training is None and given is None:
-        return {term: np.full(math.prod(shape), np.nan) for term, shape in sizes.items()}
-    first = model.mean_name
-    logged = model.family.links[first] == "log"
-
-    def totals(block: Block, amounts: Any = None) -> dict[Term, Array]:
-        if amounts is None:
-            amounts = (
-                block.frequencies
-                * block.rows.prior
-                * np.exp(block.offsets.get(first, 0.0) * logged)
-            )
-        found: dict[Term, Any] = {}
-        for term, shape in sizes.items():
-            codes = [block.factors[label] for label in term]
-            cells = np.ravel_multi_index(codes, shape) if term else np.zeros(len(block), np.intp)
-            found[term] = np.bincount(cells, amounts, math.prod(shape))
-        return found
-
-    if given is None:
-        return model.rows("exposure=").source.total(totals)
-    model.frame("exposure=")
-    amounts = ScoreTable.of(None, [fit]).numbers({"exposure": given}, None, None, "fail")[0][
-        "exposure"
-    ]
-    if (negative := amounts < 0).any():
-        raise DataError(f"exposure is negative in {model.frame('exposure=').where(negative)}.")
-    return totals(model.rows("exposure=").block, amounts)
-
-
-def _base_levels(design: Design, given: Any, exposures: Mapping[Term, Array]) -> dict[str, int]:
-    """Each factor's base level, by position."""
-    bases = {label: x.coding.base for label, x in design.variables.items() if x.coding}
-    if isinstance(given, Mapping):
-        for label, level in given.items():
-            levels = design.variables[choice("A key of base", label, bases)].levels
-            (bases[label],) = match_levels([label_of(level)], levels)
-            if bases[label] < 0:
-                choice(f"The base level of {label}", label_of(level), levels)
-    elif given is not None:
-        choice("base, if it is not a dict of levels,", given, ("exposure",))
-        if np.isnan(exposures[()]).any():
-            raise DataError('base="exposure" needs the training rows, which this model lacks.')
-        bases = {label: int(exposures[label,].argmax()) for label in bases}
-    return bases
-
-
-def _lines(model: Model, grid: _Grid, exposures: Mapping[Term, Array]) -> Iterator[tuple[Any, ...]]:
-    """For the base rate and then each term: its name, cells, rows of the design, and exposures."""
-    design = grid.design
-    claimed = set[frozenset[str]]()
-    yield INTERCEPT, ["base"], grid.rows({}, 1), exposures[()]
-    for term, label in zip(design.terms.terms, design.terms.labels, strict=True):
+def _curves(model: Model, part: str) -> dict[str, list[str]]:
+    """By label, the variables inside each smooth, or the basis itself for such as ``ns(x, 3)``."""
+    found = {}
+    for label, variable in model.blueprint.designs[part].variables.items():
+        node = parse(label)
         if label in model.blueprint.smooths:
-            warn(f"The table leaves out the smooth {label}, which getF() gives.")
-            continue
-        if len(term) > MAX_ORDER:
-            raise ArgumentError(
-                f"{label} has more than the {MAX_ORDER} variables a table can show."
-            )
-        shape = [len(grid.levels(x)) for x in term]
-        spread = [size if x in grid.bases else 1 for x, size in zip(term, shape, strict=True)]
-        amounts = exposures[tuple(x for x in term if x in grid.bases)].reshape(spread)
-        yield label, *grid.effects(term, claimed), np.broadcast_to(amounts, shape).ravel()
+            found[label] = list(model.blueprint.smooths[label].call.covariates)
+        elif isinstance(node, Call) and not variable.levels:
+            several = len(variable.names) > 1 and node.function != "cbind"
+            if several or node.function in ("poly", "ns", "bs"):
+                found[label] = [label]
+    return found
+
+
+def _value_axes(model: Model, part: str, at: Any) -> dict[str, Axis]:
+    """An axis for each column under a curve, if its values are known."""
+    most: dict[str, int] = {}
+    for labels in _curves(model, part).values():
+        names = {x: None for label in labels for x in columns_of(model, label)}
+        limit = _MOST_VALUES if len(names) == 1 else _MOST_IN_SURFACE
+        most |= {x: min(limit, most.get(x, limit)) for x in names}
+    columns = model.blueprint.memory.columns
+    at = read_at(at, [name for name in most if columns[name].kind == "numeric"])
+    found = {name: column_axis([model], name, at, limit) for name, limit in most.items()}
+    axes = {name: axis for name, axis in found.items() if axis is not None}
+    # A file may have kept no column's range, but a smooth knows those of its own covariates.
+    for label, covariates in _curves(model, part).items():
+        if label in model.blueprint.smooths:
+            limit = _MOST_VALUES if len(covariates) == 1 else _MOST_IN_SURFACE
+            for x, (low, high) in zip(
+                covariates, model.blueprint.smooths[label].limits.T, strict=True
+            ):
+                if not set(columns_of(model, x)) <= set(axes):
+                    axes[x] = spanning_axis(low, (low + high) / 2, high, False, limit)
+    return axes
+
+
+def _grid(model: Model, part: str, at: Any) -> Grid:
+    """Factors by level, curves over their variables' values, and other numbers per unit."""
+    design = model.blueprint.designs[part]
+    axes = _value_axes(model, part, at)
+    valued = [name for name, axis in axes.items() if axis.kind == "value"]
+    curved = set(axes)
+    sources: dict[str, tuple[str, ...]] = {}
+    for label in dict.fromkeys(
+        x for term in design.terms.terms for x in labels_of(model, part, term)
+    ):
+        columns = columns_of(model, label)
+        if label in factor_levels(model):
+            name, axis = factor_axis(model, label, valued)
+            axes.setdefault(name, axis)
+            sources[label] = (name,)
+        elif label in curved:
+            sources[label] = (label,)
+        elif columns and set(columns) <= curved:
+            sources[label] = columns
+        else:
+            names = design.variables[label].names if label in design.variables else (label,)
+            axes[label] = Axis("unit", ("", *(name.removeprefix(label) for name in names)))
+            sources[label] = (label,)
+    return Grid(model, axes, sources)
+
+
+def _terms(grid: Grid, part: str) -> Iterator[tuple[str, Cells]]:
+    """The base rate's one cell, then each term's. Terms in the same variables share a table."""
+    model = grid.model
+    terms = model.blueprint.designs[part].terms
+    curves = _curves(model, part)
+    shared: dict[frozenset[str], tuple[list[str], tuple[str, ...]]] = {}
+    for term, label in zip(terms.terms, terms.labels, strict=True):
+        names = grid.names(labels_of(model, part, term))
+        if any(x in curves and grid.axes[x].kind == "unit" for x in names):
+            warn(f"The table leaves out {label}, whose values were not saved. Give them with at=.")
+        else:
+            shared.setdefault(frozenset(names), ([], names))[0].append(label)
+    yield INTERCEPT, Cells({})
+    for labels, names in shared.values():
+        label = " + ".join(labels)
+        yield label, Cells.of(grid.axes, names, label)
+
+
+def _given_exposure(fit: Fit, given: Any) -> Array | None:
+    if given is None:
+        return None
+    frame = fit._model.frame("exposure=")
+    found = ScoreTable.of(None, [fit]).numbers({"exposure": given}, None, None, "fail")[0]
+    if (negative := found["exposure"] < 0).any():
+        raise DataError(f"exposure is negative in {frame.where(negative)}.")
+    return found["exposure"]
+
+
+def _with_smooths(model: Model, frame: Frame, contrasts: Any) -> tuple[Array, Array]:
+    """The contrasts of the mean's predictor on a frame, with their variances."""
+    centre = []
+    variance = []
+    parameters = np.concatenate(list(model.values.values()))
+    for first in range(0, contrasts.shape[0], _BATCH):
+        batch = contrasts[first : first + _BATCH]
+        rows = np.union1d(batch.indices, [0])
+        weights = batch[:, rows].toarray()
+        fixed = np.zeros((len(rows), len(parameters)))
+        x = frame.matrices[model.mean_name].take(rows).to_array()
+        fixed[:, model.spans[model.mean_name]] = x
+        blocks = {i: block.take(rows) for i, block in model.conditioned(frame).items()}
+        combination = Combination(fixed, blocks)
+        covariance = model.solution.covariance_of(model, combination)
+        centre.append(weights @ combination.value(parameters, model.effects))
+        variance.append(np.einsum("ij,ij->i", weights @ covariance, weights))
+    return np.concatenate(centre), np.maximum(np.concatenate(variance), 0.0)
 
 
 def _implied_base(model: Model, part: Part, row: Array, covariance: Array) -> tuple[float, float]:
@@ -158,14 +166,23 @@ def _implied_base(model: Model, part: Part, row: Array, covariance: Array) -> tu
         Jet.variable(np.array([x[x != 0] @ values[x != 0]]), i, 1)
         for i, (x, values) in enumerate(zip(rows, model.values.values(), strict=True))
     ]
-    unknown = Rows(np.full((1, 2), np.nan))
-    forecasts = model.quantities()
-    log_rate = forecasts["count"].scaled(unknown, eta)
+    means = jet.log(model.family.mean(Rows(np.full((1, 2), np.nan)), eta))
+    log_rate = means.map(lambda both: both[..., 0])
     if part.predictor != model.family.predictors[0].name:
-        log_rate = log_rate - forecasts["cost"].scaled(unknown, eta)
+        log_rate = log_rate - means.map(lambda both: both[..., 1])
     slopes = np.concatenate([x * log_rate.gradient.get(i, 0.0) for i, x in enumerate(rows)])
     used = slopes != 0
     return log_rate.value.item(), slopes[used] @ covariance[np.ix_(used, used)] @ slopes[used]
+
+
+def _labelled(table: pd.DataFrame, cells: Cells) -> pd.DataFrame:
+    """A term's table under its cells' names, without those in which a number is zero."""
+    shown = np.ones(len(cells), dtype=bool)
+    for name, codes in cells.codes.items():
+        if cells.axes[name].kind == "unit":
+            shown &= codes > 0
+    blank = "per unit" if cells.axes else "base"
+    return table.set_axis([label or blank for label in cells.labels])[shown]
 
 
 @public
@@ -175,6 +192,7 @@ def relativities(
     *,
     base: Any = None,
     exposure: Any = None,
+    at: Any = None,
     level: float = 0.95,
     type: str | None = None,
     cluster: Any = None,
@@ -182,7 +200,8 @@ def relativities(
     """The rating table of a model with a log link, whatever its contrasts.
 
     A row's mean is the base rate, times its level's relativity in each term, times the exponential
-    of its offset. A number's relativity is raised to the power of its value.
+    of its offset. A number's relativity is raised to the power of its value. Splines,
+    polynomials and smooths are rated over their variable's values, against a base near its mean.
 
     Parameters
     ----------
@@ -190,10 +209,13 @@ def relativities(
     part : str, optional
         By default the mean's. A part with a logit link gives odds ratios.
     base : dict or "exposure", optional
-        Some factors' base levels, or for each its level with most exposure. By default, the
-        baseline of its contrasts, or else its first level.
+        Some variables' base levels or values, or for each the one with most exposure. A factor's
+        default is the baseline of its contrasts, or else its first level.
     exposure : str or array, optional
         By default a row's weight, times the exponential of its offset.
+    at : dict, optional
+        By column, the values at which to rate a curve. By default, all if there are at most 100,
+        and otherwise a grid.
     level : float
         Of the Wald intervals, which are symmetric on the log scale.
     type, cluster
@@ -220,9 +242,15 @@ def relativities(
             f"Relativities multiply, so they need a log or logit link, which the {chosen.name} "
             "part does not have."
         )
-    design = model.blueprint.designs[chosen.predictor]
-    exposures = _exposures(fit, design, exposure)
-    grid = _Grid(design, _base_levels(design, base, exposures))
+    name = chosen.predictor
+    given = _given_exposure(fit, exposure)
+    (grid,) = based([_grid(model, name, at)], model, base, given)
+    terms = dict(_terms(grid, name))
+    exposures = dict(
+        zip(terms, exposure_totals([grid], model, [*terms.values()], given), strict=True)
+    )
+    smooths = [x for x in model.blueprint.designs[name].variables if x in model.blueprint.smooths]
+    smoothed = set(grid.names(labels_of(model, name, tuple(smooths))))
     coefficients = fit.coef(chosen.name).to_numpy()
     estimated = ~np.isnan(coefficients)
     reported = reported_columns(model, chosen)
@@ -232,17 +260,25 @@ def relativities(
     covariance = fit.vcov(chosen.name, type=kind, cluster=cluster).to_numpy()
     covariance = covariance[np.ix_(estimated, estimated)]
     tables = {}
-    for label, cells, rows, amounts in _lines(model, grid, exposures):
+    claimed = set[frozenset[str]]()
+    for label, cells in sorted(terms.items(), key=lambda item: len(item[1].axes)):
+        frame = grid.frame([name], cells.codes, len(cells))
+        contrasts = cells.contrasts(claimed) if cells.axes else sparse.eye_array(1, format="csr")
+        rows = contrasts @ frame.matrices[name].to_array()
         involved = np.abs(rows) > 1e-12
         x = rows[:, known]
         fixed = ~involved.any(axis=1)
         centre = np.where(np.delete(involved, known, 1).any(axis=1), np.nan, ~fixed * (x @ beta))
         variance = np.where(fixed, 0.0, np.einsum("ij,ij->i", x @ covariance, x))
+        if smoothed and (label == INTERCEPT or smoothed & set(cells.axes)):
+            fixed = np.diff(contrasts.indptr) == 0
+            centre, variance = _with_smooths(model, frame, contrasts)
         if label == INTERCEPT and chosen.hides_intercept:
             joint = model.full_covariance(kind, cluster)
             centre[0], variance[0] = _implied_base(model, chosen, rows[0], joint)
         margin = z * np.sqrt(variance)
         ends = np.exp([centre, centre - margin, centre + margin])
         columns = dict(zip(("relativity", "lwr", "upr"), ends, strict=True))
-        tables[label] = pd.DataFrame(columns | {"exposure": amounts, "base": fixed}, cells)
-    return pd.concat(tables, names=["term", "level"])
+        table = pd.DataFrame(columns | {"exposure": exposures[label], "base": fixed})
+        tables[label] = _labelled(table, cells)
+    return pd.concat({label: tables[label] for label in terms}, names=["term", "level"])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from cplm_py._arguments import choice
-from cplm_py._errors import ArgumentError, DataError, listing
+from cplm_py._errors import ArgumentError, DataError, UnknownColumnError, listing, warn
 from cplm_py._types import Array, IntArray
 from cplm_py.fitting.call import caller_scope, name_in_scope
+from cplm_py.fitting.model import Model
 from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.selection import Selection, argument_value, check_finite, numbers_of
 from cplm_py.formula.syntax import expression
@@ -64,6 +66,18 @@ def _responses_differ(a: Fit, b: Fit) -> bool:
     return alike and not np.array_equal(a.y, b.y)
 
 
+def _may_be_of_rates(model: Model) -> bool:
+    """Whether it has weights, and one response that they could make a total of."""
+    weighted = "weights" in model.blueprint.specification.extras
+    return weighted and len(model.responses) == 1 and model.family.support != "proportion"
+
+
+def _agree(a: Array, b: Array) -> bool:
+    """Whether two columns are equal, but for rounding, wherever both are known."""
+    known = np.isfinite(a) & np.isfinite(b)
+    return bool(a[known].any()) and np.allclose(a[known], b[known], rtol=1e-3, atol=0)
+
+
 def described(role: str, name: str) -> str:
     """An argument as messages name it, such as ``The score premium``."""
     return f"The {role}" if name == role else f"The {role} {name}"
@@ -110,6 +124,49 @@ class ScoreTable:
         scope = caller_scope() if isinstance(given, str) else {}
         evaluator = Evaluator(self.table, Memory(), scope)
         return argument_value(name, expression(given, self.table.names), evaluator)
+
+    def in_units_of(
+        self, loss: Any, scores: Mapping[str, Any], weighted: bool
+    ) -> tuple[dict[str, Any], Array | None]:
+        """The scores, with any model of a rate times its weights if the loss is that total.
+
+        Also gives those weights. If it cannot tell, and the rows are not `weighted`, it warns.
+        """
+        found = dict(scores)
+        exposure = None
+        for name, fit in scores.items():
+            if not isinstance(fit, Fit) or not _may_be_of_rates(fit._model):
+                continue
+            response = fit._model.responses[0]
+            if isinstance(loss, str) and loss == response:
+                continue
+            y = numbers_of(self.value("The loss", loss), "The loss")
+            rate, weights = self._rate_and_weights(fit)
+            if _agree(y, rate):
+                continue
+            if _agree(y, rate * weights):
+                exposure = weights
+                found[name] = numbers_of(self.value(name, fit), name) * weights
+            elif not weighted:
+                warn(
+                    f"The model {name} predicts {response} for each unit of its weights, and the "
+                    "loss is neither that nor its total. If the loss is a total, score it with "
+                    "the predictions times the exposure; if it is a rate, give weights=."
+                )
+        return found, exposure
+
+    def _rate_and_weights(self, fit: Fit) -> tuple[Array, Array]:
+        """A model's response and weights on these rows; NaN where the table lacks them."""
+        model = fit._model
+        if self.positions is not None:
+            return fit.y.to_numpy(), fit.prior_weights.to_numpy()
+        columns = []
+        for text in (model.responses[0], model.blueprint.specification.extras["weights"]):
+            values = np.full(len(self.table), np.nan)
+            with contextlib.suppress(UnknownColumnError):
+                values = values if text is None else numbers_of(self.value(text, text), text)
+            columns.append(values)
+        return columns[0], columns[1]
 
     def _on_own_rows(self, given: Any, positions: IntArray) -> Any:
         """An array for all of the models' data, without the rows that the models dropped."""

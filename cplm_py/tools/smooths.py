@@ -11,7 +11,7 @@ import pandas as pd
 
 from cplm_py._arguments import choice, flag, number, public, whole
 from cplm_py._errors import ArgumentError, listing, suggestion, warn
-from cplm_py._matrix import row_slices
+from cplm_py._matrix import RandomBlock, row_slices
 from cplm_py._types import Array
 from cplm_py.fitting.combination import Combination
 from cplm_py.fitting.model import Model
@@ -113,18 +113,33 @@ def _add_constant(model: Model, curve: Curve, slopes: Array) -> None:
                 slopes[:, design.spans[i]] = table[variable.levels.index(level)]
 
 
+def _at_mean(smooth: Smooth, curve: Curve, n: int) -> tuple[Array, list[RandomBlock]]:
+    """Another smooth's mean columns, at the curve's level of a shared `by`, or else the first."""
+    means = smooth.means or [x.mean(axis=0) for x in smooth.basis(_grid(smooth, 30))]
+    fixed, random = (np.tile(x, (n, 1)) for x in means)
+    level = curve.level if smooth.call.by == curve.smooth.call.by else 0
+    return smooth.arranged(fixed, random, np.full(n, level) if smooth.levels else None, None)
+
+
 def _combination(model: Model, curve: Curve, x: Array, constant: bool) -> Combination:
-    smooth = curve.smooth
+    own = curve.smooth
     design = model.blueprint.designs[model.mean_name]
-    fixed, blocks = smooth.columns(x, np.full(len(x), curve.level) if smooth.levels else None, None)
+    by = np.full(len(x), curve.level) if own.levels else None
+    columns = {own.call.label: own.columns(x, by, None)}
     slopes = np.zeros((len(x), len(model.covariance)))
-    slopes[:, design.spans[design.terms.terms.index((smooth.call.label,))]] = fixed
     if constant:
         _add_constant(model, curve, slopes)
-    places = [
-        i for i, block in enumerate(model.random_designs) if block.smooth == smooth.call.label
-    ]
-    return Combination(slopes, dict(zip(places, blocks, strict=True)))
+        # The intercept is that of the other smooths' origin, which may be far from the data.
+        for label, other in model.blueprint.smooths.items():
+            centred = other.all_penalised and other.call.by != own.call.by
+            if other is not own and not (centred or other.call.varying or own.call.varying):
+                columns[label] = _at_mean(other, curve, len(x))
+    random: dict[int, RandomBlock] = {}
+    for label, (fixed, blocks) in columns.items():
+        slopes[:, design.spans[design.terms.terms.index((label,))]] = fixed
+        places = [i for i, block in enumerate(model.random_designs) if block.smooth == label]
+        random.update(zip(places, blocks, strict=True))
+    return Combination(slopes, random)
 
 
 def _warn_if_aliased(model: Model, smooth: Smooth) -> None:
@@ -147,9 +162,8 @@ def _table(
 ) -> pd.DataFrame:
     names = ["fhat"] if level is None else ["fhat", "lo", "hi"]
     values = np.empty((len(x), len(names)))
-    for rows in row_slices(
-        len(x), len(model.covariance) + curve.smooth.widths[1] * len(curve.smooth.curves)
-    ):
+    width = sum(other.widths[1] * len(other.curves) for other in model.blueprint.smooths.values())
+    for rows in row_slices(len(x), len(model.covariance) + width):
         combination = _combination(model, curve, x[rows], constant)
         band = () if level is None else model.solution.band_of(model, combination, level)
         values[rows] = np.column_stack([model.solution.estimate_of(model, combination), *band])
@@ -181,8 +195,8 @@ def getF(
         Pointwise bands from the joint covariance of the fixed and random coefficients (Ruppert,
         Wand and Carroll, 2003), or none. A Bayesian fit's bands come from its draws.
     addConst : bool
-        Add the intercept and, with ``by=``, the level's main effect. With ``varying=v`` the curve
-        is the coefficient of v, and its constant is v's own term.
+        Add the intercept, the other smooths' means and, with ``by=``, the level's main effect. With
+        ``varying=v`` the curve is the coefficient of v, and its constant is v's own term.
     level : float
 
     Returns

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,13 @@ from cplm_py.formula.formula import Formula, parse_formula, update_formula
 from cplm_py.formula.syntax import quoted
 from cplm_py.formula.terms import Term, Terms
 from cplm_py.formula.values import is_missing
-from cplm_py.inference.anova import check_likelihood, describe
+from cplm_py.inference.anova import check_likelihood, describe, scaled_criterion
+from cplm_py.inference.overdispersion import (
+    has_pearson_phi,
+    is_scaled,
+    pearson_ratio,
+    warn_if_overstated,
+)
 from cplm_py.report.tables import TitledTable
 from cplm_py.results.fit import Fit, holding, model_of
 
@@ -149,7 +156,7 @@ class _Search:
     """Fits any formulas to one set of rows."""
 
     origin: Fit
-    k: float
+    criterion_of: Callable[[Model], float]
     subset: Any = None  # the rows, if the formulas alone would not hold them fixed
     failures: dict[str, str] = field(default_factory=dict)
 
@@ -196,7 +203,7 @@ class _Search:
         return found
 
     def criterion(self, fit: Fit) -> float:
-        return fit._model.criterion(self.k)
+        return self.criterion_of(fit._model)
 
     def trial(self, move: _Move, nobs: float) -> tuple[int, float, float] | None:
         """A candidate's parameters, log-likelihood and criterion; None if it cannot be fitted."""
@@ -225,6 +232,25 @@ class _Search:
         return self.fit(formulas) if fit._model.notes else fit
 
 
+def _criterion(model: Model, k: float, scaled: bool) -> Callable[[Model], float]:
+    """What is minimised. Any Pearson dispersion is that of the starting model throughout."""
+    if scaled and model.conventions.drops_by_deviance and (dispersion := model.pearson):
+        return lambda other: k * other.counted + (other.deviance or 0.0) / dispersion
+    check_likelihood(model, "step")
+    if not scaled:
+        warn_if_overstated(model, 'Give scale="pearson".')
+    return partial(scaled_criterion, k=k, ratio=pearson_ratio(model) if scaled else 1.0)
+
+
+def _comparable(fit: Fit) -> Fit:
+    """The fit in a form whose updates have likelihoods that can be set against its own."""
+    model = fit._model
+    if not has_pearson_phi(model):
+        return holding(fit, model.solution.by_ml(model))
+    options = {**model.call.options, "phi": model.phi, "p": model.number("p")}
+    return holding(fit, replace(model, call=replace(model.call, options=options)))
+
+
 def _best_move(search: _Search, fit: Fit, moves: list[_Move], trace: bool) -> _Move | None:
     """Try every move. As in R, a term with no degrees of freedom is dropped first."""
     rows = {"<none>": (math.nan, fit.loglik, search.criterion(fit))}
@@ -250,6 +276,7 @@ def step(
     trace: int = 1,
     steps: int = 1000,
     k: float = 2,
+    scale: str | None = None,
     history: bool = False,
 ) -> Any:
     """Choose a model's fixed terms by AIC, one at a time, always on the same rows.
@@ -274,6 +301,9 @@ def step(
         The most that are taken.
     k : float
         The penalty for each parameter. ``log(fit.nobs)`` gives BIC.
+    scale : "pearson", optional
+        Judge by the starting model's Pearson dispersion, as heavy-tailed losses and overdispersed
+        counts need. It also serves a quasi family.
     history : bool
         Also return the table of the steps taken, which R attaches as ``anova``.
 
@@ -285,13 +315,13 @@ def step(
     --------
     >>> import cplm_py as cp
     >>> fit = cp.cpglm("meddol ~ xage", cp.load_data("RandHIE"))
-    >>> cp.step(fit, "~ . + disea", trace=0).formula
+    >>> cp.step(fit, "~ . + disea", scale="pearson", trace=0).formula
     'meddol ~ xage + disea'
     """
     given = fit
     model = model_of(fit, "step")
-    fit = holding(fit, model.solution.by_ml(model))
-    check_likelihood(fit._model, "step")
+    fit = _comparable(fit)
+    criterion = _criterion(fit._model, number("k", k, 0, closed=True), is_scaled(scale))
     if direction is None:
         direction = "backward" if scope is None else "both"
     choice("direction", direction, ("both", "backward", "forward"))
@@ -300,7 +330,7 @@ def step(
     history = flag("history", history)
     formulas: Formulas = _explicit(model)
     ranges = _ranges(model, formulas, scope)
-    search = _Search(fit, number("k", k, 0, closed=True))
+    search = _Search(fit, criterion)
     fewer = search.hold_rows([] if direction == "backward" else ranges)
     with quietly():
         current = search.fit(formulas) if fewer else fit

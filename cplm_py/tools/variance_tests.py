@@ -27,6 +27,7 @@ from cplm_py.fitting.laplace import LaplaceSolution, at_maximum, weights_repeat_
 from cplm_py.fitting.model import Model
 from cplm_py.inference.group_squares import residual_squares
 from cplm_py.inference.mixed_prediction import conditioning, draw_again, kept_blocks
+from cplm_py.inference.overdispersion import warn_if_overstated
 from cplm_py.inference.progress import bootstrap_bar
 from cplm_py.report.summary import Section, Summary, notes_section, summary_of
 from cplm_py.report.tables import figure, format_p_values
@@ -298,6 +299,7 @@ def ranef_test(
     best = at_maximum(model)
     if not best.converged:
         warn("The fit did not converge, so these tests may mislead.", ConvergenceWarning)
+    warn_if_overstated(model, 'Cap the large losses, or refit cpglmm() with phi="pearson".')
     null = _Null(best, tested)
     ratio = _ratio(best.loglik, null.loglik)
     df = sum(null.full.terms[i].size for i in tested)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cplm_py.fitting.misfit import misfit_notes, with_closing_sums
 from cplm_py.fitting.model import Model, Origin
 from cplm_py.fitting.notes import empty_level_notes
 from cplm_py.models.bayes.checks import (
@@ -72,4 +73,5 @@ def sampled_model(origin: Origin, training: Training, sample: Sample) -> Model:
     block = training.block
     rows = model.family.loglik(block.rows, model.predictors(model.frame("bcplm()"))).value
     loglik = float(block.frequencies @ rows)
-    return replace(model, loglik=loglik, converged=not unmixed, notes=(*notes, *unmixed))
+    model = with_closing_sums(replace(model, loglik=loglik, converged=not unmixed))
+    return replace(model, notes=(*notes, *unmixed, *misfit_notes(model)))

@@ -15,6 +15,7 @@ from cplm_py.engines.control import Control
 from cplm_py.engines.estimate import Estimate
 from cplm_py.fitting.conventions import Conventions
 from cplm_py.fitting.fixed import FixedSolution
+from cplm_py.fitting.misfit import misfit_notes
 from cplm_py.fitting.model import Model
 from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
@@ -41,7 +42,7 @@ def _review(model: Model, found: Estimate) -> list[str]:
             "proportion to it. For an exposure, use the argument offset=, which scales all three."
         )
         notes.append(warn(message))
-    return notes
+    return [*notes, *misfit_notes(model)]
 
 
 def fit_composition(

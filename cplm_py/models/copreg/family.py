@@ -81,6 +81,11 @@ def log_claim_probability(log_rate: Jet) -> Jet:
     return jet.log1mexp(-jet.exp(log_rate))
 
 
+def claim_predictor(eta: Sequence[Jet]) -> Jet:
+    """The complementary log-log of the chance of a claim: `BookSolution`'s, or the Poisson's."""
+    return eta[4] if len(eta) > 4 else eta[1]
+
+
 def _log_between(low: Jet, high: Jet) -> Jet:
     """log(q - p) from the log-odds of p and q.
 
@@ -159,9 +164,13 @@ class MixedCopula(Family):
             f"Check that the size is the average per claim, not the total. {_KNOWN}"
         )
 
+    @property
+    def mean_is_of_response(self) -> bool:
+        return False
+
     def quantities(self) -> dict[str, Quantity]:
         def log_premium(rows: Rows, eta: Sequence[Jet]) -> Jet:
-            return self.log_moment(eta, 1, 1) + log_claim_probability(eta[1])
+            return self.log_moment(eta, 1, 1) + log_claim_probability(claim_predictor(eta))
 
         def count(log_rate: Jet) -> Jet:
             rate = jet.exp(log_rate)
@@ -174,6 +183,11 @@ class MixedCopula(Family):
             "size": Quantity(lambda rows, eta: self.log_moment(eta, 1, 0), jet.exp),
             "count": Quantity.of_predictor(1, "frequency", count),
             "premium": Quantity(log_premium, jet.exp),
+            "claim": Quantity(
+                lambda rows, eta: log_claim_probability(claim_predictor(eta)),
+                jet.exp,
+                ("frequency",),
+            ),
             "frequency": Quantity.of_predictor(1, "frequency", jet.exp),
             "severity": Quantity.of_predictor(0, "severity", jet.exp),
         }
@@ -249,7 +263,7 @@ class MixedCopula(Family):
             if eta[i + 1].order:
                 down = 0.0 if np.any(point[i] - _STEP < predictor.lower) else -_STEP
                 slopes[i] = (moment(i, _STEP) - moment(i, down)) / (_STEP - down)
-        return jet.chain(eta[1:], moment(), slopes) + eta[0] * size_power
+        return jet.chain(eta[1:4], moment(), slopes) + eta[0] * size_power
 
     def moments(self, rows: Rows, eta: Sequence[Jet]) -> tuple[Array, Array]:
         """The means and standard deviations of size and count given a claim, as (rows, 2)."""

@@ -16,24 +16,24 @@ from cplm_py.distributions.copulas import COPULAS
 from cplm_py.engines.control import Control
 from cplm_py.families.base import Rows
 from cplm_py.families.copulas import predictor_of
-from cplm_py.fitting.claim_checks import NOTABLE_LEVEL, is_off, level_notes, screen_claims
+from cplm_py.fitting.claim_checks import screen_claims
 from cplm_py.fitting.conventions import Conventions
-from cplm_py.fitting.model import Model
+from cplm_py.fitting.misfit import balance_notes
 from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
 from cplm_py.formula.formula import Formula
 from cplm_py.formula.frame import Frame
 from cplm_py.formula.parser import parse
 from cplm_py.formula.syntax import names_in
+from cplm_py.models.copreg.claim_chance import BookSolution, with_claim_chance
 from cplm_py.models.copreg.family import (
     PHI_BOUNDS,
     MixedCopula,
-    log_claim_probability,
     mostly_single_claims,
 )
 from cplm_py.models.copreg.law import TRUNCATIONS
 from cplm_py.models.copreg.result import CopReg
-from cplm_py.models.copreg.search import CopulaSearch, independent_margins
+from cplm_py.models.copreg.search import CopulaSearch
 from cplm_py.rows.responses import counts_of, numeric_response
 from cplm_py.rows.training import Training
 
@@ -43,6 +43,18 @@ _SELECTION = (
     'Most policies have one claim, so under truncation="joint" the dependence is learnt largely '
     "from the shape of the sizes, and is only as good as the gamma law. Compare "
     'truncation="margin".'
+)
+_FROM_BOOK = (
+    "Premiums take the chance of a claim from all the policies, by a complementary log-log "
+    "regression on the frequency's terms."
+)
+_FROM_CLAIMS = (
+    "With no claim-free policies in the data, the totals are given a claim, and premiums infer its "
+    "chance from repeated claims alone."
+)
+_CURE = (
+    "The fit weighs every average size alike, however many claims it is of, so a few policies "
+    "with many or huge claims can do this. Cap those, or rescale the premiums."
 )
 
 
@@ -89,27 +101,6 @@ def _check_responses(training: Training, dispersion_known: bool) -> None:
         )
 
 
-def _level_notes(model: Model) -> tuple[list[str], list[str]]:
-    """Compare the losses of the fitted rows with their expectations."""
-    block = model.rows("The fit").block
-    frame = model.frame("The fit")
-    observed = block.frequencies @ block.rows.y.prod(axis=1)
-    # The copula's quadrature costs as much as the fit, so the marginal fits are tried first.
-    size, rate = independent_margins(model).predictors(frame)[:2]
-    logs = (size + rate - log_claim_probability(rate)).value
-    if not is_off(block.frequencies @ np.exp(logs) / observed, NOTABLE_LEVEL):
-        return [], []
-    try:
-        logs = model.family_as(MixedCopula).log_moment(model.predictors(frame), 1, 1).value
-    except DataError:  # Poisson means beyond the limit of predictions
-        return [], []
-    return level_notes(
-        block.frequencies @ np.exp(logs) / observed,
-        "The fit weighs every average size alike, however many claims it is of, so a few policies "
-        "with many or huge claims can do this. Check the premiums before using them.",
-    )
-
-
 @public
 def copreg(
     severity: str,
@@ -133,7 +124,8 @@ def copreg(
 ) -> CopReg:
     """Fit a gamma regression of average claim size and a Poisson one of the count, with a copula.
 
-    Only policies with claims inform the fit. The others are dropped, and the summary says so.
+    Only policies with claims inform the coefficients. Give the whole book all the same: premiums
+    take the chance of a claim from the policies that have none.
 
     Parameters
     ----------
@@ -210,5 +202,7 @@ def copreg(
     single = mostly_single_claims(training.block.rows.y[:, 1], training.block.frequencies)
     if truncation == "joint" and theta is None and single:
         remarks.append(_SELECTION)
-    warned, level = _level_notes(model)
-    return CopReg(_model=replace(model, notes=(*model.notes, *warned), remarks=(*remarks, *level)))
+    model = with_claim_chance(model, screened.claim_free, request.per_row)
+    remarks.append(_FROM_BOOK if isinstance(model.solution, BookSolution) else _FROM_CLAIMS)
+    notes = (*model.notes, *balance_notes(model, _CURE))
+    return CopReg(_model=replace(model, notes=notes, remarks=tuple(remarks)))

@@ -96,13 +96,13 @@ class MixedCopulaLaw:
         return np.exp(log_size), count
 
     def sample_policies(
-        self, rng: np.random.Generator, log_rate: Array, conditional: bool
+        self, rng: np.random.Generator, log_rate: Array, chance: Array | None
     ) -> tuple[Array, Array]:
-        """As `sample` if `conditional`; otherwise both are zero for a policy with no claim."""
-        if conditional:
+        """As `sample`; or, given each policy's `chance` of a claim, zeros for one with none."""
+        if chance is None:
             return self.sample(rng, log_rate)
         size = np.zeros(log_rate.shape)
         count = np.zeros(log_rate.shape)
-        claims = rng.random(log_rate.shape) < claim_probability(log_rate)
+        claims = rng.random(log_rate.shape) < chance
         size[claims], count[claims] = self.sample(rng, log_rate[claims])
         return size, count

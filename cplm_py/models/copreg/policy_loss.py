@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from cplm_py._errors import DataError
-from cplm_py._types import Array, IntArray
+from cplm_py._types import Array, IntArray, Numbers
 from cplm_py.distributions.copulas import Copula, normal_score, score_log_odds
 from cplm_py.families.copulas import conditional_log_odds
 from cplm_py.families.count_laws import Cell
@@ -28,6 +28,8 @@ _CELLS = 1 << 17
 _SCORES = np.linspace(-9.0, 12.0, 141)
 #: The most (row, count) pairs in one evaluation of the loss's tail.
 _MOST_RECTANGLES = 2_000_000
+#: The most quantiles that are solved for at once.
+_ROOTS = 20_000
 #: A step in log-odds after which no probability is left.
 _BEYOND = 60.0
 #: The log of the probability of all the counts that a sum of rectangles lumps together.
@@ -165,11 +167,17 @@ def log_tail(law: MixedCopulaLaw, log_loss: Array, log_rate: Array, upper: bool)
 
 
 def log_quantile(
-    law: MixedCopulaLaw, level: float, log_rate: Array, conditional: bool = True, size: bool = False
+    law: MixedCopulaLaw,
+    level: float,
+    log_rate: Array,
+    conditional: bool = True,
+    size: bool = False,
+    chance: Array | None = None,
 ) -> Array:
     """The log of a quantile of the loss, or of Y if `size`.
 
     Unless `conditional`, both are zero without a claim, whose probability must be below `level`.
+    The `chance` of a claim is by default the Poisson's.
     """
     from scipy.optimize import elementwise
 
@@ -179,14 +187,9 @@ def log_quantile(
     def excess(log_amount: Array, log_rate: Array, log_target: Array) -> Array:
         return tail(law, log_amount, log_rate, upper) - log_target
 
-    # The quantile leaves zero at this rate, and is smooth in the log of the distance from it.
-    least = 0.0 if conditional else -np.log(level)
-
-    def direct(log_distance: Array) -> Array:
-        rate = least + np.exp(log_distance)
+    def solve(rate: Array, chance: Numbers) -> Array:
         log_rate = np.log(rate)
-        above = np.full(len(rate), 1 - level)
-        above /= 1.0 if conditional else claim_probability(log_rate)
+        above = np.full(len(rate), 1 - level) / chance
         targets = np.array([1 - above if upper else np.full(len(rate), level), above])
         # No event is likelier given a claim than its own probability over that of a claim.
         bounds = special.logit(targets * np.exp(_log_mass(law, log_rate)) / 2)
@@ -198,5 +201,16 @@ def log_quantile(
             tolerances={"xatol": 1e-10, "xrtol": 1e-12, "fatol": 1e-11},
         )
         return np.asarray(found.x)
+
+    if chance is not None and len(chance):
+        pairs, places = np.unique([limited(log_rate), chance], axis=1, return_inverse=True)
+        batches = np.array_split(pairs, 1 + pairs.shape[1] // _ROOTS, axis=1)
+        return np.concatenate([solve(np.exp(x[0]), x[1]) for x in batches])[places.ravel()]
+    # The quantile leaves zero at this rate, and is smooth in the log of the distance from it.
+    least = 0.0 if conditional else -np.log(level)
+
+    def direct(log_distance: Array) -> Array:
+        rate = least + np.exp(log_distance)
+        return solve(rate, 1.0 if conditional else claim_probability(np.log(rate)))
 
     return _by_rate(direct, np.log(np.maximum(np.exp(log_rate) - least, 0.0)), 1e-7)

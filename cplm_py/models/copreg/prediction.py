@@ -22,11 +22,14 @@ from cplm_py.inference import prediction
 from cplm_py.inference.prediction import frame_for, on_rows, on_training_rows
 from cplm_py.inference.two_responses import labelled_draws, residual_type
 from cplm_py.models.copreg import policy_loss
-from cplm_py.models.copreg.family import MixedCopula
+from cplm_py.models.copreg.claim_chance import BookSolution, warn_if_inferred
+from cplm_py.models.copreg.family import MixedCopula, claim_predictor
 from cplm_py.models.copreg.law import MOST_DRAWS_KEPT, claim_probability, limited
 
 #: The types of `predict` for the two responses, in order.
 _RESPONSES = ("size", "count")
+#: Those that need the chance of a claim.
+_OF_ANY_POLICY = ("premium", "claim")
 
 
 def levels_of(name: str, given: Any) -> list[float]:
@@ -37,17 +40,25 @@ def levels_of(name: str, given: Any) -> list[float]:
     return [number(name, x, 0, 1) for x in items]
 
 
+def claim_chance(eta: Sequence[Jet]) -> Array:
+    """Each policy's chance of any claim."""
+    return claim_probability(claim_predictor(eta).value)
+
+
 def _quantile(model: Model, frame: Frame, kind: str, level: float, conditional: bool) -> Array:
     eta = model.predictors(frame)
     law = model.family_as(MixedCopula).law(eta)
     log_rate = eta[1].value
-    claim = claim_probability(eta[1].value)
-    if kind == "count":
-        adjusted = 1 - (1 - level) * claim if conditional else level
-        return np.maximum(count_quantile(adjusted, np.exp(limited(log_rate)), 0.0), conditional)
+    chance = np.ones(len(frame)) if conditional else claim_chance(eta)
     found = np.zeros(len(frame))
-    rows = conditional | (claim > 1 - level)
-    logs = policy_loss.log_quantile(law, level, log_rate[rows], conditional, kind == "size")
+    rows = chance > 1 - level
+    if kind == "count":
+        above = (1 - level) * claim_probability(log_rate[rows]) / chance[rows]
+        counts = count_quantile(1 - above, np.exp(limited(log_rate[rows])), 0.0)
+        found[rows] = np.maximum(counts, 1)
+        return found
+    own = None if conditional or not isinstance(model.solution, BookSolution) else chance[rows]
+    logs = policy_loss.log_quantile(law, level, log_rate[rows], conditional, kind == "size", own)
     found[rows] = np.exp(logs + eta[0].value[rows])
     return found
 
@@ -56,12 +67,40 @@ def quantiles(model: Model, q: Any, newdata: Any, type: str, conditional: bool, 
     """`CopReg.quantile`."""
     levels = levels_of("q", q)
     kind = choice("type", type, ("loss", *_RESPONSES))
-    given = flag("conditional", conditional)
+    if not (given := flag("conditional", conditional)):
+        warn_if_inferred(model)
     frame = frame_for(model, newdata, None, (), {"offset": offset})
     found = np.column_stack([_quantile(model, frame, kind, level, given) for level in levels])
     return (
         on_rows(model, frame, found, levels) if np.ndim(q) else on_rows(model, frame, found[:, 0])
     )
+
+
+def _estimates(
+    model: Model,
+    newdata: Any,
+    supplied: Mapping[str, Any],
+    kind: str,
+    se_fit: bool,
+    interval: str,
+    level: float,
+) -> Any:
+    """The usual predictions, with the error of a `BookSolution`'s chance of a claim added."""
+    found = prediction.predict(model, newdata, kind, se_fit, interval, level, supplied)
+    solution = model.solution
+    if kind not in _OF_ANY_POLICY or found.ndim == 1:
+        return found
+    if isinstance(solution, BookSolution):
+        frame = frame_for(model, newdata, model.quantities()[kind].parts, (), supplied)
+        variance = solution.log_chance_variance(frame, model.predictors(frame)[-1].value)
+        added = found["fit"] * np.sqrt(on_rows(model, frame, variance).to_numpy())
+        found["se"] = np.hypot(found["se"], added)
+    if interval == "confidence":
+        spread = found["se"] / found["fit"].where(found["fit"] > 0, 1.0)
+        factor = np.exp(special.ndtri((1 + level) / 2) * spread)
+        found["lwr"] = found["fit"] / factor
+        found["upr"] = (found["fit"] * factor).clip(upper=1.0 if kind == "claim" else None)
+    return found
 
 
 def predict(
@@ -79,18 +118,25 @@ def predict(
         both = [predict(model, newdata, supplied, x, se_fit, interval, level) for x in _RESPONSES]
         return pd.concat(both, axis=1, keys=model.responses)
     if interval != "prediction":
-        return prediction.predict(model, newdata, kind, se_fit, interval, level, supplied)
+        if kind in _OF_ANY_POLICY:
+            warn_if_inferred(model)
+        return _estimates(model, newdata, supplied, kind, se_fit, interval, level)
+    if kind == "claim":
+        raise ArgumentError("A probability has no prediction interval.")
     if kind == "severity":
         raise ArgumentError('A prediction interval of the average size is for type="size".')
     flag("se_fit", se_fit)
-    table = prediction.predict(model, newdata, kind, True, "none", level, supplied)
-    unconditional = {"premium": "loss", "frequency": "count"}
+    table = _estimates(model, newdata, supplied, kind, True, "none", level)
+    if kind == "frequency":  # the quantiles of the Poisson whose mean it is
+        tails = (1 - level) / 2, (1 + level) / 2
+        lower, upper = (count_quantile(q, table["fit"].to_numpy(), 0.0) for q in tails)
+        return table.assign(lwr=lower, upr=upper)
     ends = quantiles(
         model,
         [(1 - level) / 2, (1 + level) / 2],
         newdata,
-        unconditional.get(kind, kind),
-        kind not in unconditional,
+        "loss" if kind == "premium" else kind,
+        kind != "premium",
         supplied["offset"],
     )
     return table.assign(lwr=ends.iloc[:, 0].to_numpy(), upr=ends.iloc[:, 1].to_numpy())
@@ -109,11 +155,14 @@ def simulate(
     frame = frame_for(model, newdata, None, (), supplied)
     nsim = whole("nsim", nsim, 1, max(MOST_DRAWS_KEPT // max(len(frame), 1), 1))
     eta = model.predictors(frame)
-    given = flag("conditional", conditional)
+    chance = None
+    if not flag("conditional", conditional):
+        warn_if_inferred(model)
+        chance = claim_chance(eta)
     law = model.family_as(MixedCopula).law(eta)
     draws = np.empty((len(frame), nsim, 2))
     for i in range(nsim):
-        size, draws[:, i, 1] = law.sample_policies(rng, eta[1].value, given)
+        size, draws[:, i, 1] = law.sample_policies(rng, eta[1].value, chance)
         draws[:, i, 0] = size * np.exp(eta[0].value)
     return labelled_draws(model, frame, draws)
 

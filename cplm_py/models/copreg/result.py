@@ -35,8 +35,8 @@ class CopReg(Fit):
 
     The types of `predict` are, for a policy that has a claim, ``"loss"`` (size times count; the
     default), ``"size"``, ``"count"`` and ``"response"`` (those two side by side); for any policy,
-    ``"premium"`` (its expected loss) and ``"frequency"`` (the Poisson mean); and ``"severity"``,
-    the mean of the gamma margin.
+    ``"premium"`` (its expected loss) and ``"claim"`` (its chance of a claim); and the margins'
+    means, ``"frequency"`` (the Poisson's) and ``"severity"`` (the gamma's).
     """
 
     _FIRST_SLOTS = ("method",)
@@ -179,7 +179,7 @@ class CopReg(Fit):
             As in `predict`.
         type : {"loss", "size", "count"}
         conditional : bool
-            Given a claim. If False, each is zero with the Poisson's probability of no claim.
+            Given a claim. If False, each is zero with the probability of no claim.
         """
         return prediction.quantiles(self._model, q, newdata, type, conditional, offset)
 

@@ -12,7 +12,12 @@ from cplm_py._errors import ArgumentError
 from cplm_py._types import Array, Seed
 from cplm_py.distributions.copulas import COPULAS
 from cplm_py.models.copreg.family import PHI_BOUNDS
-from cplm_py.models.copreg.law import MOST_DRAWS_KEPT, TRUNCATIONS, MixedCopulaLaw
+from cplm_py.models.copreg.law import (
+    MOST_DRAWS_KEPT,
+    TRUNCATIONS,
+    MixedCopulaLaw,
+    claim_probability,
+)
 
 
 def _means(name: str, given: Any, n: int) -> Array:
@@ -74,5 +79,6 @@ def rcopreg(
     )
     mean = _means("mu", mu, n)
     log_rate = np.log(_means("rate", rate, n))
-    size, count = law.sample_policies(generator(seed), log_rate, flag("conditional", conditional))
+    chance = None if flag("conditional", conditional) else claim_probability(log_rate)
+    size, count = law.sample_policies(generator(seed), log_rate, chance)
     return pd.DataFrame({"severity": mean * size, "frequency": count.astype(np.int64)})

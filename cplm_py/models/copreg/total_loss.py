@@ -18,9 +18,9 @@ from cplm_py.formula.frame import Frame
 from cplm_py.formula.selection import numbers_of
 from cplm_py.formula.table import Table, as_table
 from cplm_py.inference.prediction import frame_for
+from cplm_py.models.copreg.claim_chance import warn_if_inferred
 from cplm_py.models.copreg.family import MixedCopula
-from cplm_py.models.copreg.law import claim_probability
-from cplm_py.models.copreg.prediction import levels_of
+from cplm_py.models.copreg.prediction import claim_chance, levels_of
 from cplm_py.models.copreg.search import independent_margins
 from cplm_py.report.charts import label, leave_room
 from cplm_py.report.plotting import GUIDE, line_style, panels
@@ -190,15 +190,16 @@ def _simulate(
     scale = np.exp(eta[0].value[rows])
     log_rate = eta[1].value[rows]
     means = np.exp(model.family_as(MixedCopula).log_moment(eta, 1, 1).value)[rows]
+    chance = claim_chance(eta)[rows]
     totals = np.zeros(nsim)
     together = max(_BATCH // len(rows), 1)
     for first in range(0, nsim, together):
         batch = totals[first : first + together]
         for piece in (slice(i, i + _BATCH) for i in range(0, len(rows), _BATCH)):
             rates = np.tile(log_rate[piece], (len(batch), 1))
-            size, count = law.sample_policies(rng, rates, conditional)
+            size, count = law.sample_policies(rng, rates, None if conditional else chance[piece])
             batch += (size * count) @ scale[piece]
-    return totals, float(np.sum(means if conditional else means * claim_probability(log_rate)))
+    return totals, float(np.sum(means if conditional else means * chance))
 
 
 def _check_all_claim(model: Model, table: Table) -> None:
@@ -228,6 +229,8 @@ def total_loss(
     nsim = whole("nsim", nsim, 2, _MOST_PORTFOLIOS)
     levels = levels_of("level", level)
     given = conditional is None or flag("conditional", conditional)
+    if not given:
+        warn_if_inferred(model)
     rng = generator(seed)
     if newdata is not None:
         newdata = as_table(newdata, model.blueprint.memory.labels)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from cplm_py._types import Array, IntArray, Numbers
 from cplm_py.families import jet
 from cplm_py.families.base import Family, Part, Predictor, Quantity, Rows
 from cplm_py.families.jet import Jet
+from cplm_py.models.freqsev.limits import log_cost
 from cplm_py.models.freqsev.polynomial_gamma import PolynomialGamma
 from cplm_py.models.freqsev.predictive import PredictiveLaw
 
@@ -20,14 +21,16 @@ PARTS = ("frequency", "rate")
 SHAPES = ("alpha1", "alpha2", "delta")
 
 
-#: The types of `predict` that a history changes: the log of each, and the parts that it reads.
-FORECASTS: dict[str, tuple[Callable[[PredictiveLaw], Jet], tuple[str, ...]]] = {
-    "count": (PredictiveLaw.log_count, PARTS[:1]),
-    "frequency": (PredictiveLaw.log_count, PARTS[:1]),
-    "cost": (PredictiveLaw.log_cost, PARTS),
-    "premium": (PredictiveLaw.log_cost, PARTS),
-    "prob0": (lambda law: law.log_probability(0.0), PARTS[:1]),
+#: The types of `predict` that a history changes, and the parts that each reads.
+FORECASTS = {
+    "count": PARTS[:1],
+    "frequency": PARTS[:1],
+    "cost": PARTS,
+    "premium": PARTS,
+    "prob0": PARTS[:1],
 }
+#: The most claims that are drawn one by one, to apply a limit to each.
+_MOST_CLAIMS = 50_000_000
 
 
 def effects_of(tail: Array) -> PolynomialGamma:
@@ -38,12 +41,25 @@ def effects_of(tail: Array) -> PolynomialGamma:
 
 
 def draw_claims(
-    rng: np.random.Generator, intensity: Array, rate: Array, delta: float
+    rng: np.random.Generator,
+    intensity: Array,
+    rate: Array,
+    delta: float,
+    limit: float | None = None,
 ) -> tuple[Array, Array]:
     """Counts and total costs, given the effects."""
     if not np.all(intensity < 1e15):
         raise DataError("An expected count is above 1e15, which is too large to simulate.")
     count = rng.poisson(intensity).astype(float)
+    if limit is not None:
+        if count.sum() > _MOST_CLAIMS:
+            raise DataError(
+                f"With a limit each claim is drawn, and these are more than {_MOST_CLAIMS:,}. "
+                "Lower nsim."
+            )
+        owner = np.repeat(np.arange(count.size), count.ravel().astype(np.intp))
+        sizes = np.minimum(rng.standard_gamma(delta, len(owner)) / rate.ravel()[owner], limit)
+        return count, np.bincount(owner, sizes, count.size).astype(float).reshape(count.shape)
     cost = np.maximum(rng.standard_gamma(delta * count) / rate, np.finfo(float).tiny)
     return count, np.where(count > 0, cost, 0.0)
 
@@ -57,6 +73,8 @@ class CountAndCost(Family):
     """
 
     degree: int
+    #: The most that is paid on one claim. It enters forecasts and draws, but not the likelihood.
+    limit: float | None = None
 
     support = "amount"
 
@@ -75,11 +93,25 @@ class CountAndCost(Family):
         return tuple(replace(part, hides_intercept=True) for part in super().parts)
 
     def quantities(self) -> dict[str, Quantity]:
-        def forecast(function: Callable[[PredictiveLaw], Jet], parts: tuple[str, ...]) -> Quantity:
-            return Quantity(lambda rows, eta: function(PredictiveLaw.of(eta)), jet.exp, parts)
+        def forecast(name: str) -> Quantity:
+            return Quantity(
+                lambda rows, eta: self.log_forecast(name, eta), jet.exp, FORECASTS[name]
+            )
 
-        forecasts = {name: forecast(*how) for name, how in FORECASTS.items()}
-        return {"response": Quantity(self.mean), **forecasts}
+        return {"response": Quantity(self.mean), **{name: forecast(name) for name in FORECASTS}}
+
+    def log_forecast(
+        self,
+        name: str,
+        eta: Sequence[Jet],
+        claims: Numbers = 0.0,
+        totals: Sequence[Jet] | None = None,
+    ) -> Jet:
+        """The log of one of `FORECASTS`, for the arguments of `PredictiveLaw.of`."""
+        if name in ("cost", "premium"):
+            return log_cost(eta, self.limit, claims, totals)
+        law = PredictiveLaw.of(eta, claims, totals)
+        return law.log_probability(0.0) if name == "prob0" else law.log_count()
 
     def loglik(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
         """Equations 10 and 11."""
@@ -130,5 +162,7 @@ class CountAndCost(Family):
         effects = effects_of(np.array([x.value for x in eta[2:]]))
         first, second = (v.reshape(size, draws)[policy] for v in effects.sample(rng, size * draws))
         intensity, rate = (np.exp(x.value)[:, None] for x in (law.log_intensity, law.log_rate))
-        found = draw_claims(rng, intensity * first, rate * second, float(law.delta.value))
+        found = draw_claims(
+            rng, intensity * first, rate * second, float(law.delta.value), self.limit
+        )
         return np.stack(found, axis=-1)

@@ -14,9 +14,11 @@ from cplm_py._errors import BoundaryWarning, DataError, FormulaError, listing, w
 from cplm_py._types import Array, Seed
 from cplm_py.engines.basis import Basis
 from cplm_py.engines.control import Control
+from cplm_py.fitting.balance import Balance
 from cplm_py.fitting.checks import check_offset
-from cplm_py.fitting.claim_checks import level_notes, screen_claims
+from cplm_py.fitting.claim_checks import screen_claims
 from cplm_py.fitting.conventions import Conventions
+from cplm_py.fitting.misfit import balance_notes
 from cplm_py.fitting.model import Model
 from cplm_py.fitting.notes import convergence_notes, empty_level_notes
 from cplm_py.fitting.request import Request
@@ -25,6 +27,7 @@ from cplm_py.formula.selection import numbers_of
 from cplm_py.formula.terms import Terms
 from cplm_py.models.freqsev.estimates import effect_parameters, panel_model, positive
 from cplm_py.models.freqsev.family import PARTS, SHAPES, CountAndCost
+from cplm_py.models.freqsev.limits import read_limit
 from cplm_py.models.freqsev.panel import Panel, claim_bases, count_and_cost, policy_codes
 from cplm_py.models.freqsev.polynomial_gamma import MAX_DEGREE
 from cplm_py.models.freqsev.predictive import PredictiveLaw
@@ -103,7 +106,7 @@ def _check_enough(panel: Panel, effects: int) -> None:
         )
 
 
-def _shape_notes(log_shapes: Array) -> list[str]:
+def _shape_notes(log_shapes: Array, limited: bool) -> list[str]:
     notes = []
     for name, x, edge in zip(SHAPES, log_shapes, at_edge(log_shapes), strict=True):
         if edge and x > 0:
@@ -114,11 +117,11 @@ def _shape_notes(log_shapes: Array) -> list[str]:
             notes.append(
                 f"{name} runs to zero (held at {math.exp(x):.3g}). A lower J may fit as well."
             )
-    if log_shapes[1] <= 0:
+    if log_shapes[1] <= 0 and not limited:
         notes.append(
             f"alpha2 is {math.exp(log_shapes[1]):.4g}, at most 1: the cost's tail is so heavy that "
-            "its mean, and so the premium of a new policy, is infinite. Cap the large claims, or "
-            "try a lower J."
+            "its mean, and so the premium of a new policy, is infinite. Give a limit= on the "
+            "size of a claim, or try a lower J."
         )
     return [warn(note, BoundaryWarning) for note in notes]
 
@@ -158,14 +161,36 @@ def _search_remarks(model: Model, restarts: int, found: PanelMaximum) -> Iterato
         )
 
 
-def _level_notes(model: Model) -> tuple[list[str], list[str]]:
-    premiums = np.exp(PredictiveLaw.of(model.predictors(model.frame("The fit"))).log_cost().value)
-    return level_notes(
-        premiums.sum() / model.rows("The fit").block.rows.y[:, 1].sum(),
-        f"The premium's level rests on the tail index alpha2 = {positive(model, 'alpha2'):.3g}. "
-        "Before pricing, try another J, cap the large claims or rescale the premiums.",
-        BoundaryWarning,
+def _with_balance(model: Model) -> Model:
+    """The model with its totals. A row's limited cost is known exactly only if it has one claim."""
+    family = model.family_as(CountAndCost)
+    eta = model.predictors(model.frame("The fit"))
+    count, cost = model.rows("The fit").block.rows.y.T
+    labels = list(model.responses)
+    if family.limit is not None:
+        cost = np.minimum(cost, count * family.limit)
+        labels[1] += f" up to {family.limit:,.10g} a claim"
+    balance = (
+        Balance(float(y.sum()), float(np.exp(family.log_forecast(name, eta).value).sum()), label)
+        for y, name, label in zip((count, cost), ("count", "cost"), labels, strict=True)
     )
+    return replace(model, balance=tuple(balance))
+
+
+def _balance_notes(model: Model) -> list[str]:
+    cure = "Before pricing, try another J or rescale the premiums."
+    if model.family_as(CountAndCost).limit is None:
+        largest = model.rows("The fit").block.rows.y[:, 1].max()
+        cure = (
+            f"The premium's level rests on the tail index alpha2 = {positive(model, 'alpha2'):.3g}"
+            f", and so on claims beyond the largest cost seen, {largest:,.6g}. Give a limit= on "
+            "the size of a claim, or try another J."
+        )
+    counts, costs = (replace(model, balance=(x,)) for x in model.balance)
+    return [
+        *balance_notes(counts, "Check the exposures, or try another J."),
+        *balance_notes(costs, cure, BoundaryWarning),
+    ]
 
 
 def _no_zeros_notes(model: Model) -> list[str]:
@@ -191,6 +216,7 @@ def freqsev(
     id: Any = None,
     J: int = 1,
     independent: bool = False,
+    limit: float | None = None,
     offset: Any = None,
     subset: Any = None,
     na_action: str = "omit",
@@ -222,6 +248,9 @@ def freqsev(
         From 0, which is independent gamma effects, to 4.
     independent : bool
         Keep the effects independent, each with its own polynomial.
+    limit : float, optional
+        The most that is paid on one claim, in premiums, forecasts and draws. The data are still
+        fitted as they stand. Without it, a heavy fitted tail prices claims far beyond any seen.
     offset : str or array, optional
         Added to log lambda, as in ``"log(exposure)"``. Each formula may also have an ``offset()``.
     subset, na_action, contrasts, context
@@ -269,7 +298,7 @@ def freqsev(
     )
     training, remarks = _prepare(request, count, cost, id, inconsistent)
     assert training.frame is not None
-    family = CountAndCost(degree)
+    family = CountAndCost(degree, read_limit(limit))
     check_offset(family, training)
     bases = claim_bases(training.block)
     panel = Panel.of(training.block, policy_codes(training.frame), bases)[0]
@@ -280,9 +309,9 @@ def freqsev(
     notes = [
         *convergence_notes(found.failure),
         *_coefficient_notes(training, bases, panel, found),
-        *_shape_notes(found.theta[panel.width :][:3]),
+        *_shape_notes(found.theta[panel.width :][:3], family.limit is not None),
     ]
-    warned, level = _level_notes(model)
-    remarks = (*remarks, *_search_remarks(model, search.restarts, found), *level)
-    notes += [*_no_zeros_notes(model), *warned]
+    model = _with_balance(model)
+    remarks = (*remarks, *_search_remarks(model, search.restarts, found))
+    notes += [*_no_zeros_notes(model), *_balance_notes(model)]
     return FreqSev(_model=replace(model, notes=tuple(notes), remarks=remarks))

@@ -26,7 +26,8 @@ from cplm_py.formula.values import Factor, as_factor
 from cplm_py.inference import prediction
 from cplm_py.inference.prediction import delta_variance
 from cplm_py.models.freqsev.estimates import PanelSolution, positive
-from cplm_py.models.freqsev.family import FORECASTS, PARTS
+from cplm_py.models.freqsev.family import FORECASTS, PARTS, CountAndCost
+from cplm_py.models.freqsev.limits import log_cost, read_limit
 from cplm_py.models.freqsev.panel import Periods, count_and_cost
 from cplm_py.models.freqsev.policy_totals import NOTHING
 from cplm_py.models.freqsev.predictive import PredictiveLaw
@@ -131,7 +132,7 @@ def _warn_if_infinite(model: Model, infinite: Any, where: str) -> None:
         warn(
             f"The expected cost is infinite in {where}: it is finite only if alpha2 = "
             f"{positive(model, 'alpha2'):.4g}, plus delta times the policy's past claims, "
-            "exceeds 1.",
+            "exceeds 1. Give a limit= on the size of a claim.",
             BoundaryWarning,
         )
 
@@ -161,6 +162,7 @@ def forecast(
     se_fit: bool,
     interval: str,
     level: float,
+    limit: Any,
 ) -> Any:
     """`FreqSev.predict`, for ``"response"`` and the types in `FORECASTS`."""
     interval = choice("interval", interval or "none", ("none", "confidence", "prediction"))
@@ -170,24 +172,34 @@ def forecast(
     if interval == "prediction" and type == "prob0":
         raise ArgumentError("A prediction interval is for the count or the cost.")
     names = ("count", "cost") if type == "response" else (type,)
+    family = model.family_as(CountAndCost)
+    if FORECASTS[names[-1]] != PARTS:
+        if limit is not None:
+            raise ArgumentError("limit has no effect on this type of prediction.")
+    else:
+        family = replace(family, limit=read_limit(limit, family.limit))
+        if interval == "prediction" and family.limit is not None:
+            raise ArgumentError(
+                "A cost with a limit has no prediction interval. Take quantiles of simulate(), or "
+                'give limit=float("inf").'
+            )
     newdata = None if newdata is None else as_table(newdata, model.blueprint.memory.labels)
-    frame = prediction.frame_for(model, newdata, FORECASTS[names[-1]][1], (), {"offset": offset})
+    frame = prediction.frame_for(model, newdata, FORECASTS[names[-1]], (), {"offset": offset})
     past = None
     unknown = False
     if history is not None:
         past, unknown = _rows_and_past(model, newdata, frame, history, id, uncertain)
 
-    def predictive(order: int) -> PredictiveLaw:
+    def given(order: int) -> tuple[Any, ...]:
         eta = model.predictors(frame, order)
         if past is None:
-            return PredictiveLaw.of(eta)
+            return (eta,)
         totals = [Jet.variable(x, len(eta) + i, order) for i, x in enumerate(past.totals)]
-        return PredictiveLaw.of(eta, past.claims, totals)
+        return eta, past.claims, totals
 
-    law = predictive(order)
     columns = []
     for name in names:
-        logged = FORECASTS[name][0](law)
+        logged = family.log_forecast(name, *given(order))
         infinite = logged.value == np.inf
         if is_cost := name in ("cost", "premium"):
             _warn_if_infinite(model, infinite, frame.where(infinite))
@@ -201,7 +213,8 @@ def forecast(
             columns += [np.minimum(end, 1.0 if name == "prob0" else np.inf) for end in ends]
         elif interval == "prediction":
             quantile = PredictiveLaw.cost_quantile if is_cost else PredictiveLaw.count_quantile
-            columns += [quantile(predictive(0), above) for above in (1 - tail, tail)]
+            law = PredictiveLaw.of(*given(0))
+            columns += [quantile(law, above) for above in (1 - tail, tail)]
     values = np.column_stack(columns)
     values[unknown] = np.nan
     return _labelled(model, frame, values, len(names))
@@ -243,7 +256,7 @@ def _policy(model: Model, newdata: Any, supplied: Mapping[str, Any]) -> Sequence
 
 
 def bonus_malus(
-    model: Model, newdata: Any, periods: Any, claims: Any, costs: Any, offset: Any
+    model: Model, newdata: Any, periods: Any, claims: Any, costs: Any, offset: Any, limit: Any
 ) -> pd.DataFrame:
     """`FreqSev.bonus_malus`."""
     if costs is None:
@@ -261,7 +274,8 @@ def bonus_malus(
         for level, x in zip(eta, (span, cost), strict=False)
     ]
     law = PredictiveLaw.of(eta, count, totals)
-    premium = np.exp(law.log_cost().value)
+    limit = read_limit(limit, model.family_as(CountAndCost).limit)
+    premium = np.exp(log_cost(eta, limit, count, totals).value)
     _warn_if_infinite(model, np.isinf(premium), "some rows, and the relativities mean nothing")
     columns = {"claims": count.astype(int), "cost": cost, "periods": span}
     return pd.DataFrame(

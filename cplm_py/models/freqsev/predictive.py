@@ -136,6 +136,10 @@ class PredictiveLaw:
     def _mass(self) -> Jet:
         return self._paired(*self._moments)
 
+    def mean_of(self, moments: Sequence[Jet]) -> Jet:
+        """E[G(V2)], given each E[z^k G(V2)] under that effect's gamma law."""
+        return self._paired(self._moments[0], moments) / self._mass
+
     def _log_ratio(self, first: Effect, second: Effect) -> Jet:
         """The log of the mean of P^2 under two other gamma laws, over its present one."""
         other = self._paired(first.moments(self._highest), second.moments(self._highest))
@@ -203,7 +207,7 @@ class PredictiveLaw:
         shape = self.delta * count
         log_rate = self.log_rate + log_cost
         own = self.second.tail_moments(shape, log_rate, above, self._highest)
-        return np.clip((self._paired(self._moments[0], own) / self._mass).value, 0.0, 1.0)
+        return np.clip(self.mean_of(own).value, 0.0, 1.0)
 
     def count_quantile(self, above: float) -> Array:
         """The least count that is exceeded with probability at most `above`."""

@@ -57,6 +57,11 @@ class FreqSev(Fit):
         return self._model.family_as(CountAndCost).degree
 
     @property
+    def limit(self) -> float | None:
+        """The most that forecasts and draws pay on one claim; None if there is no limit."""
+        return self._model.family_as(CountAndCost).limit
+
+    @property
     def delta(self) -> float:
         """The gamma shape of one claim's cost, given the effects."""
         return positive(self._model, "delta")
@@ -142,6 +147,7 @@ class FreqSev(Fit):
         *,
         history: Any = None,
         id: str | None = None,
+        limit: float | None = None,
         se_fit: bool = False,
         interval: str = "none",
         level: float = 0.95,
@@ -163,6 +169,8 @@ class FreqSev(Fit):
             it count. A policy that has none is a new one, as all are with no `history`.
         id : str, optional
             The column that matches `history` to `newdata`, if it is not the fit's `id`.
+        limit : float, optional
+            The most that is paid on one claim, in place of the fit's. Infinity is no limit.
         se_fit, interval, level, offset, chunksize
             As for other models. With both responses, the columns are pairs such as
             ``(response, "se")``.
@@ -187,6 +195,7 @@ class FreqSev(Fit):
             if history is None
             else as_table(history, self._model.blueprint.memory.labels),
             "id": id,
+            "limit": limit,
         }
         options = {"type": kind, "se_fit": se_fit, "interval": interval, "level": level}
         return self._predict(newdata, chunksize, options | past, {"offset": offset})
@@ -202,6 +211,7 @@ class FreqSev(Fit):
         claims: Any = (0, 1),
         costs: Any = None,
         offset: Any = None,
+        limit: float | None = None,
     ) -> pd.DataFrame:
         """Next period's premium after each of several pasts, as in Lu's Table 7.
 
@@ -213,7 +223,7 @@ class FreqSev(Fit):
         periods, claims, costs : number or list
             The past's length, and its total count and cost. The default costs are about 0.15, 1
             and 2.5 times the mean cost of a claim in the training data.
-        offset : str or number, optional
+        offset, limit : optional
             As in `predict`.
 
         Returns
@@ -223,7 +233,7 @@ class FreqSev(Fit):
             (``frequency``), the expected cost (``premium``) and its ratio to the first
             (``relativity``).
         """
-        return forecasts.bonus_malus(self._model, newdata, periods, claims, costs, offset)
+        return forecasts.bonus_malus(self._model, newdata, periods, claims, costs, offset, limit)
 
     def simulate(
         self,

@@ -8,9 +8,10 @@ from typing import Any
 
 from cplm_py._arguments import public
 from cplm_py.fitting import checks
-from cplm_py.fitting.path import Settings, fit
+from cplm_py.fitting.path import Settings
 from cplm_py.fitting.request import Request
 from cplm_py.inference.intervals import wald_table
+from cplm_py.models.tweedie.dispersion import fit_with_phi, read_phi
 from cplm_py.models.tweedie.shared import (
     TWEEDIE_CONVENTIONS,
     TweedieArguments,
@@ -103,6 +104,7 @@ def cpglm(
     contrasts: Mapping[str, Any] | None = None,
     dispformula: str | None = None,
     p: float | None = None,
+    phi: float | str | None = None,
     bound_p: Sequence[float] | None = None,
     weight_type: str = "dispersion",
     inits: Mapping[str, Any] | None = None,
@@ -116,7 +118,8 @@ def cpglm(
     Parameters
     ----------
     formula : str
-        An R formula, such as ``"loss ~ area + log(value) + offset(log(exposure))"``.
+        An R formula, such as ``"I(loss / exposure) ~ area + log(value)"``, which goes with
+        ``weights="exposure"``.
     data : table or path
         A pandas, Polars or Arrow table, a dict of columns, or a file. A folder, a pattern, a
         callable that yields frames, or a Dask DataFrame is read in chunks.
@@ -132,8 +135,11 @@ def cpglm(
         A one-sided formula for log phi.
     p : float, optional
         Fix the index, between 1 and 2.
+    phi : float or "pearson", optional
+        Fix the dispersion; or hold p at its estimate and iterate phi to Pearson's dispersion,
+        which is safer for heavy-tailed losses.
     bound_p : pair of float, optional
-        The range in which to estimate it; by default (1.01, 1.99).
+        The range in which to estimate p; by default (1.01, 1.99).
     weight_type : {"dispersion", "frequency"}
         Whether a weight w makes the row's dispersion phi / w, or repeats the row w times.
     inits : dict, optional
@@ -171,7 +177,9 @@ def cpglm(
         context=context,
     )
 
-    given = TweedieArguments.read(link, p, bound_p, control, optimizer)
+    given = TweedieArguments.read(
+        link, p, bound_p, control, optimizer, held=read_phi(phi, dispformula)
+    )
     parsed = request.formula(formula)
     terms = request.fixed_only(parsed.mean, "cpglmm")
     request.one_part(parsed, "zcpglm")
@@ -181,4 +189,4 @@ def cpglm(
     starts = given.inits(inits, training)
     origin = request.origin(CONVENTIONS)
     settings = Settings(origin, given.control, given.fixed, starts, review=review)
-    return CPGLM(_model=fit(given.family, training, settings))
+    return CPGLM(_model=fit_with_phi(given.family, training, settings, phi))

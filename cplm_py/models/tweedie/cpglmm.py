@@ -14,10 +14,11 @@ from cplm_py.fitting import checks
 from cplm_py.fitting.arguments import read_approximation
 from cplm_py.fitting.laplace import LaplaceSolution
 from cplm_py.fitting.mixed import start_mixed
-from cplm_py.fitting.path import Settings, fit
+from cplm_py.fitting.path import Settings
 from cplm_py.fitting.request import Request
 from cplm_py.formula.terms import Terms
 from cplm_py.inference.intervals import wald_table
+from cplm_py.models.tweedie.dispersion import fit_with_phi, read_phi
 from cplm_py.models.tweedie.second_maximum import hurdle_remark
 from cplm_py.models.tweedie.shared import (
     TWEEDIE_CONVENTIONS,
@@ -120,6 +121,7 @@ def cpglmm(
     contrasts: Mapping[str, Any] | None = None,
     dispformula: str | None = None,
     p: float | None = None,
+    phi: float | str | None = None,
     bound_p: Sequence[float] | None = None,
     weight_type: str = "dispersion",
     nAGQ: int = 1,
@@ -141,6 +143,9 @@ def cpglmm(
     data : table or path
     link, weights, offset, subset, na_action, contrasts, dispformula, p, bound_p, weight_type
         As in `cpglm`.
+    phi : float or "pearson", optional
+        Fix the dispersion; or hold p at its estimate and iterate phi to Pearson's dispersion of
+        the conditional residuals, so that a few large losses are not taken for group effects.
     zero_link : {"logit", "probit", "cloglog"}
     nAGQ : int
         Nodes of adaptive quadrature for each effect of a single grouping factor, up to 100.
@@ -188,7 +193,8 @@ def cpglmm(
     )
 
     binary = read_zero_link(zero_link)
-    given = TweedieArguments.read(link, p, bound_p, control, optimizer, ["PQL_init"])
+    held = read_phi(phi, dispformula)
+    given = TweedieArguments.read(link, p, bound_p, control, optimizer, ["PQL_init"], held)
     parts = _parts(request, formula, dispformula)
     if binary != BinaryLink() and "zero" not in parts:
         raise ArgumentError("zero_link goes with a zero part, as in 'y ~ x + (1 | g) || z'.")
@@ -198,6 +204,8 @@ def cpglmm(
     checks.check_response_varies(training)
     starts = given.inits(inits, training)
     if not flag("doFit", doFit):
+        if phi == "pearson":
+            raise ArgumentError('phi="pearson" needs a fit. With doFit=False, give a number.')
         start = start_mixed(family, training, given.fixed, starts, how)[0]
         labels = {"disp": "log(phi)", "power": "p"}
         for part in parts:
@@ -207,6 +215,6 @@ def cpglmm(
     settings = Settings(
         origin, given.control, given.fixed, starts, approximation=how, review=review
     )
-    model = fit(family, training, settings)
+    model = fit_with_phi(family, training, settings, phi)
     remark = hurdle_remark(model.solution_as(LaplaceSolution).mixed, training)
     return CPGLMM(_model=replace(model, remarks=(remark,) if remark else ()))

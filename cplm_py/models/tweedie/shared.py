@@ -65,14 +65,15 @@ class TweedieArguments:
         control: Any,
         optimizer: Any,
         control_keys: Iterable[str] = (),
+        held: Mapping[str, float] | None = None,
     ) -> TweedieArguments:
-        """`control_keys` are those that the fitter reads itself."""
+        """`control_keys` are those that the fitter reads itself; `held` is from `read_phi`."""
         limits, extra = Control.parse(control, optimizer, ["bound_p", *control_keys])
         if "bound_p" in extra and bound_p is not None:
             raise ArgumentError("bound_p is given twice: as an argument and in control.")
         wanted = extra.pop("bound_p", bound_p)
         bounds = parse_bound_p(wanted)
-        fixed = {}
+        fixed = dict(held or {})
         if p is not None:
             fixed["power"] = number("p", p, 1, 2)
             if wanted is not None:
@@ -144,8 +145,23 @@ def tweedie_of(model: Model) -> Tweedie:
 
 def index_section(model: Model) -> Section:
     """The lines of a summary that give phi and p."""
-    lines = [] if model.phi is None else [f"Estimated dispersion parameter: {figure(model.phi)}"]
-    how = "Estimated" if "p" in model.free_parameters else "Fixed"
+    options = model.call.options
+    lines = []
+    if model.phi is not None:
+        how = "Estimated" if "phi" in model.free_parameters else "Fixed"
+        how = "Pearson" if options.get("phi") == "pearson" else how
+        lines.append(f"{how} dispersion parameter: {figure(model.phi)}")
+    if (
+        model.pearson_ratio is not None
+        and model.pearson is None
+        and options.get("phi") != "pearson"
+    ):
+        ratio = f"{model.pearson_ratio:.3g} times phi"
+        value = (
+            ratio if model.phi is None else f"{figure(model.pearson_ratio * model.phi)} ({ratio})"
+        )
+        lines.append(f"Pearson dispersion: {value}")
+    how = "Estimated" if options.get("p") is None else "Fixed"
     return Section("\n".join([*lines, f"{how} index parameter: {figure(model.number('p'))}"]))
 
 

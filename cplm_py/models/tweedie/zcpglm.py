@@ -11,12 +11,16 @@ import pandas as pd
 
 from cplm_py._arguments import public
 from cplm_py._errors import warn
+from cplm_py.engines.estimate import Estimate
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.fitting import checks
-from cplm_py.fitting.path import Settings, fit
+from cplm_py.fitting.misfit import has_fractional_repeats
+from cplm_py.fitting.model import Model
+from cplm_py.fitting.path import Settings
 from cplm_py.fitting.request import Request
 from cplm_py.formula.terms import Terms
 from cplm_py.inference.intervals import wald_table
+from cplm_py.models.tweedie.dispersion import fit_with_phi, read_phi
 from cplm_py.models.tweedie.second_maximum import HurdleSearch
 from cplm_py.models.tweedie.shared import (
     TWEEDIE_CONVENTIONS,
@@ -106,6 +110,18 @@ class ZCPGLM(TweedieSlots, Fit):
         return summary_of(wald_table(self._model), sections)
 
 
+def _review(model: Model, found: Estimate) -> list[str]:
+    """The usual warnings, and one for exposures that R's default takes as frequency weights."""
+    notes = review(model, found)
+    if has_fractional_repeats(model):
+        message = (
+            "The weights are not whole, but as in R they are frequency weights, which count each "
+            'row that many times. If they are exposures, give weight_type="dispersion".'
+        )
+        notes.append(warn(message))
+    return notes
+
+
 @public
 def zcpglm(
     formula: str,
@@ -120,6 +136,7 @@ def zcpglm(
     contrasts: Mapping[str, Any] | None = None,
     dispformula: str | None = None,
     p: float | None = None,
+    phi: float | str | None = None,
     bound_p: Sequence[float] | None = None,
     weight_type: str = "frequency",
     inits: Mapping[str, Any] | None = None,
@@ -138,7 +155,7 @@ def zcpglm(
     link : str or float
         The Tweedie mean's link, as in `cpglm`. One of `zero_link`'s names sets that instead.
     zero_link : {"logit", "probit", "cloglog"}
-    weights, offset, subset, na_action, contrasts, dispformula, p, bound_p
+    weights, offset, subset, na_action, contrasts, dispformula, p, phi, bound_p
         As in `cpglm`. `offset` goes to the Tweedie part.
     weight_type : {"frequency", "dispersion"}
         As in R, weights repeat the row by default. For exposures, choose ``"dispersion"``.
@@ -174,7 +191,9 @@ def zcpglm(
     )
 
     inflation = read_zero_link(zero_link)
-    given = TweedieArguments.read(link, p, bound_p, control, optimizer)
+    given = TweedieArguments.read(
+        link, p, bound_p, control, optimizer, held=read_phi(phi, dispformula)
+    )
     parsed = request.formula(formula)
     parts = {
         "tweedie": request.fixed_only(parsed.mean, "cpglmm"),
@@ -193,6 +212,7 @@ def zcpglm(
         given.fixed,
         given.inits(inits, training),
         HurdleSearch(bool(training.totals.zeros)),
-        review=review,
+        review=_review,
     )
-    return ZCPGLM(_model=fit(ZeroInflated(given.family, inflation), training, settings))
+    family = ZeroInflated(given.family, inflation)
+    return ZCPGLM(_model=fit_with_phi(family, training, settings, phi))
