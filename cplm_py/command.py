@@ -69,7 +69,7 @@ def _parser() -> argparse.ArgumentParser:
 
     fit = commands.add_parser("fit", help="fit a model and print its summary", allow_abbrev=False)
     fit.add_argument("file", help="a CSV, Excel, Parquet, RData, RDS, Stata or SAS file")
-    fit.add_argument("formula", help="such as 'loss ~ area + offset(log(exposure))'")
+    fit.add_argument("formula", help="such as 'I(loss / exposure) ~ area', with --weights")
     fit.add_argument(
         "--model",
         choices=ONE_FORMULA_FITTERS,

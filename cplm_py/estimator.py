@@ -57,8 +57,8 @@ class FormulaRegressor(RegressorMixin, BaseEstimator):
     --------
     >>> import cplm_py as cp
     >>> paid = cp.load_data("clrd")
-    >>> model = cp.FormulaRegressor("~ DevelopmentLag + offset(log(EarnedPremNet))", p=1.5)
-    >>> model.fit(paid, paid["IncPaid"]).predict(paid).shape
+    >>> model = cp.FormulaRegressor("~ DevelopmentLag", p=1.5, weights="EarnedPremNet")
+    >>> model.fit(paid, paid["IncPaid"] / paid["EarnedPremNet"]).predict(paid).shape
     (1760,)
     """
 

@@ -51,7 +51,7 @@ def _balance_line(balance: Balance) -> str:
         f"{x:,.0f}" if 1e4 <= x < 1e15 else figure(x) for x in (balance.actual, balance.expected)
     )
     title = f"Total of {balance.label}" if balance.label else "Total"
-    return f"{title}: actual {actual}, expected {expected} ({balance.ratio:.3g} times the actual)"
+    return f"{title}: actual {actual}, expected {expected} ({balance.ratio:#.3g} times the actual)"
 
 
 def closing_section(model: Model, *conventions: str) -> Section:

@@ -173,8 +173,8 @@ def cpglmm(
     Examples
     --------
     >>> import cplm_py as cp
-    >>> model = "IncPaid ~ DevelopmentLag + offset(log(EarnedPremNet)) + (1 | GRCODE)"
-    >>> fit = cp.cpglmm(model, cp.load_data("clrd"))
+    >>> model = "I(IncPaid / EarnedPremNet) ~ DevelopmentLag + (1 | GRCODE)"
+    >>> fit = cp.cpglmm(model, cp.load_data("clrd"), weights="EarnedPremNet", phi="pearson")
     >>> list(fit.VarCorr())
     ['GRCODE']
     """
@@ -217,4 +217,4 @@ def cpglmm(
     )
     model = fit_with_phi(family, training, settings, phi)
     remark = hurdle_remark(model.solution_as(LaplaceSolution).mixed, training)
-    return CPGLMM(_model=replace(model, remarks=(remark,) if remark else ()))
+    return CPGLMM(_model=replace(model, remarks=(*model.remarks, *filter(None, [remark]))))

@@ -15,6 +15,7 @@ from cplm_py.fitting.notes import convergence_notes, parameter_notes
 from cplm_py.fitting.path import Settings, fit
 from cplm_py.rows.training import Training
 
+_HELD = "phi and p are held in this likelihood, so AIC does not count them."
 _MOST_ROUNDS = 30
 #: In the log of Pearson's dispersion over phi.
 _TOLERANCE = 1e-5
@@ -75,4 +76,4 @@ def fit_with_phi(family: Family, training: Training, settings: Settings, phi: An
         notes.append(warn(message, ConvergenceWarning))
     model = fit(family, training, held)
     converged = model.converged and first.converged and abs(gap) < _TOLERANCE
-    return replace(model, converged=converged, notes=(*notes, *model.notes))
+    return replace(model, converged=converged, notes=(*notes, *model.notes), remarks=(_HELD,))

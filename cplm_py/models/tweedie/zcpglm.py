@@ -171,8 +171,9 @@ def zcpglm(
     Examples
     --------
     >>> import cplm_py as cp
-    >>> formula = "IncPaid ~ DevelopmentLag + offset(log(EarnedPremNet)) || DevelopmentLag"
-    >>> fit = cp.zcpglm(formula, cp.load_data("clrd"))
+    >>> formula = "I(IncPaid / EarnedPremNet) ~ DevelopmentLag || DevelopmentLag"
+    >>> paid = cp.load_data("clrd")
+    >>> fit = cp.zcpglm(formula, paid, weights="EarnedPremNet", weight_type="dispersion")
     >>> fit.coef("zero").round(1).to_dict()
     {'(Intercept)': -15.7, 'DevelopmentLag': 1.5}
     """
