@@ -125,18 +125,19 @@ ax = total.plot()
 #
 # ## Premiums for every policy
 #
-# The fit never saw a policy without a claim. It infers the claim rate from how often policies
-# claim again, which overstates the rate if some drivers are riskier than their age suggests.
+# The copula sees only policies with claims, and how often they claim again would overstate the
+# claim rate, since some drivers are riskier than their age suggests. So a premium takes the chance
+# of a claim from the whole book, and the premiums total what the book cost.
 
 # %%
 cars["premium"] = joint.predict(cars, "premium")
 excess = cars.premium.sum() / cars.claimcst0.sum()
-assert 1.2 < excess < 1.3
+assert 0.97 < excess < 1.03
 round(float(excess), 2)
 
 # %% [markdown]
-# So set the level of these premiums from the whole portfolio. The Gini index ignores the level,
-# and asks whether they find risk that a flat rate per year of exposure misses.
+# The Gini index ignores that level, and asks whether the premiums find risk that a flat rate per
+# year of exposure misses.
 
 # %%
 index = cp.gini("claimcst0", "premium", base="exposure", data=cars, ties="pool")

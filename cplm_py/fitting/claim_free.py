@@ -1,72 +1,52 @@
 """Levels in which no response is positive, in a model of several parts.
 
-Such rows are explained as well by an infinite dispersion, or by a certain zero, as by a mean of
-zero. The search can follow that ridge to any mean, however large.
+Their mean runs to zero, and then they say nothing of the dispersion or of extra zeros. If those
+parts kept their coefficients for such a level, the likelihood would have a ridge along which the
+search could reach any mean, however large.
 """
 
 from __future__ import annotations
 
-import math
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from cplm_py._types import Array, BoolArray
-from cplm_py.engines.basis import cross_products
-from cplm_py.engines.blocks import Block
-from cplm_py.engines.estimate import Estimate
-from cplm_py.engines.newton import invert
-from cplm_py.fitting.model import Model
-from cplm_py.rows.training import Largest, LevelCounts
+from cplm_py._types import BoolArray, IntArray
+from cplm_py.engines.blocks import Block, Mapped, Source
+from cplm_py.families.base import Family
+from cplm_py.formula.design import Design
+from cplm_py.rows.training import LevelCounts
 
-#: The logs of two shares of the average response: one that is negligible, and one to start at.
-_NEGLIGIBLE = -9.0
-_START = -25.0
+#: A term's factors, their sizes, and which of its cells have rows but no positive response.
+_EmptyCells = tuple[tuple[str, ...], tuple[int, ...], BoolArray]
 
 
-def _empty_cells(model: Model) -> list[tuple[tuple[str, ...], tuple[int, ...], BoolArray]]:
-    """Each term that has such cells, with its factors' sizes and a mask of the cells."""
-    counts = LevelCounts.of(model.blueprint.designs[model.mean_name])
-    tables = model.rows("A fit").source.total(counts) if counts.terms else []
-    masks = [(rows > 0) & (positives == 0) for rows, positives in tables]
-    return [x for x in zip(counts.terms, counts.sizes, masks, strict=True) if x[2].any()]
+def _outside(block: Block, mean: str, terms: Sequence[_EmptyCells]) -> Block:
+    weights = block.frequencies
+    for term, sizes, empty in terms:
+        weights = weights * ~empty[np.ravel_multi_index([block.factors[x] for x in term], sizes)]
+    others = {name: x for name, x in block.matrices.items() if name != mean}
+    return replace(block, matrices=others, frequency=weights)
 
 
-def start_at_zero(model: Model, found: Estimate) -> dict[str, Any]:
-    """Starting values with the mean at zero in such levels, if the fit left it elsewhere.
+def informing_other_parts(
+    family: Family, source: Source, design: Design, kept: IntArray
+) -> Source | None:
+    """The other parts' matrices, with no weight on such levels of the mean's `kept` columns.
 
-    Lowering the mean of rows that are all zero never lowers the likelihood.
+    None if there are no such levels, or if the mean cannot run to zero in them.
     """
-    family = model.family
-    name = model.mean_name
-    if model.one_part or len(model.balance) != 1 or not model.totals.zeros:
-        return {}
-    if family.links[name] != "log" or family.predictors[0].positive_rows_only:
-        return {}
-    if not (cells := _empty_cells(model)):
-        return {}
-    source = model.rows("A fit").source
-    level = math.log(model.balance[0].actual / model.nobs)
-
-    def sums(block: Block) -> tuple[Array, Largest, int]:
-        depth = np.zeros(len(block))  # in how many such cells a row lies
-        for term, sizes, empty in cells:
-            depth += empty[np.ravel_multi_index([block.factors[x] for x in term], sizes)]
-        eta = found.predictors(block)
-        with np.errstate(all="ignore"):
-            priced = ~(family.log_mean(block.rows, eta).value < level + _NEGLIGIBLE)
-        return (
-            block.matrices[name].transposed_times(block.frequencies * depth),
-            Largest(eta[0].value[depth > 0].max(initial=-np.inf)),
-            int(np.sum(priced & (depth > 0))),
-        )
-
-    products, highest, priced = source.total(sums)
-    if not priced:
-        return {}
-    kept = model.bases[name].kept
-    gram = source.total(cross_products)[name][0][np.ix_(kept, kept)]
-    beta = model.values[name].copy()
-    beta[kept] -= (highest.value - level - _START) * invert(gram) @ products[kept]
-    starts: dict[str, Any] = {**model.values, name: beta}
-    return {x: value for x, value in starts.items() if x not in model.solution.held}
+    mean = family.predictors[0]
+    if mean.positive_rows_only or family.links[mean.name] != "log":
+        return None
+    counts = LevelCounts.of(design)
+    if not counts.terms or source.sample().rows.y.ndim > 1:
+        return None
+    terms = []
+    for i, (rows, positives) in enumerate(source.total(counts)):
+        empty = (rows > 0) & (positives == 0)
+        if empty.any() and design.factor_terms[i] + 1 in design.assign[kept]:
+            terms.append((counts.terms[i], counts.sizes[i], empty))
+    return Mapped(source, partial(_outside, mean=mean.name, terms=terms)) if terms else None

@@ -20,10 +20,12 @@ from cplm_py.engines.likelihood import Likelihood
 from cplm_py.families.base import Family
 from cplm_py.families.binomial import Quasi
 from cplm_py.fitting.checks import check_enough_rows, check_offset
+from cplm_py.fitting.claim_free import informing_other_parts
 from cplm_py.fitting.combination import Combination, in_engine_coordinates, propagated
 from cplm_py.fitting.deviance import closing_sums, glm_sums, residual_quartiles
 from cplm_py.fitting.model import Model, Origin, Refit, Solution
 from cplm_py.fitting.sandwich import sandwich
+from cplm_py.formula.blueprint import Blueprint
 from cplm_py.rows.training import Training
 
 
@@ -71,6 +73,11 @@ def finite_maximum(
         return found
     if inits:
         raise ArgumentError("The likelihood is not finite at the starting values that were given.")
+    if likelihood.family.links[likelihood.family.mean_name] in ("log", "logit"):
+        raise DataError(
+            "No valid starting values were found: the likelihood is not finite there. Check the "
+            "offsets and weights for extreme values, add an intercept, or give starting values."
+        )
     raise DataError(
         "No valid starting values were found: the link cannot give every row a valid mean. "
         "Add an intercept, use the log link, or give starting values."
@@ -83,10 +90,20 @@ def _positive_rows(block: Block, parts: Sequence[str]) -> Block:
 
 
 def family_bases(
-    family: Family, source: Source, columns: Mapping[str, IntArray] | None = None
+    family: Family,
+    source: Source,
+    columns: Mapping[str, IntArray] | None = None,
+    blueprint: Blueprint | None = None,
 ) -> dict[str, Basis]:
-    """Each part's columns that are not aliased on the rows that inform it."""
+    """Each part's columns that are not aliased on the rows that inform it.
+
+    A `blueprint` shows which levels of the mean have no positive response.
+    """
     bases = find_bases(source, columns)
+    if blueprint is not None and len(bases) > 1:
+        name = family.mean_name
+        rows = informing_other_parts(family, source, blueprint.designs[name], bases[name].kept)
+        bases |= {} if rows is None else find_bases(rows, columns)
     if sized := [p.name for p in family.predictors if p.positive_rows_only and p.name in bases]:
         bases |= find_bases(Mapped(source, partial(_positive_rows, parts=sized)), columns)
     return bases
@@ -97,7 +114,7 @@ def checked_likelihood(
 ) -> Likelihood:
     """The likelihood of the training rows, if they are enough and their offsets plausible."""
     check_offset(family, training)
-    bases = family_bases(family, training.source)
+    bases = family_bases(family, training.source, None, training.blueprint)
     check_enough_rows(training, bases, spare_rows)
     return Likelihood(family, bases, fixed)
 
@@ -155,10 +172,13 @@ class FixedSolution(Solution):
         source: Source,
         columns: Mapping[str, IntArray] | None = None,
         fixed: Mapping[str, float] | None = None,
+        blueprint: Blueprint | None = None,
     ) -> Estimate:
         """The search of `refit`, on any rows."""
         old = self.estimate.likelihood
-        bases = old.bases if columns is None else family_bases(old.family, source, columns)
+        bases = (
+            old.bases if columns is None else family_bases(old.family, source, columns, blueprint)
+        )
         likelihood = Likelihood(old.family, bases, {**old.fixed, **(fixed or {})})
         control = Control(max_iter=max(self.control.max_iter, Control.max_iter))
         warm = self.estimate.maximum.x if columns is None and not self.estimate.drifts else None
@@ -178,7 +198,7 @@ class FixedSolution(Solution):
         if y is not None:
             model.frame("A refit to another response")
             training = training.with_response(y)
-        found = self.maximise(training.source, columns, fixed)
+        found = self.maximise(training.source, columns, fixed, training.blueprint)
         whole = partial(fixed_model, model.origin, training, found, self.control, self.search)
         return Refit(found.maximum.value, found.n_params, found.values, whole)
 

@@ -110,7 +110,7 @@ class LaplaceSolution(Solution):
         training = training if y is None else training.with_response(y)
         old = self.estimate.likelihood
         how = self.mixed.approximation
-        bases = family_bases(old.family, training.source, columns)
+        bases = family_bases(old.family, training.source, columns, training.blueprint)
         likelihood = Likelihood(old.family, bases, {**old.fixed, **(fixed or {})})
         variances = dict(enumerate(model.variances))
         start, pilot = prepare_marginal(

@@ -207,7 +207,7 @@ def getF(
     Examples
     --------
     >>> import cplm_py as cp
-    >>> fit = cp.cpglmm("IncPaid ~ tp(DevelopmentLag)", cp.load_data("clrd"))
+    >>> fit = cp.cpglmm("IncPaid ~ tp(DevelopmentLag)", cp.load_data("clrd"), phi="pearson")
     >>> list(cp.getF(fit)["f.DevelopmentLag"])
     ['DevelopmentLag', 'fhat', 'lo', 'hi']
     """

@@ -31,7 +31,8 @@ def test_cpglmm_warns_and_pearsons_phi_removes_the_false_effect(book):
     assert f"Pearson dispersion: {pearson(plain, book.y, 1):.5g}" in repr(plain)
     with pytest.warns(cp.CplmWarning, match=HEAVY):
         cp.ranef_test(plain, nsim=0)
-    scaled = plain.update(phi="pearson")
+    with pytest.warns(cp.BoundaryWarning, match="singular"):
+        scaled = plain.update(phi="pearson")
     assert scaled.p == plain.p and scaled.converged
     assert scaled.phi == pytest.approx(pearson(scaled, book.y, 1), rel=1e-4)
     assert scaled.VarCorr()["g"].iloc[0, 0] < plain.VarCorr()["g"].iloc[0, 0] / 3

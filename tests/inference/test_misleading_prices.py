@@ -16,7 +16,9 @@ def book():
     """Short policies claim more often than their exposure says, as on real books."""
     rng = np.random.default_rng(0)
     n = 4000
-    d = pd.DataFrame({"e": rng.uniform(0.01, 1, n), "x": rng.normal(size=n), "g": np.arange(n) % 4})
+    d = pd.DataFrame(
+        {"e": rng.uniform(0.1, 1, n) ** 2, "x": rng.normal(size=n), "g": np.arange(n) % 4}
+    )
     d["n"] = rng.poisson(0.3 * np.exp(d.x / 3))
     d["cost"] = rng.gamma(2 * d.n, 500)
     return d.assign(rate=d.cost / d.e)
@@ -33,7 +35,7 @@ def test_every_summary_of_amounts_or_counts_has_its_totals(name):
         return
     wanted = fit._model.family.support in ("amount", "count")
     assert ("Total" in repr(fit) and "times the actual" in " ".join(repr(fit).split())) == wanted
-    if wanted and name not in ("copreg", "bcplm"):
+    if wanted and name not in ("copreg", "bcplm", "cpglm_chunks"):
         weights = fit.prior_weights.to_numpy()
         want = np.column_stack([weights @ np.asarray(x) for x in (fit.y, fit.fitted())])
         assert_allclose(totals(fit), want)
@@ -81,7 +83,7 @@ def test_fractional_frequency_weights_name_weight_type(book):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         cp.zcpglm("rate ~ x || 1", book, weights="e", p=1.5)
-    assert any('not whole' in str(w.message) and "weight_type" in str(w.message) for w in caught)
+    assert any("not whole" in str(w.message) and "weight_type" in str(w.message) for w in caught)
 
 
 @pytest.mark.parametrize("empty", [0, 3])

@@ -30,7 +30,8 @@ def cplm(formula: str, data: Any, **options: Any) -> Any:
     Examples
     --------
     >>> import cplm_py as cp
-    >>> type(cp.cplm("IncPaid ~ tp(DevelopmentLag)", cp.load_data("clrd"))).__name__
+    >>> fit = cp.cplm("IncPaid ~ tp(DevelopmentLag)", cp.load_data("clrd"), phi="pearson")
+    >>> type(fit).__name__
     'CPGLMM'
     """
     generators = options.get("basisGenerators")

@@ -197,7 +197,7 @@ def zcpglm(
     )
     parsed = request.formula(formula)
     parts = {
-        "tweedie": request.fixed_only(parsed.mean, "cpglmm"),
+        "tweedie": request.fixed_only(parsed.mean, "cpglmm()"),
         "zero": request.fixed_only(parsed.zero or Terms()),
     }
     if parsed.zero is None:
