@@ -44,7 +44,7 @@ axes = counts.plot()
 # %% [markdown]
 # ## The joint fit
 #
-# `copreg` takes the whole table, and drops the policies that have no claim.
+# `copreg` takes the whole table, and fits the copula to the policies that have a claim.
 
 # %%
 severity = "average ~ gender + agecat"

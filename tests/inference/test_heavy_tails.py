@@ -17,7 +17,7 @@ def book():
     count = rng.poisson(0.3, n)
     cost = np.bincount(np.repeat(np.arange(n), count), rng.lognormal(6.2, 1.44, count.sum()), n)
     columns = {"y": cost, "n": rng.negative_binomial(0.3, 0.2, n), "g": rng.integers(0, 40, n)}
-    return pd.DataFrame(columns | {"noise": np.arange(n) % 10, "x": rng.normal(size=n)})
+    return pd.DataFrame(columns | {"noise": np.arange(n) % 11, "x": rng.normal(size=n)})
 
 
 def pearson(fit, y, rank):
@@ -74,7 +74,7 @@ def test_likelihood_ratio_tests_warn_and_scaled_ones_drop_the_noise(book):
     with pytest.warns(cp.CplmWarning, match=HEAVY):
         assert cp.step(fit, trace=0) is fit
     scaled = cp.drop1(fit, scale="pearson")
-    assert_allclose(scaled["LRT"], plain["LRT"] * fit.phi / pearson(fit, book.y, 10))
+    assert_allclose(scaled["LRT"], plain["LRT"] * fit.phi / pearson(fit, book.y, 11))
     assert plain["Pr(>Chi)"].iloc[1] < 0.01 and scaled["Pr(>Chi)"].iloc[1] > 0.05
     assert cp.step(fit, scale="pearson", trace=0).formula == "y ~ 1"
 
@@ -91,8 +91,8 @@ def test_fits_at_pearsons_phi_are_compared_at_one_phi(book):
     large = cp.cpglm("y ~ factor(noise)", book, phi="pearson")
     small = large.update(". ~ 1")
     table = cp.anova(small, large)
-    assert table["Chi Df"].iloc[1] == 9
-    assert table["Chisq"].iloc[1] == pytest.approx(9 * large.anova()["F"].iloc[1])
+    assert table["Chi Df"].iloc[1] == 10
+    assert table["Chisq"].iloc[1] == pytest.approx(10 * large.anova()["F"].iloc[1])
     assert table["Chisq"].iloc[1] == pytest.approx(cp.drop1(large)["LRT"].iloc[1])
     assert cp.step(large, trace=0).phi == pytest.approx(small.phi)
     for compare in (cp.AIC, cp.compare):
