@@ -40,10 +40,11 @@ train, test = policies[~held_out], policies[held_out]
 full = cp.cpglm(
     "pure_premium ~ factor(agecat) + gender + area + factor(veh_age)", train, weights="exposure"
 )
-cp.drop1(full)
+cp.drop1(full, scale="pearson")
 
 # %% [markdown]
-# Of the factors with several levels, the vehicle's age adds least, so it goes.
+# The tests are scaled by Pearson's dispersion, and on that scale the pure premium alone proves no
+# factor. The vehicle's age adds least, so it goes.
 #
 # In the summary, Pearson's dispersion is about nine times φ, because a few short policies had large
 # claims. R's standard errors are scaled by it and are very wide here. The rating table below uses

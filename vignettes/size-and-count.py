@@ -141,9 +141,9 @@ round(float(excess), 2)
 
 # %%
 index = cp.gini("claimcst0", "premium", base="exposure", data=cars, ties="pool")
-assert abs(index.gini.iloc[0, 0]) < index.sd.iloc[0, 0]
+assert index.gini.iloc[0, 0] > 3 * index.sd.iloc[0, 0]
 index.summary()
 
 # %% [markdown]
-# The index is within its standard error of zero, so age and gender alone do not beat the flat
-# rate.
+# The index is over three standard errors above zero, so on these policies age and gender beat the
+# flat rate.

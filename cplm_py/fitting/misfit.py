@@ -59,7 +59,7 @@ def balance_notes(
     notes = []
     for balance in model.balance:
         if balance.ratio > _FAR or balance.ratio < 1 / _FAR:
-            what = f"values of {balance.label}" if balance.label else "values"
+            what = balance.label or "values"
             message = f"The fitted {what} total {balance.ratio:.3g} times the observed ones."
             notes.append(warn(f"{message} {cure or _likely_cure(model)}", category))
     return notes

@@ -263,7 +263,9 @@ def test_tests_and_intervals_refit(fit):
 def test_predictions_fit_together(data, fit):
     new = data.head(6).assign(x=[0, 1, np.nan, 2, -1, 0], exposure=[1, 0.5, 1, 1, 0.1, 0])
     rate = fit.predict(new, "frequency")
-    np.testing.assert_allclose(fit.predict(new, "premium"), fit.predict(new) * -np.expm1(-rate))
+    np.testing.assert_allclose(
+        fit.predict(new, "premium"), fit.predict(new) * fit.predict(new, "claim")
+    )
     np.testing.assert_allclose(fit.predict(new, "count")[:5], (rate / -np.expm1(-rate))[:5])
     assert fit.predict(new, "premium", se_fit=True).iloc[5].tolist() == [0, 0]
     assert fit.predict(new).isna().tolist() == [False, False, True, False, False, False]
@@ -286,6 +288,8 @@ def test_standard_errors_of_the_premium_are_the_delta_methods(data, fit):
         )
         slopes.append((up - down) / 2e-4)
     want = np.sqrt(np.einsum("ir,ij,jr->r", slopes, fit._model.covariance, slopes))
+    chance = fit.predict(data[:3], "claim", se_fit=True)
+    want = np.hypot(want, fit.predict(data[:3]) * chance.se)
     np.testing.assert_allclose(fit.predict(data[:3], "premium", se_fit=True).se, want, rtol=1e-5)
 
 

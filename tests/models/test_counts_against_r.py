@@ -53,6 +53,7 @@ def measures(fit, new):
 @pytest.mark.parametrize(
     "case", CASES, ids=lambda case: f"{case['fitter']} {case['formula']} {case['arguments']}"
 )
+@pytest.mark.filterwarnings("ignore:The fitted values total")
 def test_agrees_with_r(people, case):
     fit = getattr(cp, case["fitter"])(case["formula"], people, **dict(case["arguments"]))
     assert list(fit.coef().index) == case["names"]

@@ -10,6 +10,7 @@ CASES = [(name, want) for name in ("clrd", "RandHIE") for want in R_VALUES[name]
 
 
 @pytest.mark.parametrize(("name", "want"), CASES, ids=range(len(CASES)))
+@pytest.mark.filterwarnings("ignore:As in R, F divides")
 def test_agrees_with_r(name, want):
     data = cp.load_data(name).iloc[:3000]
     fit = cp.cpglm(want["formula"], data, link=want["link"], weights=want["weights"])

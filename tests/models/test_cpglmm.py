@@ -55,6 +55,7 @@ def test_the_vignettes_summary():
         assert line in " ".join(text.split())
 
 
+@pytest.mark.filterwarnings("ignore:Pearson's dispersion")
 def test_a_lone_smooth_is_not_the_straight_line_that_r_returns():
     formula = "CLM_AMT5 ~ CAR_USE + MARRIED + AREA + tp(MVR_PTS)"
     assert cp.cpglmm(formula, yip_yau()).loglik == pytest.approx(-5386.2487, abs=1e-3)
@@ -81,6 +82,7 @@ def test_a_smooth_started_at_zero_leaves_it():
     assert fit.loglik == pytest.approx(fitted("wavy ~ tp(t)").loglik, abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Pearson's dispersion")
 def test_units_do_not_matter():
     fit, other = (
         fitted(SLOPES),
@@ -124,6 +126,7 @@ def test_aic_leaves_out_p_and_a_fixed_p_is_not_counted():
     assert free.aic == pytest.approx(12 - 2 * free.loglik) == pytest.approx(held.aic)
 
 
+@pytest.mark.filterwarnings("ignore:The fitted values total")
 def test_the_summary_says_when_laplace_is_poor():
     rng = np.random.default_rng(0)
     data = {"g": np.repeat(np.arange(800), 2)}

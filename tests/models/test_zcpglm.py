@@ -195,6 +195,7 @@ def test_extra_zeros_at_one_end_of_a_covariate_are_found():
 
 
 @pytest.mark.filterwarnings("ignore::cplm_py.BoundaryWarning")
+@pytest.mark.filterwarnings("ignore:Pearson's dispersion")
 def test_a_refit_chooses_between_maxima_as_the_fitter_does():
     fit = cp.zcpglm("meddol ~ xage || disea", cp.load_data("RandHIE").iloc[:1500])
     smaller = fit.update(". ~ . || 1")

@@ -147,4 +147,4 @@ def _with_balance(model: Model, frames: list[Frame], type: str) -> Model:
     except DataError:  # Poisson means beyond the limit of predictions
         return model
     actual = float(block.frequencies @ block.rows.y.prod(axis=1))
-    return replace(model, balance=(Balance(actual, expected, "the losses"),))
+    return replace(model, balance=(Balance(actual, expected, "costs"),))

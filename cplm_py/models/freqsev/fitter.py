@@ -186,11 +186,12 @@ def _balance_notes(model: Model) -> list[str]:
             f", and so on claims beyond the largest cost seen, {largest:,.6g}. Give a limit= on "
             "the size of a claim, or try another J."
         )
-    counts, costs = (replace(model, balance=(x,)) for x in model.balance)
-    return [
-        *balance_notes(counts, "Check the exposures, or try another J."),
-        *balance_notes(costs, cure, BoundaryWarning),
-    ]
+    pairs = zip(model.balance, ("counts", "costs"), strict=True)
+    counts, costs = (replace(model, balance=(replace(x, label=word),)) for x, word in pairs)
+    notes = balance_notes(counts, "Check the exposures, or try another J.")
+    if math.isinf(model.balance[1].expected):  # which has a warning of its own
+        return notes
+    return notes + balance_notes(costs, cure, BoundaryWarning)
 
 
 def _no_zeros_notes(model: Model) -> list[str]:

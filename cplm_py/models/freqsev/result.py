@@ -57,9 +57,9 @@ class FreqSev(Fit):
         return self._model.family_as(CountAndCost).degree
 
     @property
-    def limit(self) -> float | None:
-        """The most that forecasts and draws pay on one claim; None if there is no limit."""
-        return self._model.family_as(CountAndCost).limit
+    def limit(self) -> float:
+        """The most that forecasts and draws pay on one claim; infinite if there is no limit."""
+        return self._model.family_as(CountAndCost).limit or math.inf
 
     @property
     def delta(self) -> float:
