@@ -31,6 +31,7 @@ from cplm_py.families.residuals import row_residuals
 from cplm_py.fitting.combination import Combination, in_engine_coordinates
 from cplm_py.fitting.deviance import five_numbers
 from cplm_py.fitting.fixed import family_bases, warn_if_stopped
+from cplm_py.fitting.maxima import refit_family, warn_if_strayed
 from cplm_py.fitting.method import Method
 from cplm_py.fitting.misfit import with_closing_sums
 from cplm_py.fitting.model import Model, Origin, Refit, Solution
@@ -118,7 +119,8 @@ class LaplaceSolution(Solution):
         old = self.estimate.likelihood
         how = self.mixed.approximation
         bases = family_bases(old.family, training.source, columns, training.blueprint)
-        likelihood = Likelihood(old.family, bases, {**old.fixed, **(fixed or {})})
+        family = refit_family(self.estimate)
+        likelihood = Likelihood(family, bases, {**old.fixed, **(fixed or {})})
         variances = dict(enumerate(model.variances))
         start, pilot = prepare_marginal(
             likelihood, training.block, random_terms(training)[1], how, {}, variances
@@ -128,6 +130,7 @@ class LaplaceSolution(Solution):
         warn_if_stopped(peak.maximum.failure)
         if peak.point.marginal.steady and how.nodes == 1 and not how.steady:
             warn("Laplace's approximation has no maximum in a refit, which uses another.")
+        warn_if_strayed(self.estimate, likelihood, peak.maximum.x)
 
         def whole() -> Model:
             solution = LaplaceSolution(conclude(peak, pilot, how), self.control, method)

@@ -106,6 +106,7 @@ def cpglm(
     p: float | None = None,
     phi: float | str | None = None,
     bound_p: Sequence[float] | None = None,
+    maximum: str = "interior",
     weight_type: str = "dispersion",
     inits: Mapping[str, Any] | None = None,
     optimizer: str = "nlminb",
@@ -140,6 +141,9 @@ def cpglm(
         which is safer for heavy-tailed losses.
     bound_p : pair of float, optional
         The range in which to estimate p; by default (1.01, 1.99).
+    maximum : {"interior", "highest"}
+        Which maximum of the likelihood in p: the highest inside `bound_p`, with a bound only where
+        there is none; or the upper bound too, if the likelihood is higher there.
     weight_type : {"dispersion", "frequency"}
         Whether a weight w makes the row's dispersion phi / w, or repeats the row w times.
     inits : dict, optional
@@ -178,7 +182,7 @@ def cpglm(
     )
 
     given = TweedieArguments.read(
-        link, p, bound_p, control, optimizer, held=read_phi(phi, dispformula)
+        link, p, bound_p, control, optimizer, maximum=maximum, held=read_phi(phi, dispformula)
     )
     parsed = request.formula(formula)
     terms = request.fixed_only(parsed.mean, "cpglmm()")

@@ -15,7 +15,6 @@ from cplm_py.families.inflated import ZeroInflated
 from cplm_py.families.links import BinaryLink
 from cplm_py.fitting import checks
 from cplm_py.fitting.arguments import read_approximation
-from cplm_py.fitting.laplace import LaplaceSolution
 from cplm_py.fitting.mixed import start_mixed
 from cplm_py.fitting.path import Settings
 from cplm_py.fitting.request import Request
@@ -23,7 +22,6 @@ from cplm_py.formula.terms import Terms
 from cplm_py.inference.design import transposed_random_design
 from cplm_py.inference.intervals import wald_table
 from cplm_py.models.tweedie.dispersion import fit_with_phi, read_phi
-from cplm_py.models.tweedie.second_maximum import hurdle_remark
 from cplm_py.models.tweedie.shared import (
     TWEEDIE_CONVENTIONS,
     TweedieArguments,
@@ -155,6 +153,7 @@ def cpglmm(
     p: float | None = None,
     phi: float | str | None = None,
     bound_p: Sequence[float] | None = None,
+    maximum: str = "interior",
     weight_type: str = "dispersion",
     nAGQ: int = 1,
     curvature: str | None = None,
@@ -178,6 +177,8 @@ def cpglmm(
     phi : float or "pearson", optional
         Fix the dispersion; or hold p at its estimate and iterate phi to Pearson's dispersion of
         the conditional residuals, so that a few large losses are not taken for group effects.
+    maximum : {"interior", "highest"}
+        As in `cpglm`.
     zero_link : {"logit", "probit", "cloglog"}
     nAGQ : int
         Nodes of adaptive quadrature for each effect of a single grouping factor, up to 100.
@@ -225,8 +226,16 @@ def cpglmm(
     )
 
     binary = read_zero_link(zero_link)
-    held = read_phi(phi, dispformula)
-    given = TweedieArguments.read(link, p, bound_p, control, optimizer, ["PQL_init"], held)
+    given = TweedieArguments.read(
+        link,
+        p,
+        bound_p,
+        control,
+        optimizer,
+        ["PQL_init"],
+        maximum=maximum,
+        held=read_phi(phi, dispformula),
+    )
     parts = _parts(request, formula, dispformula)
     if binary != BinaryLink() and "zero" not in parts:
         raise ArgumentError("zero_link goes with a zero part, as in 'y ~ x + (1 | g) || z'.")
@@ -247,6 +256,4 @@ def cpglmm(
     settings = Settings(
         origin, given.control, given.fixed, starts, approximation=how, review=review
     )
-    model = fit_with_phi(family, training, settings, phi)
-    remark = hurdle_remark(model.solution_as(LaplaceSolution).mixed, training)
-    return CPGLMM(_model=replace(model, remarks=(*model.remarks, *filter(None, [remark]))))
+    return CPGLMM(_model=fit_with_phi(family, training, settings, phi))

@@ -14,6 +14,7 @@ from cplm_py._errors import warn
 from cplm_py.engines.estimate import Estimate
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.fitting import checks
+from cplm_py.fitting.fixed import FixedSolution
 from cplm_py.fitting.misfit import has_fractional_repeats
 from cplm_py.fitting.model import Model
 from cplm_py.fitting.path import Settings
@@ -21,7 +22,6 @@ from cplm_py.fitting.request import Request
 from cplm_py.formula.terms import Terms
 from cplm_py.inference.intervals import wald_table
 from cplm_py.models.tweedie.dispersion import fit_with_phi, read_phi
-from cplm_py.models.tweedie.second_maximum import HurdleSearch
 from cplm_py.models.tweedie.shared import (
     TWEEDIE_CONVENTIONS,
     TweedieArguments,
@@ -71,7 +71,8 @@ class ZCPGLM(TweedieSlots, Fit):
         """Say so if holding phi and p makes the standard errors much too small."""
         ratios = np.diag(self.vcov(type="observed")) / np.diag(self.vcov())
         ratio = np.sqrt(ratios[np.isfinite(ratios)].max(initial=1.0))
-        if ratio < 1.1 or self._model.notes:
+        found = self._model.solution_as(FixedSolution).estimate
+        if ratio < 1.1 or found.drifts or found.at_bound("power") or not self.converged:
             return ""
         return (
             "Holding phi and p understates the errors: those of "
@@ -138,6 +139,7 @@ def zcpglm(
     p: float | None = None,
     phi: float | str | None = None,
     bound_p: Sequence[float] | None = None,
+    maximum: str = "interior",
     weight_type: str = "frequency",
     inits: Mapping[str, Any] | None = None,
     optimizer: str = "nlminb",
@@ -155,7 +157,7 @@ def zcpglm(
     link : str or float
         The Tweedie mean's link, as in `cpglm`. One of `zero_link`'s names sets that instead.
     zero_link : {"logit", "probit", "cloglog"}
-    weights, offset, subset, na_action, contrasts, dispformula, p, phi, bound_p
+    weights, offset, subset, na_action, contrasts, dispformula, p, phi, bound_p, maximum
         As in `cpglm`. `offset` goes to the Tweedie part.
     weight_type : {"frequency", "dispersion"}
         As in R, weights repeat the row by default. For exposures, choose ``"dispersion"``.
@@ -193,7 +195,7 @@ def zcpglm(
 
     inflation = read_zero_link(zero_link)
     given = TweedieArguments.read(
-        link, p, bound_p, control, optimizer, held=read_phi(phi, dispformula)
+        link, p, bound_p, control, optimizer, maximum=maximum, held=read_phi(phi, dispformula)
     )
     parsed = request.formula(formula)
     parts = {
@@ -212,7 +214,6 @@ def zcpglm(
         given.control,
         given.fixed,
         given.inits(inits, training),
-        HurdleSearch(bool(training.totals.zeros)),
         review=_review,
     )
     family = ZeroInflated(given.family, inflation)
