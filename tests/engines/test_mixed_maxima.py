@@ -78,6 +78,7 @@ def test_glmer_takes_the_higher_of_two_maxima():
     assert tried >= 3
 
 
+@pytest.mark.filterwarnings("ignore:The fitted values total")
 def test_a_mixed_model_is_never_below_its_fixed_part():
     for seed in range(8):
         rng = np.random.default_rng(seed)
