@@ -86,6 +86,7 @@ from .results.fit import Fit as Fit
 from .results.loading import load as load
 from .results.objective import MixedObjective as MixedObjective
 from .results.result import Result as Result
+from .tools.actual_expected import actual_expected as actual_expected
 from .tools.calibration import double_lift as double_lift
 from .tools.calibration import lift as lift
 from .tools.calibration import zero_rates as zero_rates
@@ -104,6 +105,8 @@ from .tools.rootogram import rootogram as rootogram
 from .tools.smooth_plots import plotF as plotF
 from .tools.smooths import getF as getF
 from .tools.stepwise import step as step
+from .tools.tariff import Tariff as Tariff
+from .tools.tariff import tariff as tariff
 from .tools.variance_tests import RanefTest as RanefTest
 from .tools.variance_tests import ranef_test as ranef_test
 

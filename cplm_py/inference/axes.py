@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -26,6 +26,11 @@ _RECODINGS = ("factor", "as.factor", "ordered", "as.ordered", "relevel", "C")
 _STEPS = 40
 
 
+def value_label(x: float) -> str:
+    """A number as a table's level."""
+    return f"{x:.15g}"
+
+
 @dataclass(frozen=True, eq=False)
 class Axis:
     """A factor's levels; some values of a number; or zero and then one unit of each column."""
@@ -39,7 +44,7 @@ class Axis:
     def of_values(cls, values: Array, typical: float) -> Axis:
         """Of a number, based at the value nearest to a typical one."""
         values = np.unique(np.asarray(values, dtype=float))
-        labels = tuple(f"{x:.15g}" for x in values)
+        labels = tuple(map(value_label, values))
         return cls("value", labels, int(np.abs(values - typical).argmin()), values)
 
     def __len__(self) -> int:
@@ -121,14 +126,11 @@ def spanning_axis(low: float, mean: float, high: float, whole: bool, most: int) 
     return Axis.of_values(_rounded(np.linspace(low, high, min(most, _STEPS + 1)), whole), mean)
 
 
-def column_axis(
-    models: Sequence[Model], name: str, at: Mapping[str, Any], most: int
-) -> Axis | None:
-    """Of a column that these models read: all its values if at `most` so many, or else a grid.
+def column_axis(model: Model, name: str, at: Mapping[str, Any], most: int) -> Axis | None:
+    """Of a column that a model reads: all its values if at `most` so many, or else a grid.
 
-    None if that needs rows which the models lack.
+    None if that needs rows which the model lacks.
     """
-    model = max(models, key=lambda x: x.totals.n_rows)
     column = model.blueprint.memory.columns[name]
     value = training_value(model, quoted(name))
     if column.kind != "numeric":

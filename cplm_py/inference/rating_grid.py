@@ -201,10 +201,15 @@ def row_exposures(model: Model, block: Block) -> Array:
 
 
 def exposure_totals(
-    grids: Sequence[Grid], rows: Model, tables: Sequence[Cells], amounts: Array | None = None
+    grids: Sequence[Grid],
+    rows: Model,
+    tables: Sequence[Cells],
+    amounts: Array | None = None,
+    groups: Mapping[str, IntArray] | None = None,
 ) -> list[Array]:
     """In each table's cells, the exposure of a model's training rows, or any `amounts` of them.
 
+    `groups` are the rows' codes on any axes that no grid has.
     A fit in chunks has it for its factors, in one pass. What cannot be known is NaN.
     """
     training = rows.training
@@ -212,6 +217,7 @@ def exposure_totals(
         return [np.full(len(cells), np.nan) for cells in tables]
     if training.frame is not None:
         codes = {name: x for grid in grids for name, x in grid.training_codes(rows).items()}
+        codes = {**(groups or {}), **codes}
         amounts = row_exposures(rows, training.block) if amounts is None else amounts
         return [cells.totals(codes, amounts) for cells in tables]
     own = next(grid for grid in grids if grid.model is rows)

@@ -52,6 +52,14 @@ def leave_room(ax: Any, share: float) -> None:
     ax.set_ylim(low, high + share * (high - low))
 
 
+def _name_ticks(ax: Any, x: Any, labels: pd.Index) -> None:
+    every = slice(None, None, -(-len(x) // _MOST_TICKS))
+    names = [literal(name) for name in labels[every]]
+    slant = {"rotation": 45, "ha": "right"} if sum(map(len, names)) > 45 else {}
+    ax.set_xticks(x[every], names, **slant)
+    ax.set_xlim(x[0] - 0.5, x[-1] + 0.5)
+
+
 def _binned(table: pd.DataFrame, ax: Any, title: str, across: str, up: str, share: bool) -> None:
     levels = table.index.dtype.kind not in "iuf"
     x = np.arange(len(table)) if levels else table.index.to_numpy()
@@ -69,11 +77,7 @@ def _binned(table: pd.DataFrame, ax: Any, title: str, across: str, up: str, shar
         shown = "Predicted" if name == "predicted" else literal(name)
         ax.plot(x, table[name].to_numpy(), **style, **marker, fillstyle="none", label=shown)
     if levels or table.index.name == "bin":
-        every = slice(None, None, -(-len(x) // _MOST_TICKS))
-        names = [literal(name) for name in table.index[every]]
-        slant = {"rotation": 45, "ha": "right"} if sum(map(len, names)) > 45 else {}
-        ax.set_xticks(x[every], names, **slant)
-        ax.set_xlim(x[0] - 0.5, x[-1] + 0.5)
+        _name_ticks(ax, x, table.index)
     leave_room(ax, 0.06 * (1 + len(predictions)))
     if share:
         ax.set_yticks(
@@ -91,6 +95,56 @@ def binned_chart(
 ) -> Chart:
     """Observed means with their intervals, and predicted ones, bin by bin."""
     return Chart._of(table, _binned, title=title, across=across, up=up, share=share)
+
+
+def _exposure_bars(ax: Any, x: Any, exposure: Any, width: Any = 0.8) -> None:
+    """Bars behind what is drawn, in the lowest third of the panel, with a scale on the right."""
+    if not (exposure > 0).any():
+        return
+    bars = ax.twinx()
+    bars.bar(x, exposure, width, color="0.85")
+    bars.set_ylim(0, 3 * exposure.max())
+    bars.set_yticks([y for y in bars.get_yticks() if y <= 1.3 * exposure.max()])
+    bars.set_ylabel("Exposure (bars)", loc="bottom")
+    ax.set_zorder(bars.get_zorder() + 1)
+    ax.patch.set_visible(False)
+
+
+def _with_exposure(table: pd.DataFrame, ax: Any, up: str, ordered: bool) -> None:
+    x = np.arange(len(table))
+    means = table[["observed", "se", "predicted"]].set_axis(x if ordered else x.astype(str))
+    _binned(means, ax, "Actual against expected", str(table.index.name), up, False)
+    _name_ticks(ax, x, table.index)
+    _exposure_bars(ax, x, table["exposure"].to_numpy())
+
+
+def exposure_chart(table: pd.DataFrame, up: str, ordered: bool) -> Chart:
+    """As `binned_chart`, over bars of exposure. A line joins `ordered` bins."""
+    return Chart._of(table, _with_exposure, up=up, ordered=ordered)
+
+
+def draw_relativities(table: pd.DataFrame, ax: Any) -> None:
+    """One variable's table of a tariff: a line or a point for each model, and their product."""
+    levels = table.index.dtype.kind != "f"
+    x = np.arange(len(table)) if levels else table.index.to_numpy()
+    for i, name in enumerate(["relativity", *table.columns[:-3]]):
+        points = {"linestyle": "none", "marker": MARKERS[i % len(MARKERS)]} if levels else {}
+        weight = {"linewidth": 1.1, "fillstyle": "none"} if i else {"linewidth": 2.2}
+        shown = literal(name) if i else "Tariff"
+        ax.plot(x, table[name].to_numpy(), **line_style(i) | points | weight, label=shown)
+    ax.axhline(1, **GUIDE)
+    leave_room(ax, 0.15)
+    label(ax, "", str(table.index.name), "Relativity", ncols=3, loc="upper center")
+    exposure = table["exposure"].to_numpy()
+    if levels:
+        _name_ticks(ax, x, table.index)
+        _exposure_bars(ax, x, exposure)
+    else:
+        sums, edges = np.histogram(x, min(len(x), 30), weights=np.nan_to_num(exposure))
+        even = len(x) <= 100 and np.allclose(np.diff(x, 2), 0)
+        middles = x if even else (edges[1:] + edges[:-1]) / 2
+        width = 0.8 * (np.ptp(x) or 1.0) / len(middles)
+        _exposure_bars(ax, middles, exposure if even else sums, width)
 
 
 def _profile(table: pd.DataFrame, ax: Any, best: float, cutoff: float, level: float) -> None:

@@ -437,6 +437,22 @@ def model_of(fit: object, function: str | None = None) -> Model:
     return fit._model
 
 
+def named_fits(fits: Sequence[Any], named: Mapping[str, Any], function: str) -> dict[str, Model]:
+    """The records of ``*fits`` and ``**named``. The fits may also be one list or dict."""
+    if len(fits) == 1 and isinstance(fits[0], Mapping):
+        named = {**{str(name): fit for name, fit in fits[0].items()}, **named}
+        fits = ()
+    elif len(fits) == 1 and isinstance(fits[0], list | tuple):
+        fits = fits[0]
+    models = named_models(fits, function)
+    models |= {name: model_of(fit, function) for name, fit in named.items()}
+    if not models or len(models) < len(fits) + len(named):
+        raise ArgumentError(
+            f"{function}() needs one or more fitted models, each under its own name."
+        )
+    return models
+
+
 def named_models(fits: Sequence[object], function: str | None = None) -> dict[str, Model]:
     """The records by the caller's names for the fits, or by number if those would be ambiguous."""
     numbered = [f"Model {i + 1}" for i in range(len(fits))]

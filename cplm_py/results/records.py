@@ -15,6 +15,7 @@ from cplm_py.fitting.family_names import FAMILIES
 RECORDS = {
     "Model": "fitting.model:Model",
     "Balance": "fitting.balance:Balance",
+    "Tariff": "tools.tariff:Tariff",
     "solution.fixed": "fitting.fixed:FixedSolution",
     "solution.laplace": "fitting.laplace:LaplaceSolution",
     "solution.panel": "models.freqsev.estimates:PanelSolution",

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from cplm_py._arguments import public, whole
-from cplm_py._errors import ArgumentError, DataError, rows_phrase
+from cplm_py._errors import ArgumentError, DataError, rows_phrase, warn
 from cplm_py._types import Array
 from cplm_py.formula.values import Factor, Logical, as_factor
 from cplm_py.inference.bins import Bins, equal_bins, lift_chart, zero_chart, zero_probability
+from cplm_py.inference.prediction import on_rows
 from cplm_py.report.charts import Chart, binned_chart
 from cplm_py.results.fit import Fit, model_of
 from cplm_py.tools.scores import ScoreTable, described, name_of, named
@@ -46,8 +47,35 @@ def _own_weights(fit: Fit, scored: ScoreTable) -> Any:
     return extras.get("weights")
 
 
+def _offset_exposure(fit: Fit, scored: ScoreTable) -> Array | None:
+    """The exponential of a log link's offset on the rows; None if there is no such offset."""
+    model = fit._model
+    spec = model.blueprint.specification
+    part = next(iter(spec.parts))
+    if model.family.links[part] != "log" or not (
+        spec.parts[part].offsets or "offset" in spec.extras
+    ):
+        return None
+    if scored.positions is not None:
+        return np.exp(model.frame("This").offsets[part])
+    if spec.extras.get("offset", "") is None:
+        own = None if model.training is None else scored.spread(fit, fit.offset)
+        return None if own is None else np.exp(own.to_numpy())
+    frame = model.blueprint.replay(scored.table, parts=[part], random=())
+    return np.exp(on_rows(model, frame, frame.offsets[part]).to_numpy())
+
+
+def _grouping(scored: ScoreTable, by: Any) -> tuple[Any, tuple[str, ...] | None]:
+    """A variable as an argument of a `ScoreTable`: numbers, or a factor's codes with its levels."""
+    key = scored.value(name_of(by, "by"), by)
+    if not isinstance(key, Factor | Logical):
+        return key, None
+    factor = as_factor(key)
+    return factor.spread(np.arange(len(factor.levels))), factor.levels
+
+
 @dataclass(frozen=True, eq=False)
-class _Rates:
+class Rates:
     """The loss and the scores for each unit of exposure."""
 
     name: str
@@ -56,11 +84,22 @@ class _Rates:
     weights: Array
     counts: Array
     index: pd.Index
+    #: Any variable by which to group the rows, as numbers or as codes into `levels`.
+    key: Array | None = None
+    levels: tuple[str, ...] | None = None
 
     @classmethod
     def of(
-        cls, scores: dict[str, Any], data: Any, loss: Any, weights: Any, exposure: Any, action: Any
-    ) -> _Rates:
+        cls,
+        scores: dict[str, Any],
+        data: Any,
+        loss: Any,
+        weights: Any,
+        exposure: Any,
+        action: Any,
+        by: Any = None,
+    ) -> Rates:
+        """From `lift`'s arguments. With `by`, an offset is exposure, and may be zero."""
         scored = ScoreTable.of(data, [x for x in (*scores.values(), loss) if x is not None])
         fit = next((x for x in scores.values() if isinstance(x, Fit)), None)
         if fit is None and loss is None:
@@ -80,13 +119,22 @@ class _Rates:
             elif weights is None:
                 weights = _own_weights(fit, scored)
                 repeats = fit.weight_type == "frequency"
+            if by is not None and exposure is None:
+                exposure = _offset_exposure(fit, scored)
         optional = {"weights": weights, "exposure": exposure}
+        key, levels = (None, None) if by is None else _grouping(scored, by)
         arguments = {
             "The loss": loss,
             **{described("score", label): x for label, x in scores.items()},
             **{label: x for label, x in optional.items() if x is not None},
         }
+        arguments |= {} if key is None else {"by": key}
         values, index, _ = scored.numbers(arguments, name, None, action)
+        if by is not None and exposure is not None and (none := values["exposure"] == 0).any():
+            if (lost := none & (values["The loss"] != 0)).any():
+                warn(f"The losses of {rows_phrase(index[lost])} with no exposure are left out.")
+            values = {label: x[~none] for label, x in values.items()}
+            index = index[~none]
         w, span = (values.get(label, np.ones(len(index))) for label in optional)
         if (bad := span <= 0).any():
             raise DataError(f"exposure is not positive in {rows_phrase(index[bad])}.")
@@ -102,6 +150,8 @@ class _Rates:
             w * span,
             w if repeats else np.ones(len(index)),
             index,
+            values.get("by"),
+            levels,
         )
 
     def bins(self, key: Array, count: Any) -> Bins:
@@ -109,7 +159,8 @@ class _Rates:
         return Bins(codes, self.weights, self.counts)
 
 
-def _one(given: Any, argument: str) -> dict[str, Any]:
+def one_score(given: Any, argument: str) -> dict[str, Any]:
+    """An argument that must be one score, under its name."""
     if len(found := named(given, argument)) > 1:
         raise ArgumentError(f"{argument} must be one model, column or array.")
     return found
@@ -157,8 +208,8 @@ def lift(
     True
     >>> axes = table.plot()
     """
-    ((name, given),) = _one(score, "score").items()
-    rates = _Rates.of({name: given}, data, loss, weights, exposure, na_action)
+    ((name, given),) = one_score(score, "score").items()
+    rates = Rates.of({name: given}, data, loss, weights, exposure, na_action)
     return lift_chart(
         rates.bins(rates.scores[name], bins), rates.loss, rates.scores[name], rates.name
     )
@@ -199,10 +250,10 @@ def double_lift(
     >>> list(cp.double_lift(health, age))
     ['n', 'exposure', 'observed', 'se', 'health', 'age', 'ratio']
     """
-    scores = _one(first, "first") | _one(second, "second")
+    scores = one_score(first, "first") | one_score(second, "second")
     if len(scores) < 2:
         scores = {"first": first, "second": second}
-    rates = _Rates.of(scores, data, loss, weights, exposure, na_action)
+    rates = Rates.of(scores, data, loss, weights, exposure, na_action)
     (a, above), (b, below) = rates.scores.items()
     if (bad := below <= 0).any():
         raise DataError(f"The score {b} is not positive in {rows_phrase(rates.index[bad])}.")
@@ -252,10 +303,9 @@ def zero_rates(
         not all(first._model.totals.matches(x.totals) for x in models.values())
     ):
         raise DataError("The models have different responses, so their zeros cannot be compared.")
-    key = scored.value(label, by)
-    factor = as_factor(key) if isinstance(key, Factor | Logical) else None
+    key, levels = _grouping(scored, by)
     arguments = {
-        label: key if factor is None else factor.spread(np.arange(len(factor.levels))),
+        label: key,
         **{f"The response {name}": _response(first, scored, name)[1] for name in responses},
         **{
             f"The prediction of {name}": zero_probability(x, None if data is None else scored.table)
@@ -268,9 +318,9 @@ def zero_rates(
     x = values[label]
     counts = values.get("weights", np.ones(len(index)))
     most = whole("bins", bins, 1, MAX_BINS)
-    groups = Bins(equal_bins(x, counts, most if factor is None else len(x)), counts, counts)
+    groups = Bins(equal_bins(x, counts, most if levels is None else len(x)), counts, counts)
     places = groups.mean(x)
-    labels = places if factor is None else [factor.levels[round(place)] for place in places]
+    labels = places if levels is None else [levels[round(place)] for place in places]
     zero = np.all([values[f"The response {name}"] == 0 for name in responses], axis=0)
     predicted = {name: values[f"The prediction of {name}"] for name in models}
     return zero_chart(groups, zero.astype(float), predicted, pd.Index(labels, name=label))

@@ -18,7 +18,7 @@ from cplm_py.inference.anova import check_likelihood, describe
 from cplm_py.inference.overdispersion import warn_if_phis_differ
 from cplm_py.inference.same_rows import check_same_rows
 from cplm_py.report.tables import TitledTable
-from cplm_py.results.fit import Fit, model_of, named_models
+from cplm_py.results.fit import Fit, named_fits, named_models
 
 
 def _check_comparable(fits: Mapping[str, Model]) -> None:
@@ -63,14 +63,7 @@ def compare(*fits: Fit, **named: Fit) -> pd.DataFrame:
     >>> cp.compare(age, health=age.update(". ~ . + disea"))["Df"].to_dict()
     {'age': 4, 'health': 5}
     """
-    if len(fits) == 1 and isinstance(fits[0], Mapping):
-        fits, named = (), {str(name): fit for name, fit in fits[0].items()} | named
-    elif len(fits) == 1 and isinstance(fits[0], list | tuple):
-        fits = tuple(fits[0])
-    models = named_models(fits, "compare")
-    models |= {name: model_of(fit, "compare") for name, fit in named.items()}
-    if not models or len(models) < len(fits) + len(named):
-        raise ArgumentError("compare() needs one or more fitted models, each under its own name.")
+    models = named_fits(fits, named, "compare")
     _check_comparable(models)
     for name, fit in models.items():
         if fit.not_maximum:

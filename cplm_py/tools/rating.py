@@ -66,7 +66,7 @@ def _value_axes(model: Model, part: str, at: Any) -> dict[str, Axis]:
         most |= {x: min(limit, most.get(x, limit)) for x in names}
     columns = model.blueprint.memory.columns
     at = read_at(at, [name for name in most if columns[name].kind == "numeric"])
-    found = {name: column_axis([model], name, at, limit) for name, limit in most.items()}
+    found = {name: column_axis(model, name, at, limit) for name, limit in most.items()}
     axes = {name: axis for name, axis in found.items() if axis is not None}
     # A file may have kept no column's range, but a smooth knows those of its own covariates.
     for label, covariates in _curves(model, part).items():
