@@ -66,6 +66,7 @@ nav:
       - docs/comparing-models.md
   - Use it:
       - docs/prediction.md
+      - docs/tariffs.md
       - docs/saved-models.md
   - Vignettes:
       - vignettes/README.md

@@ -254,11 +254,12 @@ def _add_groups(grids: Mapping[str, Grid], tables: dict[frozenset[str], _Factors
     names = {}
     for _, _, design in sorted(terms, key=lambda term: -len(term[2].levels)):
         name = group_name(design)
-        if name in fixed and (
-            fixed[name].kind != "factor"
-            or (match_levels(design.levels, fixed[name].labels) < 0).any()
-        ):
-            name = f"({name})"  # it cannot share the table of that variable
+        own = fixed.get(name)
+        unlike = own and (
+            own.kind != "factor" or (match_levels(design.levels, own.labels) < 0).any()
+        )
+        if unlike or ":" in name:
+            name = f"({name})"  # apart from the table of that variable, or of that interaction
         known = axes[name].labels if name in axes else ()
         new = np.array(design.levels, dtype=object)[match_levels(design.levels, known) < 0]
         axes[name] = Axis("factor", (*known, *new))
@@ -273,9 +274,9 @@ def _add_groups(grids: Mapping[str, Grid], tables: dict[frozenset[str], _Factors
         cells = tables[key].cells
         values = grid.frame(_parts(grid.model), cells.codes, len(cells)).values
         z = design.design.matrix(values, len(cells)).to_array()
-        own = match_levels(axes[wanted[0]].labels, design.levels)[cells.codes[wanted[0]]]
-        effects = np.einsum("ij,ij->i", z, grid.model.effects[i][own])
-        tables[key].logs[title] += np.where(own < 0, 0.0, effects)
+        level = match_levels(axes[wanted[0]].labels, design.levels)[cells.codes[wanted[0]]]
+        effects = np.einsum("ij,ij->i", z, grid.model.effects[i][level])
+        tables[key].logs[title] += np.where(level < 0, 0.0, effects)
         tables[key] = replace(tables[key], base=False)
 
 

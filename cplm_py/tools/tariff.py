@@ -249,7 +249,8 @@ class Tariff(Analysis):
         if not single:
             raise ArgumentError("The tariff has no table of one variable to draw.")
         given = single if which is None else [which] if isinstance(which, str) else which
-        names = [choice("which", name, single) for name in given or [None]]
+        if not (names := [choice("which", name, single) for name in given]):
+            raise ArgumentError("which must name at least one table.")
         axes = panels(ax, len(names), 2 if len(names) in (2, 4) else 3, size=(4.6, 3.6))
         for one, name in zip(axes, names, strict=True):
             draw_relativities(self._tables[name], one)

@@ -43,6 +43,7 @@ def rates(d):
 
 def looked_up(tariff, d):
     """The price as someone with only the tables would find it."""
+    d = d.assign(**{"(area:band)": d.area + ":" + d.band.astype(str)})
     product = np.full(len(d), tariff.base_rate)
     for table in list(tariff.tables.values())[1:]:
         keys = []
@@ -67,7 +68,7 @@ MODELS = {
         severity(d, "area * poly(age, 2)"),
     ],
     "smooths": lambda d: [frequency(d, "area + tp(age, by = area, k = 5)", cp.glmer), severity(d)],
-    "groups": lambda d: [frequency(d, "area + (1 | zip) + (1 | area:band)", cp.glmer)],
+    "groups": lambda d: [frequency(d, "area * band + (1 | zip) + (1 | area:band)", cp.glmer)],
     "slopes": lambda d: [frequency(d, "(1 + band || zip)", cp.glmer), severity(d, "zip")],
     "gamma effects": lambda d: [cp.hglm("n ~ (1 | zip) + offset(log(e))", d, rand_family="gamma")],
     "zero part": lambda d: [cp.zeroinfl("n ~ age + offset(log(e)) | band + I(age > 30)", d)],
@@ -127,7 +128,7 @@ def test_groups_that_only_one_model_knows(d):
 
 
 def test_fits_without_rows_in_memory(d, tmp_path):
-    fit = frequency(d)
+    fit = frequency(d, "area + poly(age, 2)")
     fit.save(tmp_path / "fit")
     want = cp.tariff(fit).table
     chunked = cp.tariff(fit.update(chunksize=400)).table
