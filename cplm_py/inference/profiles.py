@@ -61,7 +61,9 @@ def profile_coefficient(model: Model, position: int) -> Interval:
     def drop(x: float) -> float:
         beta = np.where(np.arange(span.stop - span.start) == j, x, 0.0)
         source = Mapped(model.rows("A profile").source, partial(_shifted, part=part, beta=beta))
-        held = solution.maximise(source, {part: kept[kept != j]}, solution.orthogonal)
+        held = solution.maximise(
+            source, {part: kept[kept != j]}, solution.orthogonal, model.blueprint
+        )
         return (solution.estimate.maximum.value - held.maximum.value) / scale
 
     centre = model.values[part][j]

@@ -114,7 +114,7 @@ def plotF(
     Examples
     --------
     >>> import cplm_py as cp
-    >>> fit = cp.cpglmm("IncPaid ~ tp(DevelopmentLag)", cp.load_data("clrd"))
+    >>> fit = cp.cpglmm("IncPaid ~ tp(DevelopmentLag)", cp.load_data("clrd"), phi="pearson")
     >>> cp.plotF(fit, rug=False).get_xlabel()
     'DevelopmentLag'
     """

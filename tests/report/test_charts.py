@@ -146,6 +146,7 @@ def test_lorenz_curves(d):
     assert len(result.plot(overlay=False)) == 6
 
 
+@pytest.mark.filterwarnings("ignore:The chance of a claim is inferred")
 def test_a_model_of_two_responses():
     rng = np.random.default_rng(2)
     table = policies(300).assign(size=rng.gamma(2, 50, 300), count=1 + rng.poisson(0.7, 300))
