@@ -167,19 +167,36 @@ def _add_constant(model: Model, curve: Curve, slopes: Array) -> None:
                 slopes[:, design.spans[i]] = table[variable.levels.index(level)]
 
 
+def _at_mean(smooth: Smooth, curve: Curve, n: int) -> tuple[Array, list[RandomBlock]]:
+    """Another smooth's mean columns, at the curve's level of a shared `by`, or else the first."""
+    means = smooth.means or [x.mean(axis=0) for x in smooth.basis(grid_of(smooth, 30))]
+    fixed, random = (np.tile(x, (n, 1)) for x in means)
+    level = curve.level if smooth.call.by == curve.smooth.call.by else 0
+    return smooth.arranged(fixed, random, np.full(n, level) if smooth.levels else None, None)
+
+
 def _combination(model: Model, curve: Curve, x: Array, constant: bool) -> Combination:
-    smooth = curve.spline
+    own = curve.spline
     design = model.blueprint.designs[curve.predictor]
-    fixed, blocks = smooth.columns(x, np.full(len(x), curve.level) if smooth.levels else None, None)
+    by = np.full(len(x), curve.level) if own.levels else None
+    columns = {own.call.label: own.columns(x, by, None)}
     slopes = np.zeros((len(x), len(model.covariance)))
-    own = slopes[:, model.spans[curve.predictor]]
-    own[:, design.spans[design.terms.terms.index((smooth.call.label,))]] = fixed
+    in_part = slopes[:, model.spans[curve.predictor]]
     if constant:
-        _add_constant(model, curve, own)
+        _add_constant(model, curve, in_part)
+        # The intercept is that of the other smooths' origin, which may be far from the data.
+        for label, other in model.blueprint.smooths.items():
+            if label in design.variables and not isinstance(other, Spline | RandomSmooth):
+                centred = other.all_penalised and other.call.by != own.call.by
+                if other is not own and not (centred or other.call.varying or own.call.varying):
+                    columns[label] = _at_mean(other, curve, len(x))
     designs = model.blueprint.random_in(curve.predictor)
-    places = (i for i, block in designs.items() if block.smooth == smooth.call.label)
-    random = dict(zip(places, blocks, strict=True))
-    return Combination(slopes, {i: random[i] for i in curve.blocks})
+    random: dict[int, RandomBlock] = {}
+    for label, (fixed, blocks) in columns.items():
+        in_part[:, design.spans[design.terms.terms.index((label,))]] = fixed
+        places = [i for i, block in designs.items() if block.smooth == label]
+        random.update(zip(places, blocks, strict=True))
+    return Combination(slopes, random)
 
 
 def warn_if_aliased(model: Model, curve: Curve) -> None:
@@ -205,9 +222,8 @@ def curve_table(
     """The covariates x, the curve there as ``fhat``, and any band as ``lo`` and ``hi``."""
     names = ["fhat"] if level is None else ["fhat", "lo", "hi"]
     values = np.empty((len(x), len(names)))
-    for rows in row_slices(
-        len(x), len(model.covariance) + curve.spline.widths[1] * len(curve.smooth.curves)
-    ):
+    width = sum(x.shape[1] for x in model.effects)
+    for rows in row_slices(len(x), len(model.covariance) + width):
         combination = _combination(model, curve, x[rows], constant)
         band = () if level is None else model.solution.band_of(model, combination, level)
         values[rows] = np.column_stack([model.solution.estimate_of(model, combination), *band])

@@ -54,8 +54,8 @@ def getF(
         Pointwise bands from the joint covariance of the fixed and random coefficients (Ruppert,
         Wand and Carroll, 2003), or none. A Bayesian fit's bands come from its draws.
     addConst : bool
-        Add the intercept and, with ``by=``, the level's main effect. With ``varying=v`` the curve
-        is the coefficient of v, and its constant is v's own term.
+        Add the intercept, the other smooths' means and, with ``by=``, the level's main effect. With
+        ``varying=v`` the curve is the coefficient of v, and its constant is v's own term.
     level : float
 
     Returns
@@ -66,7 +66,7 @@ def getF(
     Examples
     --------
     >>> import cplm_py as cp
-    >>> fit = cp.cpglmm("IncPaid ~ tp(DevelopmentLag)", cp.load_data("clrd"))
+    >>> fit = cp.cpglmm("IncPaid ~ tp(DevelopmentLag)", cp.load_data("clrd"), phi="pearson")
     >>> list(cp.getF(fit)["f.DevelopmentLag"])
     ['DevelopmentLag', 'fhat', 'lo', 'hi']
     """

@@ -22,11 +22,13 @@ from cplm_py.engines.mixed.estimate import conclude
 from cplm_py.engines.mixed.laplace import Marginal
 from cplm_py.engines.mixed.restarts import search
 from cplm_py.engines.mixed.search import MarginalMaximum, off_boundary
-from cplm_py.fitting.fixed import warn_if_stopped
+from cplm_py.fitting.fixed import Search, warn_if_stopped
 from cplm_py.fitting.laplace import LaplaceSolution, at_maximum, weights_repeat_rows
+from cplm_py.fitting.maxima import refit_family, warn_if_strayed
 from cplm_py.fitting.model import Model
 from cplm_py.inference.group_squares import residual_squares
 from cplm_py.inference.mixed_prediction import conditioning, draw_again, kept_blocks
+from cplm_py.inference.overdispersion import warn_if_overstated
 from cplm_py.inference.progress import bootstrap_bar
 from cplm_py.report.summary import Section, Summary, notes_section, summary_of
 from cplm_py.report.tables import figure, format_p_values
@@ -149,9 +151,11 @@ class _Null:
                 variances[i] = mixed.variances[j]
                 parameters[i] = mixed.parameters[j]
         else:
-            found = estimate(self.full.likelihood, MemorySource(self.full.block), Control())
+            likelihood = replace(self.full.likelihood, family=refit_family(solution.estimate))
+            found = Search().maximum(likelihood, MemorySource(self.full.block), Control(), None)
             self.x = found.maximum.x
         warn_if_stopped(found.maximum.failure)
+        warn_if_strayed(solution.estimate, found.likelihood, found.maximum.x)
         self.loglik = found.maximum.value
         self.parameters = parameters
         # From a boundary, a warm start could stay on a plateau that a refit should leave.
@@ -306,6 +310,7 @@ def ranef_test(
     best = at_maximum(model)
     if not best.converged:
         warn("The fit did not converge, so these tests may mislead.", ConvergenceWarning)
+    warn_if_overstated(model, 'Cap the large losses, or refit cpglmm() with phi="pearson".')
     null = _Null(best, tested)
     ratio = _ratio(best.loglik, null.loglik)
     df = sum(null.full.terms[i].size for i in tested)

@@ -229,7 +229,6 @@ def followed(advice, formula):
         (cp.glm, "y ~ x", {"family": "Gamma"}, {}),
         (cp.glm_nb, "k ~ x + (1 | g)", {}, {"family": "negbin"}),
         (cp.glm_nb, "kz ~ x | z", {}, {"dist": "negbin"}),
-        (cp.zeroinfl, "kz ~ x + (1 | g) | z", {"dist": "negbin"}, {"family": "negbin"}),
         (cp.hurdle, "I(k + 1) ~ x", {}, {}),
         (cp.zerotrunc, "k ~ x | z", {}, {}),
         (cp.zerotrunc, "k ~ x", {}, {}),

@@ -147,11 +147,13 @@ def test_generics(d, fit):
 
 
 def test_the_vignette():
-    fit = cp.zcpglm("CLM_AMT5 ~ CAR_USE + MARRIED + AREA + MVR_PTS || MVR_PTS + INCOME", yip_yau())
+    formula = "CLM_AMT5 ~ CAR_USE + MARRIED + AREA + MVR_PTS || MVR_PTS + INCOME"
+    with pytest.warns(cp.BoundaryWarning, match="higher by .* at the upper bound"):
+        fit = cp.zcpglm(formula, yip_yau())
     assert_allclose(fit.coef("zero"), [0.58817, -0.77592, 0.04602], atol=1e-4)
     assert_allclose(standard_errors(fit)[:4], [0.11787, 0.05341, 0.01420, 0.12949], atol=1e-4)
     assert_allclose([fit.phi, fit.p], [4.5116, 1.4445], atol=1e-4)
-    assert "another, higher maximum" in repr(fit)
+    assert 'maximum="highest"' in repr(fit)
 
 
 def test_a_missing_zero_part_is_an_intercept(d):
@@ -195,6 +197,7 @@ def test_extra_zeros_at_one_end_of_a_covariate_are_found():
 
 
 @pytest.mark.filterwarnings("ignore::cplm_py.BoundaryWarning")
+@pytest.mark.filterwarnings("ignore:Pearson's dispersion")
 def test_a_refit_chooses_between_maxima_as_the_fitter_does():
     fit = cp.zcpglm("meddol ~ xage || disea", cp.load_data("RandHIE").iloc[:1500])
     smaller = fit.update(". ~ . || 1")

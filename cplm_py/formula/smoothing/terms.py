@@ -32,7 +32,7 @@ def _stem(call: SmoothCall) -> str:
     return f"{call.function}({','.join(call.covariates)}){by}"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Spline(Smooth):
     """Any of mgcv's smooths but ``bs="re"``. A numeric `by` is its call's `varying`."""
 
@@ -73,16 +73,15 @@ class Spline(Smooth):
     def covariates(self, values: Mapping[str, Value], index: pd.Index) -> Array:
         return _covariates(self.call, self.regions, values, index)
 
-    def columns(
-        self, x: Array, by: IntArray | None, varying: Array | None
+    def arranged(
+        self, fixed: Array, random: Array, by: IntArray | None, varying: Array | None
     ) -> tuple[Array, list[RandomBlock]]:
-        fixed, random = self.basis(x)
         if fixed.shape[1] > self.widths[0]:  # select=True penalises these too
             random = np.hstack([random, fixed])
             fixed = fixed[:, :0]
         multiples = [varying] if by is None else [by == level for level in self.curve_levels]
         spans = list(itertools.pairwise(np.cumsum([0, *(d.shape[1] for d in self.diagonals)])))
-        one = np.zeros(len(x), dtype=np.intp)
+        one = np.zeros(len(random), dtype=np.intp)
         blocks = []
         for multiple in multiples:
             own = random if multiple is None else random * multiple[:, None]
