@@ -33,6 +33,8 @@ MAX_CELLS = 100_000_000  # of effects by coefficients
 MAX_SERIES_CELLS = 50_000_000  # of an autoregression's groups by its times
 
 
+#: A standard deviation on the logit scale at which most probabilities are as good as 0 or 1.
+_SEPARATED = 6.0
 #: The rows of a covariance that has fewer than the term has effects.
 _SIZES = {"scalar": 1, "ar1": 2}
 
@@ -99,7 +101,7 @@ def check_term(design: RandomDesign, block: RandomBlock, nobs: float, per_row: b
 def check_names(designs: Sequence[RandomDesign]) -> None:
     """Refuse two smooths of the same covariates, whose columns and groups would share names."""
     for a, b in itertools.combinations(designs, 2):
-        if (a.name, a.part) == (b.name, b.part) and (a.smooth or b.smooth):
+        if a.full_name == b.full_name and (a.smooth or b.smooth):
             raise FormulaError(f"{_label(a)} and {_label(b)} would both be {a.name}. Keep one.")
 
 
@@ -128,7 +130,7 @@ def check_quadrature(
     first = blocks[0]
     if any(b.n_levels == 1 or b.times or not np.array_equal(b.codes, first.codes) for b in blocks):
         raise ArgumentError(
-            f"Quadrature (nAGQ={nodes}) needs a single grouping factor, and this model has "
+            f"Quadrature (nAGQ={nodes}) needs a single grouping factor and no ar1(), and this model has "
             f"{listing(dict.fromkeys(map(_label, designs)))}. Use nAGQ=1, Laplace's approximation."
         )
     width = sum(block.values.shape[1] for block in blocks)
@@ -186,9 +188,7 @@ def starting_covariances(given: Any, designs: Sequence[RandomDesign]) -> dict[in
         return {}
     groups: dict[str, list[int]] = {}
     for i, design in enumerate(designs):
-        groups.setdefault(
-            f"{design.part}_{design.name}" if design.part else design.name, []
-        ).append(i)
+        groups.setdefault(design.full_name, []).append(i)
     if isinstance(given, Mapping):
         for name in given.keys() - groups.keys():
             raise ArgumentError(
@@ -265,6 +265,37 @@ def singular_notes(found: MixedEstimate, designs: Sequence[RandomDesign]) -> lis
         "fits as well."
     )
     return [warn(message, BoundaryWarning)]
+
+
+def separation_notes(
+    designs: Sequence[RandomDesign],
+    blocks: Sequence[RandomBlock],
+    variances: Sequence[Array],
+    y: Array,
+) -> list[str]:
+    """Warn of effects in the zero part that tell the zeros from the other rows almost exactly."""
+    notes = []
+    for design, block, variance in zip(designs, blocks, variances, strict=True):
+        if design.part != "zero" or design.term is None:
+            continue
+        width = block.values.shape[1]
+        sd = np.sqrt(np.sum(block.values @ variance[:width, :width] * block.values) / len(y))
+        groups = block.codes // max(block.times, 1)
+        rows = np.bincount(groups)
+        zeros = np.bincount(groups, y == 0)
+        if np.all((zeros == 0) | (zeros == rows)) and sd > _SEPARATED / 3:
+            cause = f"each level of {design.name} has only zeros, or none"
+        elif sd > _SEPARATED:
+            cause = f"within the levels of {design.name}, the zeros are predicted almost exactly"
+        else:
+            continue
+        message = (
+            f"There is separation in the zero part: {cause}. The standard deviation of "
+            f"{design.term} there, {sd:.3g}, has no proper estimate, and the part's coefficients "
+            "and errors mean little. Use fewer terms in that part."
+        )
+        notes.append(warn(message, BoundaryWarning))
+    return notes
 
 
 def approximation_notes(found: MixedEstimate) -> list[str]:

@@ -262,9 +262,9 @@ class Model:
     def groups(self) -> dict[str, list[int]]:
         """The same for all parts. Outside the mean, a group's name has its part's prefix."""
         return {
-            name if predictor == self.mean_name else f"{predictor}_{name}": blocks
+            self.random_designs[blocks[0]].full_name: blocks
             for predictor in self.blueprint.random
-            for name, blocks in self.groups_in(predictor).items()
+            for blocks in self.groups_in(predictor).values()
         }
 
     def variance_names(self, block: int) -> list[str]:

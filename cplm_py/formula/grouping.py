@@ -148,6 +148,11 @@ class RandomDesign:
         return counts[self.structure]
 
     @property
+    def full_name(self) -> str:
+        """The group's name; outside the mean, with its part's prefix."""
+        return f"{self.part}_{self.name}" if self.part else self.name
+
+    @property
     def where(self) -> str:
         """A phrase that names its part, unless that is the mean."""
         return f" in the {self.part} part" if self.part else ""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -82,22 +82,27 @@ def _unexplained_spreads(model: Model, frame: Frame) -> dict[int, Array]:
     return {k: np.sqrt(np.maximum(x, 0.0)) for k, x in variances.items()}
 
 
+def normal_additions(
+    spreads: Mapping[int, Array], nodes: int
+) -> Iterator[tuple[dict[int, Array], float]]:
+    """A quadrature's points and weights, for independent normal additions to some predictors."""
+    rules = [special.roots_hermitenorm(_OTHER_NODES if k else nodes) for k in spreads]
+    for corner in itertools.product(*(zip(x, w / w.sum(), strict=True) for x, w in rules)):
+        added = {k: node * x for (k, x), (node, _) in zip(spreads.items(), corner, strict=True)}
+        yield added, math.prod(weight for _, weight in corner)
+
+
 def _average(model: Model, quantity: Quantity, frame: Frame, eta: Sequence[Jet]) -> Jet:
     """The quantity's mean over the effects that the fit does not condition on."""
     rows = rows_of(model, frame)
     probe = quantity.scaled(rows, [Jet.variable(x.value, k, 1) for k, x in enumerate(eta)])
     spreads = {k: x for k, x in _unexplained_spreads(model, frame).items() if k in probe.gradient}
-    rules = [
-        zip(*special.roots_hermitenorm(_OTHER_NODES if k else _NODES), strict=True) for k in spreads
-    ]
     total = Jet(np.zeros(len(rows)))
     mass = np.zeros(len(rows))
-    for corner in itertools.product(*rules):
+    for added, weight in normal_additions(spreads, _NODES):
         moved = list(eta)
-        weight = 1.0
-        for (k, spread), (node, share) in zip(spreads.items(), corner, strict=True):
-            moved[k] = eta[k] + model.solution.from_normal(model, node * spread)
-            weight *= share / math.sqrt(2 * math.pi)
+        for k, x in added.items():
+            moved[k] = eta[k] + model.solution.from_normal(model, x)
         at = quantity.back(quantity.scaled(rows, moved))
         valid = ~np.isnan(np.broadcast_to(at.value, len(rows)))
         total += jet.where(valid, at, 0.0) * weight

@@ -19,6 +19,7 @@ from cplm_py.formula.frame import Frame
 from cplm_py.formula.grouping import RandomDesign
 from cplm_py.formula.values import match_levels
 from cplm_py.inference.axes import Axis, column_axis, columns_of, factor_name, training_value
+from cplm_py.inference.effects import effects_of
 from cplm_py.inference.prediction import rows_of
 from cplm_py.inference.rating_grid import (
     Cells,
@@ -110,7 +111,8 @@ def _term_labels(model: Model) -> list[list[str]]:
 
 
 def _groups(model: Model) -> dict[int, RandomDesign]:
-    return {i: design for i, design in enumerate(model.random_designs) if design.grouping}
+    designs = model.blueprint.random_in(model.mean_name)
+    return {i: design for i, design in designs.items() if design.grouping}
 
 
 def _slopes(design: RandomDesign) -> list[str]:
@@ -275,7 +277,7 @@ def _add_groups(grids: Mapping[str, Grid], tables: dict[frozenset[str], _Factors
         values = grid.frame(_parts(grid.model), cells.codes, len(cells)).values
         z = design.design.matrix(values, len(cells)).to_array()
         level = match_levels(axes[wanted[0]].labels, design.levels)[cells.codes[wanted[0]]]
-        effects = np.einsum("ij,ij->i", z, grid.model.effects[i][level])
+        effects = np.einsum("ij,ij->i", z, effects_of(grid.model, i)[level])
         tables[key].logs[title] += np.where(level < 0, 0.0, effects)
         tables[key] = replace(tables[key], base=False)
 

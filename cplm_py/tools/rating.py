@@ -134,8 +134,8 @@ def _given_exposure(fit: Fit, given: Any) -> Array | None:
     return found["exposure"]
 
 
-def _with_smooths(model: Model, frame: Frame, contrasts: Any) -> tuple[Array, Array]:
-    """The contrasts of the mean's predictor on a frame, with their variances."""
+def _with_smooths(model: Model, part: str, frame: Frame, contrasts: Any) -> tuple[Array, Array]:
+    """The contrasts of a part's predictor on a frame, with their variances."""
     centre = []
     variance = []
     parameters = np.concatenate(list(model.values.values()))
@@ -144,8 +144,8 @@ def _with_smooths(model: Model, frame: Frame, contrasts: Any) -> tuple[Array, Ar
         rows = np.union1d(batch.indices, [0])
         weights = batch[:, rows].toarray()
         fixed = np.zeros((len(rows), len(parameters)))
-        x = frame.matrices[model.mean_name].take(rows).to_array()
-        fixed[:, model.spans[model.mean_name]] = x
+        x = frame.matrices[part].take(rows).to_array()
+        fixed[:, model.spans[part]] = x
         blocks = {i: block.take(rows) for i, block in model.conditioned(frame).items()}
         combination = Combination(fixed, blocks)
         covariance = model.solution.covariance_of(model, combination)
@@ -272,7 +272,7 @@ def relativities(
         variance = np.where(fixed, 0.0, np.einsum("ij,ij->i", x @ covariance, x))
         if smoothed and (label == INTERCEPT or smoothed & set(cells.axes)):
             fixed = np.diff(contrasts.indptr) == 0
-            centre, variance = _with_smooths(model, frame, contrasts)
+            centre, variance = _with_smooths(model, name, frame, contrasts)
         if label == INTERCEPT and chosen.hides_intercept:
             joint = model.full_covariance(kind, cluster)
             centre[0], variance[0] = _implied_base(model, chosen, rows[0], joint)

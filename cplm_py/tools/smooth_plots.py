@@ -127,9 +127,8 @@ def plotF(
             raise ArgumentError(
                 f"{call.label} has over two covariates, so it cannot be drawn. Use getF()."
             )
-        grouped.setdefault(call.label if len(call.covariates) == 1 else curve.name, []).append(
-            curve
-        )
+        panel = f"{curve.part} {call.label}" if len(call.covariates) == 1 else curve.name
+        grouped.setdefault(panel, []).append(curve)
     tables = getF(fit, which, n, None, interval, addConst, level)
     marked = flag("rug", rug)
     axes = panels(ax, len(grouped))
@@ -141,6 +140,8 @@ def plotF(
                 table.iloc[:, count:] = _transformed(trans, table.iloc[:, count:].to_numpy())
             marks = _observed(fit._model, curve) if marked else np.empty((0, count))
             label = _height_label(curve.smooth, trans is not None)
+            if curve.part != fit._model.mean_name:
+                label = f"{label}, {curve.part} part"
             if count == 2:
                 _draw_surface(one, curve, table, marks, label)
             else:

@@ -32,12 +32,16 @@ class Curve:
     name: str
     smooth: Smooth
     level: int
+    part: str  # its predictor
 
 
 def _all_curves(model: Model) -> Iterator[Curve]:
-    for label in dict.fromkeys(design.smooth for design in model.random_designs if design.smooth):
-        smooth = model.blueprint.smooths[label]
-        yield from (Curve(f"f.{name}", smooth, i) for i, name in enumerate(smooth.curves))
+    for part, designs in model.blueprint.random.items():
+        prefix = "" if part == model.mean_name else f"{part}_"
+        for label in dict.fromkeys(design.smooth for design in designs if design.smooth):
+            smooth = model.blueprint.smooths[label]
+            for i, name in enumerate(smooth.curves):
+                yield Curve(f"{prefix}f.{name}", smooth, i, part)
 
 
 def chosen_curves(fit: Any, which: Any) -> list[Curve]:
@@ -87,7 +91,7 @@ def _grid(smooth: Smooth, n: int) -> Array:
 
 def _add_constant(model: Model, curve: Curve, slopes: Array) -> None:
     """Add what else is constant along the curve: the intercept, and its level's main effect."""
-    design = model.blueprint.designs[model.mean_name]
+    design = model.blueprint.designs[curve.part]
     call = curve.smooth.call
     terms = design.terms.terms
     if call.varying:
@@ -123,29 +127,33 @@ def _at_mean(smooth: Smooth, curve: Curve, n: int) -> tuple[Array, list[RandomBl
 
 def _combination(model: Model, curve: Curve, x: Array, constant: bool) -> Combination:
     own = curve.smooth
-    design = model.blueprint.designs[model.mean_name]
+    design = model.blueprint.designs[curve.part]
     by = np.full(len(x), curve.level) if own.levels else None
     columns = {own.call.label: own.columns(x, by, None)}
-    slopes = np.zeros((len(x), len(model.covariance)))
+    every = np.zeros((len(x), len(model.covariance)))
+    slopes = every[:, model.spans[curve.part]]
     if constant:
         _add_constant(model, curve, slopes)
         # The intercept is that of the other smooths' origin, which may be far from the data.
-        for label, other in model.blueprint.smooths.items():
+        for label in filter(design.variables.__contains__, model.blueprint.smooths):
+            other = model.blueprint.smooths[label]
             centred = other.all_penalised and other.call.by != own.call.by
             if other is not own and not (centred or other.call.varying or own.call.varying):
                 columns[label] = _at_mean(other, curve, len(x))
     random: dict[int, RandomBlock] = {}
     for label, (fixed, blocks) in columns.items():
         slopes[:, design.spans[design.terms.terms.index((label,))]] = fixed
-        places = [i for i, block in enumerate(model.random_designs) if block.smooth == label]
+        places = [
+            i for i, block in model.blueprint.random_in(curve.part).items() if block.smooth == label
+        ]
         random.update(zip(places, blocks, strict=True))
-    return Combination(slopes, random)
+    return Combination(every, random)
 
 
-def _warn_if_aliased(model: Model, smooth: Smooth) -> None:
-    design = model.blueprint.designs[model.mean_name]
+def _warn_if_aliased(model: Model, smooth: Smooth, part: str) -> None:
+    design = model.blueprint.designs[part]
     terms = design.terms.terms
-    values = model.values[model.mean_name][design.spans[terms.index((smooth.call.label,))]]
+    values = model.values[part][design.spans[terms.index((smooth.call.label,))]]
     aliased = np.isnan(values).reshape(-1, max(1, smooth.widths[0]))
     if (smooth.call.varying,) in terms:  # its constant is that term's, which addConst adds
         aliased[:, -1] = False
@@ -219,8 +227,8 @@ def getF(
     kinds = ("RW", "none", *(["MCMC"] if model.solution.samples else []))
     level = number("level", level, 0, 1)
     band = None if choice("interval", word, kinds) == "none" else level
-    for smooth in dict.fromkeys(curve.smooth for curve in curves):
-        _warn_if_aliased(model, smooth)
+    for smooth, part in dict.fromkeys((curve.smooth, curve.part) for curve in curves):
+        _warn_if_aliased(model, smooth, part)
     if newdata is None:
         return {c.name: _table(model, c, _grid(c.smooth, n), constant, band) for c in curves}
     table = as_table(newdata, model.blueprint.memory.labels)

@@ -39,6 +39,10 @@ def _has(terms: Terms, term: Term) -> bool:
     return any(set(term) == set(other) for other in terms.terms)
 
 
+#: The arguments by which a fitter takes its zero part, if not after a bar.
+_ZERO_ARGUMENTS = {"zero", "ziformula"}
+
+
 class _Move(NamedTuple):
     label: str  # such as "- age"
     formulas: Formulas
@@ -80,7 +84,7 @@ def _explicit(model: Model) -> dict[str, Formula]:
     formulas = dict(model.formulas)
     designs = model.blueprint.designs
     first, formula = next(iter(formulas.items()))
-    if "zero" in designs and "zero" not in formulas and formula.zero is None:
+    if "zero" in designs and not _ZERO_ARGUMENTS & set(formulas) and formula.zero is None:
         bar = "||" if "tweedie" in designs else "|"
         formulas[first] = replace(formula, zero=designs["zero"].terms, bar=bar)
     return formulas
@@ -146,8 +150,10 @@ def _prefix(model: Model, argument: str, formulas: Formulas) -> str:
     parts = {part.predictor: part.prefix for part in model.parts()}
     if len(parts) == 1:
         return ""
+    if argument in _ZERO_ARGUMENTS:
+        return "zero_"
     names = [name for name in model.blueprint.designs if name != "zero"]
-    arguments = [name for name in formulas if name != "zero"]
+    arguments = [name for name in formulas if name not in _ZERO_ARGUMENTS]
     by_argument = dict(zip(arguments, names, strict=False)) if len(arguments) <= len(names) else {}
     return parts.get(by_argument.get(argument, ""), f"{argument}_")
 

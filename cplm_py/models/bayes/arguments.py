@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cplm_py._arguments import choice, number, whole
-from cplm_py._errors import ArgumentError, listing
+from cplm_py._errors import ArgumentError, FormulaError, listing
 from cplm_py._types import Array, Seed
 from cplm_py.engines.mcmc.chains import Schedule
 from cplm_py.engines.mcmc.hierarchy import Hierarchy, RandomTerm
@@ -188,27 +188,29 @@ def has_default_prior(term: RandomTerm) -> bool:
 def random_terms(
     training: Training, prior_variance: Any, prior_covariance: Any
 ) -> list[RandomTerm]:
-    """The mean's random blocks, each with its prior."""
+    """The random blocks of all parts, each with its prior."""
     assert training.frame is not None
-    designs = training.blueprint.random.get("tweedie", ())
+    designs = training.blueprint.random_designs
     terms = []
-    singles = [design.name for design in designs if not _is_matrix(design)]
-    matrices = [design.name for design in designs if _is_matrix(design)]
+    singles = [design.full_name for design in designs if not _is_matrix(design)]
+    matrices = [design.full_name for design in designs if _is_matrix(design)]
     gammas = _pairs("prior_variance", prior_variance, singles, ("shape", "scale"))
     wisharts = _pairs("prior_covariance", prior_covariance, matrices, ("df", "scale"))
     for i, design in enumerate(designs):
         size = len(design.effects)
-        block = training.frame.random["tweedie"][i]
+        block = training.frame.blocks[i]
+        if design.structure == "ar1":
+            raise FormulaError(f"bcplm() takes no autoregression, as {design.term}. Use cpglmm().")
         check_term(design, block, training.totals.nobs, per_row=False)
         if _is_matrix(design):
-            df, scale = wisharts.get(design.name, (size, 1.0))
+            df, scale = wisharts.get(design.full_name, (size, 1.0))
             df = number("The df of prior_covariance", df, size - 1)
             scale = covariance_matrix("The scale of prior_covariance", scale, size)
         else:
-            shape, scale = gammas.get(design.name, (_SHAPE, _SCALE))
+            shape, scale = gammas.get(design.full_name, (_SHAPE, _SCALE))
             df = 2 * number("The shape of prior_variance", shape, 0)
             scale = np.array([[2 * number("The scale of prior_variance", scale, 0)]])
-        terms.append(RandomTerm("tweedie", block, df, scale))
+        terms.append(RandomTerm(design.part or "tweedie", block, df, scale))
     return terms
 
 
@@ -223,7 +225,7 @@ def read_inits(
             f"inits must be one dict, or a list of one for each of the {n_chains} chains, not a "
             f"list of length {len(given)}."
         )
-    designs = training.blueprint.random.get("tweedie", ())
+    designs = training.blueprint.random_designs
     found = [tweedie.inits(one, training, ["u"] if designs else []) for one in given]
     return [
         x | {"Sigma": starting_covariances(x["Sigma"], designs)} if "Sigma" in x else x

@@ -227,7 +227,7 @@ def variance_prior_notes(model: Model, sample: Sample) -> list[str]:
             argument = "prior_covariance" if len(term.scale) > 1 else "prior_variance"
             for j in np.flatnonzero(_prior_elasticity(draws, term.scale) > _FOLLOWS_PRIOR):
                 effect = "" if design.structure == "scalar" else f"{design.effects[j]} in "
-                held.setdefault(argument, []).append(effect + design.name)
+                held.setdefault(argument, []).append(effect + design.full_name)
     return [
         warn(
             f"The default prior, more than the data, decides the variance of {listing(names)}, "

@@ -78,7 +78,7 @@ def predictor_draws(
                     np.full((len(draws), 1), np.nan) if name in model.blueprint.designs else values
                 )
         for i, block in model.conditioned(frame).items():
-            eta[0] += draws.added(i, block.take(rows))
+            eta[model.predictor_of(i)] += draws.added(i, block.take(rows))
         yield rows, eta
 
 

@@ -19,7 +19,6 @@ from cplm_py.models.bayes.result import BCPLM
 from cplm_py.models.tweedie.shared import (
     TWEEDIE_CONVENTIONS,
     TweedieArguments,
-    dispersion_part,
     read_zero_link,
     sorted_links,
 )
@@ -162,8 +161,8 @@ def bcplm(
     parts = {"tweedie": parsed.mean}
     if parsed.zero is not None:
         family = ZeroInflated(family, binary)
-        parts["zero"] = request.fixed_only(parsed.zero)
-    parts |= dispersion_part(request, dispformula)
+        parts["zero"] = parsed.zero
+    parts |= request.dispersion_part(dispformula)
     training = request.prepare(parts, non_negative_response, weight_type)
     checks.check_response_varies(training)
 

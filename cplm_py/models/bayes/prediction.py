@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from cplm_py._arguments import choice, generator, number, whole
 from cplm_py._errors import ArgumentError, warn
@@ -26,17 +25,19 @@ _RESPONSES = 4000
 _NODES = 24
 
 
-def _unknown_spread(model: Model, frame: Frame, rows: slice, marginal: bool) -> Any:
-    """For each draw and row, the deviation from new levels and, if `marginal`, terms left out."""
-    variance = 0.0
+def _unknown_spreads(model: Model, frame: Frame, rows: slice, marginal: bool) -> dict[int, Array]:
+    """By predictor, as (draws, rows): the deviation from new levels and any terms left out."""
+    variances: dict[int, Array] = {}
     given = model.conditioned(frame)
-    for i, whole_block in frame.random.get(model.mean_name, {}).items():
+    for i, whole_block in frame.blocks.items():
         block = whole_block.take(rows)
         unknown = block.codes < 0 if i in given else np.full(len(block.codes), marginal)
         if unknown.any():
             z = block.values * unknown[:, None]
-            variance += np.einsum("ij,sjk,ik->si", z, draws_of(model).variances[i], z)
-    return np.sqrt(variance)
+            own = np.einsum("ij,sjk,ik->si", z, draws_of(model).variances[i], z)
+            k = model.predictor_of(i)
+            variances[k] = variances.get(k, 0.0) + own
+    return {k: np.sqrt(x) for k, x in variances.items()}
 
 
 def _flattened(rows: Rows, eta: Sequence[Array]) -> tuple[Rows, list[Jet]]:
@@ -56,12 +57,13 @@ def _quantity_draws(quantity: Quantity, rows: Rows, eta: Sequence[Array]) -> Arr
     return np.asarray(values.reshape(len(eta[0]), len(rows)))
 
 
-def _averaged(quantity: Quantity, rows: Rows, eta: Sequence[Array], spread: Any) -> Array:
-    """As `_quantity_draws`, averaged over a normal addition to the first predictor."""
-    nodes, weights = special.roots_hermitenorm(_NODES if np.any(spread) else 1)
+def _averaged(
+    quantity: Quantity, rows: Rows, eta: Sequence[Array], spreads: Mapping[int, Array]
+) -> Array:
+    """As `_quantity_draws`, averaged over normal additions to some predictors."""
     total, mass = np.zeros((2, len(eta[0]), len(rows)))
-    for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-        values = _quantity_draws(quantity, rows, [eta[0] + node * spread, *eta[1:]])
+    for added, weight in mixed_prediction.normal_additions(spreads, _NODES):
+        values = _quantity_draws(quantity, rows, [x + added.get(k, 0.0) for k, x in enumerate(eta)])
         total += weight * np.where(np.isnan(values), 0.0, values)
         mass += weight * ~np.isnan(values)
     return np.asarray(total / np.where(mass > 1 - 1e-4, mass, np.nan))
@@ -73,11 +75,15 @@ def responses(family: Family, rows: Rows, eta: Sequence[Array], rng: np.random.G
 
 
 def _predictive(
-    family: Family, rows: Rows, eta: Sequence[Array], spread: Any, rng: np.random.Generator
+    family: Family,
+    rows: Rows,
+    eta: Sequence[Array],
+    spreads: Mapping[int, Array],
+    rng: np.random.Generator,
 ) -> Array:
     def once() -> Array:
-        fresh = spread * rng.standard_normal(np.shape(spread))
-        return responses(family, rows, [eta[0] + fresh, *eta[1:]], rng)
+        fresh = {k: x * rng.standard_normal(x.shape) for k, x in spreads.items()}
+        return responses(family, rows, [x + fresh.get(k, 0.0) for k, x in enumerate(eta)], rng)
 
     return np.concatenate([once() for _ in range(-(-_RESPONSES // len(eta[0])))])
 
@@ -114,11 +120,11 @@ def intervals(
     table = np.empty((len(frame), 3))
     for rows, eta in predictor_draws(model, draws_of(model), frame):
         some = every.take(rows)
-        spread = _unknown_spread(model, frame, rows, marginal)
-        values = _averaged(quantity, some, eta, spread if marginal else 0.0)
+        spreads = _unknown_spreads(model, frame, rows, marginal)
+        values = _averaged(quantity, some, eta, spreads if marginal else {})
         table[rows, 0] = _deviation(values)
         if predictive:
-            values = _predictive(model.family, some, eta, spread, rng)
+            values = _predictive(model.family, some, eta, spreads, rng)
         ends = np.quantile(values, [tail, 1 - tail], axis=0).T
         table[rows, 1:] = np.where(
             (values == values[0]).all(axis=0)[:, None], values[0, :, None], ends

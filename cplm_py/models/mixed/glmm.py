@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from cplm_py._arguments import public
-from cplm_py._errors import ArgumentError, FormulaError
+from cplm_py._errors import ArgumentError, DataError, FormulaError
+from cplm_py.engines.estimate import Estimate
 from cplm_py.families.dispersion import SCALES, log_dispersion
 from cplm_py.families.hurdle import ZeroAltered
 from cplm_py.families.jet import Jet
@@ -20,8 +21,9 @@ from cplm_py.fitting.arguments import read_approximation, read_control, starting
 from cplm_py.fitting.conventions import Conventions
 from cplm_py.fitting.family_names import ChosenFamily
 from cplm_py.fitting.model import Model
+from cplm_py.fitting.notes import fit_notes
 from cplm_py.fitting.path import Settings, fit
-from cplm_py.fitting.request import Request
+from cplm_py.fitting.request import Request, check_parentheses
 from cplm_py.formula.terms import Terms
 from cplm_py.inference.intervals import wald_table
 from cplm_py.models.mixed import any_family
@@ -183,6 +185,7 @@ def _parts(
     """Each predictor's terms. As in glmmTMB, ``~ 0`` is no zero part and ``~ 1`` one dispersion."""
     parsed = request.formula(formula)
     if parsed.zero is not None:
+        check_parentheses(parsed)
         raise FormulaError(
             f"glmm() takes its zero part as an argument: ziformula='~ {parsed.zero}'. Write a "
             "random effect in parentheses, as (1 | g)."
@@ -219,6 +222,19 @@ def _weight_type(given: Any, request: Request, chosen: ChosenFamily, zero: bool)
             'weight_type="frequency", and give exposures as an offset.'
         )
     return given
+
+
+def _review(model: Model, found: Estimate) -> list[str]:
+    """Refuse a fit whose dispersion runs to zero, and give the usual warnings."""
+    if model.family.support in ("real", "amount") and not model.converged:
+        rows = model.rows("A fit").block.rows
+        mean = model.family.innermost.mean(rows, model.predictors(model.frame("A fit"))).value
+        some = rows.y != 0
+        if np.abs(rows.y - mean)[some].max() < 1e-7 * np.ptp(rows.y):
+            raise DataError(
+                "The model fits the response exactly, so there is no dispersion to estimate."
+            )
+    return fit_notes(model, found)
 
 
 @public
@@ -317,5 +333,7 @@ def glmm(
     any_family.check_zeros(chosen, training)
     checks.check_response_varies(training, constant_is_fine=law.support == "count")
     inits = starting_values(start, training, law, chosen.fixed, keys={law.mean_name: "cond"})
-    settings = Settings(request.origin(CONVENTIONS), limits, chosen.fixed, inits, approximation=how)
+    settings = Settings(
+        request.origin(CONVENTIONS), limits, chosen.fixed, inits, approximation=how, review=_review
+    )
     return GLMM(_model=fit(law, training, settings))
