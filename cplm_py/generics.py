@@ -44,6 +44,7 @@ def _generic(name: str) -> Callable[..., Any]:
 
 
 anova = _generic("anova")
+bootstrap = _generic("bootstrap")
 coef = _generic("coef")
 confint = _generic("confint")
 fitted = _generic("fitted")

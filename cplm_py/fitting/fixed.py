@@ -57,6 +57,10 @@ class Search:
         """The fitter's own maximum."""
         return Found(finite_maximum(likelihood, training.source, control, inits), self)
 
+    def for_response(self, found: Estimate, source: Source, nobs: float) -> Estimate:
+        """A refit to another response, with anything that the search held brought up to date."""
+        return found
+
     def criteria(self, found: Estimate, training: Training) -> tuple[float, int]:
         """The log-likelihood and the count of parameters that the model reports."""
         return float(found.maximum.value), found.n_params
@@ -179,6 +183,8 @@ class FixedSolution(Solution):
             model.frame("A refit to another response")
             training = training.with_response(y)
         found = self.maximise(training.source, columns, fixed)
+        if y is not None and not fixed:
+            found = self.search.for_response(found, training.source, training.totals.nobs)
         whole = partial(fixed_model, model.origin, training, found, self.control, self.search)
         return Refit(found.maximum.value, found.n_params, found.values, whole)
 

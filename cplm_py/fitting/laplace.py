@@ -139,7 +139,7 @@ class LaplaceSolution(Solution):
             pilot = Pilot(marginal.likelihood, training.source.sample())
             maximum = maximise_marginal(start, pilot, how, Control(tol=1e-10))
             peak = self.method.from_maximum(maximum, pilot, replace(self.control, trace=0))
-            if peak is None:
+            if peak is None or peak.maximum.failure:
                 return None
             solution = replace(self, mixed=conclude(peak, pilot, how))
             return mixed_model(model.origin, training, solution)

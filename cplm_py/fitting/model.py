@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import special
 
 from cplm_py._arguments import choice
-from cplm_py._errors import ArgumentError, DataError
+from cplm_py._errors import ArgumentError, DataError, collected_warnings
 from cplm_py._matrix import RandomBlock
 from cplm_py._types import Array, IntArray
 from cplm_py.engines.basis import Basis
@@ -346,6 +346,19 @@ class Solution(ABC):
         """Maximise again: with only these `columns` of some parts, more predictors `fixed`, or
         another response `y` for the same rows.
         """
+
+    def refitter(self, model: Model, what: str) -> Callable[[Array], Model | None]:
+        """For many responses in turn: the same model by the same method, or None if that fails."""
+
+        def refitted(y: Array) -> Model | None:
+            try:
+                with collected_warnings():
+                    found = self.refit(model, y=y).model()
+            except DataError:
+                return None
+            return found if found.converged else None
+
+        return refitted
 
     def by_ml(self, model: Model) -> Model:
         """The same model at the maximum of its likelihood, if a refit gives that; else itself."""

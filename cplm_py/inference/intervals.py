@@ -21,9 +21,12 @@ Interval = Callable[[float], tuple[float, float]]
 
 def wald_table(model: Model, part: str | None = None, **covariance: Any) -> pd.DataFrame:
     """Each coefficient with its standard error and its t or z test, by ``vcov(**covariance)``."""
-    estimate = model.coef(part)
-    df = model.test_df
-    error = np.sqrt(np.diag(model.vcov(part, **covariance)))
+    return coefficient_tests(model.coef(part), model.vcov(part, **covariance), model.test_df)
+
+
+def coefficient_tests(estimate: pd.Series, covariance: Any, df: float) -> pd.DataFrame:
+    """R's table of t tests, or of z tests if `df` is infinite."""
+    error = np.sqrt(np.diag(covariance))
     statistic = estimate / error
     letter = "z" if math.isinf(df) else "t"
     tail = special.ndtr(-statistic.abs()) if math.isinf(df) else special.stdtr(df, -statistic.abs())

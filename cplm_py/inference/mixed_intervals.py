@@ -6,15 +6,14 @@ import functools
 import itertools
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cplm_py._arguments import generator, number, whole
-from cplm_py._errors import ArgumentError, BoundaryWarning, ConvergenceWarning, DataError, warn
+from cplm_py._arguments import number
+from cplm_py._errors import BoundaryWarning
 from cplm_py._types import Array, Seed
 from cplm_py.engines.basis import find_bases
 from cplm_py.engines.control import Control
@@ -23,11 +22,10 @@ from cplm_py.engines.mixed.laplace import Marginal
 from cplm_py.engines.mixed.search import climb, off_boundary
 from cplm_py.engines.mixed.variance_terms import lower_root
 from cplm_py.fitting.fixed import warn_if_stopped
-from cplm_py.fitting.laplace import LaplaceSolution, at_maximum, weights_repeat_rows
+from cplm_py.fitting.laplace import LaplaceSolution, at_maximum
 from cplm_py.fitting.model import Model
 from cplm_py.inference import intervals
-from cplm_py.inference.mixed_prediction import conditioning, draw_again
-from cplm_py.inference.progress import bootstrap_bar
+from cplm_py.inference.resampling import bootstrap
 
 _REFIT = Control(tol=1e-10)
 
@@ -212,66 +210,12 @@ def parameters(model: Model) -> pd.Series:
     return pd.Series([*coefficients, *others.values()], [*coefficients.index, *others], float)
 
 
-def _measured(statistic: Callable[[Model], Any], model: Model) -> pd.Series:
-    found = statistic(model)
-    try:
-        return pd.Series(
-            found if isinstance(found, pd.Series | dict) else np.ravel(found), dtype=float
-        )
-    except (TypeError, ValueError):
-        raise ArgumentError(f"statistic must give numbers, not {type(found).__name__}.") from None
-
-
-def bootstrap(
-    model: Model,
-    nsim: int,
-    seed: Seed,
-    statistic: Callable[[Model], Any] | None,
-    re_form: Any,
-    progress: bool | None,
-) -> pd.DataFrame:
-    """`MixedFit.bootstrap`."""
-    count = whole("nsim", nsim, 1, 1_000_000)
-    statistic = parameters if statistic is None else statistic
-    frequency = model.rows("bootstrap()").block.frequency
-    if frequency is not None and (frequency != 1).any():
-        raise DataError(
-            "The weights repeat rows, and a bootstrap must draw each repeat afresh. Repeat the "
-            "rows in the data instead."
-        )
-    refitted = model.solution_as(LaplaceSolution).refitter(model, "bootstrap()")
-    if weights_repeat_rows(model):
-        raise DataError(
-            "The weights act as repeats of rows, and a bootstrap must draw each repeat afresh. "
-            "Repeat the rows in the data instead, or give exposures as an offset."
-        )
-    names = _measured(statistic, model).index
-    draws = np.full((count, len(names)), np.nan)
-    failures = 0
-    rng = generator(seed)
-    view = conditioning(model, re_form)
-    for i in bootstrap_bar(range(count), count, progress):
-        y = draw_again(view, rng)
-        refit = refitted(y) if np.isfinite(y).all() and (y != y[0]).any() else None
-        if refit is None or not refit.converged:
-            failures += 1
-        elif len(values := _measured(statistic, refit)) == len(names):
-            draws[i] = values
-        else:
-            raise ArgumentError("statistic must give as many numbers for every refit.")
-    if failures:
-        warn(
-            f"{failures:,} of {count:,} refits failed, and their rows are NaN.", ConvergenceWarning
-        )
-    return pd.DataFrame(draws, columns=names)
-
-
 def percentiles(
     model: Model, parm: Any, level: float, nsim: int, seed: Seed, progress: bool | None
 ) -> pd.DataFrame:
     """`MixedFit.confint` by the bootstrap."""
     level = number("level", level, 0, 1)
     places = intervals.select(parm, list(parameters(model).index))
-    draws = bootstrap(model, nsim, seed, None, "~ 0", progress).iloc[:, places]
+    draws = bootstrap(model, nsim, seed, parameters, "~ 0", progress).iloc[:, places]
     ends = draws.quantile([(1 - level) / 2, (1 + level) / 2]).T
     return ends.set_axis(intervals.interval_columns(level), axis=1)

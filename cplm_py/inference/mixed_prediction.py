@@ -61,7 +61,7 @@ def conditioning(model: Model, re_form: Any) -> Model:
     return replace(model, given=tuple(kept_blocks(model.random_designs, re_form)))
 
 
-def _unexplained_spread(model: Model, frame: Frame) -> Array:
+def unexplained_spread(model: Model, frame: Frame) -> Array:
     """Each row's standard deviation from the effects that are not conditioned on, or are new."""
     variance = np.zeros(len(frame))
     given = model.conditioned(frame)
@@ -75,7 +75,7 @@ def _unexplained_spread(model: Model, frame: Frame) -> Array:
 def _average(model: Model, quantity: Quantity, frame: Frame, eta: Sequence[Jet]) -> Jet:
     """The quantity's mean over the effects that the fit does not condition on."""
     rows = rows_of(model, frame)
-    spread = _unexplained_spread(model, frame)
+    spread = unexplained_spread(model, frame)
     nodes, weights = special.roots_hermitenorm(_NODES)
     total = Jet(np.zeros(len(rows)))
     mass = np.zeros(len(rows))

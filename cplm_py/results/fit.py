@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, TypeVar
@@ -22,9 +22,12 @@ from cplm_py.formula.matrix import variables_table
 from cplm_py.inference import anova, prediction, profiles, residuals
 from cplm_py.inference.chunkwise import on_training_chunks, predict_in_chunks
 from cplm_py.inference.design import design_of
+from cplm_py.inference.mixed_intervals import parameters
 from cplm_py.inference.probabilities import count_options, predict_any
+from cplm_py.inference.resampling import bootstrap
 from cplm_py.results.diagnostics import plot_fit
 from cplm_py.results.result import Result
+from cplm_py.results.side_by_side import MakeTablesProtocol
 from cplm_py.streams.opening import is_streamed
 from cplm_py.streams.source import ChunkSource
 
@@ -32,7 +35,7 @@ F = TypeVar("F", bound="Fit")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Result):
+class Fit(MakeTablesProtocol, Result):
     """A fitted model. Its family's parameters, such as ``theta`` or ``alpha``, are slots too."""
 
     _model: Model
@@ -370,6 +373,42 @@ class Fit(Result):
         if newdata is None and self._in_chunks:
             return self._by_chunk("simulate", nsim=nsim, seed=seed, **supplied)
         return prediction.simulate(self._model, nsim, seed, newdata, supplied)
+
+    def bootstrap(
+        self,
+        nsim: int = 500,
+        seed: Seed = None,
+        *,
+        statistic: Callable[[Any], Any] | None = None,
+        re_form: Any = "~ 0",
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """A parametric bootstrap: simulate a response, refit, and record the estimates.
+
+        Parameters
+        ----------
+        nsim : int
+        seed : int or Generator, optional
+        statistic : function, optional
+            Takes a refitted model and gives some numbers. By default, every parameter, named as
+            in `confint`.
+        re_form : str, optional
+            For a mixed model, as in `simulate`: by default every group gets fresh effects.
+        progress : bool, optional
+            Show a progress bar. By default, one appears if the run takes over two seconds.
+
+        Returns
+        -------
+        DataFrame
+            A row for each draw. It is NaN, with a warning, where a refit failed.
+        """
+        if statistic is not None and not callable(statistic):
+            raise ArgumentError("statistic must be a function of a fitted model.")
+
+        def measure(model: Model) -> Any:
+            return parameters(model) if statistic is None else statistic(holding(self, model))
+
+        return bootstrap(self._model, nsim, seed, measure, re_form, progress, self.simulate)
 
     def model_matrix(self, part: str | None = None) -> Any:
         """The design of one part on the training rows; by default the mean's."""

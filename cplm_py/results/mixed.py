@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,36 +78,3 @@ class MixedFit(EffectsFit):
         if any(x is not None for x in (nsim, seed, progress)):
             raise ArgumentError('nsim, seed and progress go with method="boot".')
         return mixed_intervals.confint(self._model, parm, level, method == "profile")
-
-    def bootstrap(
-        self,
-        nsim: int = 500,
-        seed: Seed = None,
-        *,
-        statistic: Callable[[Any], Any] | None = None,
-        re_form: Any = "~ 0",
-        progress: bool | None = None,
-    ) -> pd.DataFrame:
-        """A parametric bootstrap: simulate a response, refit, and record the estimates.
-
-        Parameters
-        ----------
-        nsim : int
-        seed : int or Generator, optional
-        statistic : function, optional
-            Takes a refitted model and gives some numbers. By default, every parameter, named as
-            in `confint`.
-        re_form : str, optional
-            As in `simulate`: by default every group gets fresh effects.
-        progress : bool, optional
-            Show a progress bar. By default, one appears if the run takes over two seconds.
-
-        Returns
-        -------
-        DataFrame
-            A row for each draw. It is NaN, with a warning, where a refit failed.
-        """
-        if statistic is not None and not callable(statistic):
-            raise ArgumentError("statistic must be a function of a fitted model.")
-        measure = None if statistic is None else lambda model: statistic(holding(self, model))
-        return mixed_intervals.bootstrap(self._model, nsim, seed, measure, re_form, progress)

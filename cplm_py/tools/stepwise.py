@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -37,7 +37,7 @@ class _Move(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Range:
+class TermRange:
     """The least and the most that one side of one formula may hold."""
 
     argument: str
@@ -46,17 +46,19 @@ class _Range:
     lower: Terms
     upper: Terms
 
+    def with_terms(self, formulas: Formulas, terms: Sequence[Term]) -> dict[str, Formula]:
+        """The formulas, with these fixed terms on this side."""
+        formula = formulas[self.argument]
+        side = replace(getattr(formula, self.side), terms=tuple(terms))
+        changed: dict[str, Any] = {self.side: side}
+        return {**formulas, self.argument: replace(formula, **changed)}
+
     def moves(self, formulas: Formulas, direction: str) -> Iterator[_Move]:
         """The changes of one term that leave no interaction without its margins."""
-        formula = formulas[self.argument]
-        now: Terms = getattr(formula, self.side)
+        now: Terms = getattr(formulas[self.argument], self.side)
 
         def move(sign: str, term: Term, terms: list[Term]) -> _Move:
-            changed: dict[str, Any] = {self.side: replace(now, terms=tuple(terms))}
-            return _Move(
-                f"{sign} {self.prefix}{':'.join(term)}",
-                {**formulas, self.argument: replace(formula, **changed)},
-            )
+            return _Move(f"{sign} {self.prefix}{':'.join(term)}", self.with_terms(formulas, terms))
 
         for term in now.terms if direction != "forward" else ():
             if not _has(self.lower, term) and not any(set(term) < set(x) for x in now.terms):
@@ -67,7 +69,7 @@ class _Range:
                 yield move("+", term, [*now.terms, term])
 
 
-def _explicit(model: Model) -> dict[str, Formula]:
+def explicit_formulas(model: Model) -> dict[str, Formula]:
     """The fit's formulas, with a zero part that was only implied written out."""
     formulas = dict(model.formulas)
     designs = model.blueprint.designs
@@ -109,7 +111,7 @@ def _end(given: Any, old: Formula, default: Formula) -> Formula:
     return found
 
 
-def _ranges(model: Model, formulas: Formulas, scope: Any) -> list[_Range]:
+def term_ranges(model: Model, formulas: Formulas, scope: Any) -> list[TermRange]:
     limits = _limits(scope, formulas)
     ranges = []
     for argument, formula in formulas.items():
@@ -129,7 +131,7 @@ def _ranges(model: Model, formulas: Formulas, scope: Any) -> list[_Range]:
             # A smooth is partly a random term, and like those it stays.
             smooths = tuple((x,) for x in now.variables if x in model.blueprint.smooths)
             prefix = "zero_" if side == "zero" else _prefix(model, argument, formulas)
-            ranges.append(_Range(argument, side, prefix, Terms(least.terms + smooths), most))
+            ranges.append(TermRange(argument, side, prefix, Terms(least.terms + smooths), most))
     return ranges
 
 
@@ -145,7 +147,7 @@ def _prefix(model: Model, argument: str, formulas: Formulas) -> str:
 
 
 @dataclass
-class _Search:
+class SameRows:
     """Fits any formulas to one set of rows."""
 
     origin: Fit
@@ -153,7 +155,7 @@ class _Search:
     subset: Any = None  # the rows, if the formulas alone would not hold them fixed
     failures: dict[str, str] = field(default_factory=dict)
 
-    def hold_rows(self, ranges: list[_Range]) -> bool:
+    def hold_rows(self, ranges: list[TermRange]) -> bool:
         """Settle the rows, and say whether they are fewer than the model's own."""
         training = self.origin._model.rows("step()")
         if training.frame is None or training.table is None:
@@ -225,7 +227,7 @@ class _Search:
         return self.fit(formulas) if fit._model.notes else fit
 
 
-def _best_move(search: _Search, fit: Fit, moves: list[_Move], trace: bool) -> _Move | None:
+def _best_move(search: SameRows, fit: Fit, moves: list[_Move], trace: bool) -> _Move | None:
     """Try every move. As in R, a term with no degrees of freedom is dropped first."""
     rows = {"<none>": (math.nan, fit.loglik, search.criterion(fit))}
     for move in moves:
@@ -298,9 +300,9 @@ def step(
     shown = bool(whole("trace", int(trace) if isinstance(trace, bool) else trace))
     steps = whole("steps", steps)
     history = flag("history", history)
-    formulas: Formulas = _explicit(model)
-    ranges = _ranges(model, formulas, scope)
-    search = _Search(fit, number("k", k, 0, closed=True))
+    formulas: Formulas = explicit_formulas(model)
+    ranges = term_ranges(model, formulas, scope)
+    search = SameRows(fit, number("k", k, 0, closed=True))
     fewer = search.hold_rows([] if direction == "backward" else ranges)
     with quietly():
         current = search.fit(formulas) if fewer else fit

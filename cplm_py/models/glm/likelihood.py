@@ -112,5 +112,10 @@ class GlmSearch(Search):
         message = "The model fits the response exactly, so its standard errors are only rounding."
         return Found(found, self, (warn(message, BoundaryWarning),))
 
+    def for_response(self, found: Estimate, source: Source, nobs: float) -> Estimate:
+        if "disp" not in found.values or not (deviance := deviance_of(found, source)[0]):
+            return found
+        return at_dispersion(found, source, deviance / nobs)
+
     def criteria(self, found: Estimate, training: Training) -> tuple[float, int]:
         return loglik_as_in_r(found, training), found.n_params + ("disp" in found.values)

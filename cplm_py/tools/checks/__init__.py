@@ -1,0 +1,1 @@
+"""Tests, measures and tables of any fitted model."""
