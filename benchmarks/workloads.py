@@ -57,6 +57,17 @@ def crossed(rows, seed=1):
     return table
 
 
+def taxa(count, seed=1):
+    """100 samples, and responses t0, t1, ... of very different sizes. A tenth depend on `case`."""
+    rng = np.random.default_rng(seed)
+    case = np.arange(100) % 2
+    age = rng.normal(size=100)
+    log_mean = rng.normal(1, 1, count) + np.outer(case, np.arange(count) % 10 == 0)
+    amounts = claims_and_losses(rng, log_mean + 0.1 * age[:, None], rng.uniform(1, 5, count))[1]
+    table = pd.DataFrame(amounts).add_prefix("t")
+    return table.join(pd.DataFrame({"case": case, "age": age}))
+
+
 def survey(rows, seed=1):
     """Negative binomial counts, twenty for each site g, with extra zeros. Both vary by site."""
     rng = np.random.default_rng(seed)

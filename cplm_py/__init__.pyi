@@ -116,7 +116,9 @@ from .tools.log_means import LogMeans as LogMeans
 from .tools.log_means import log_means as log_means
 from .tools.power import profile_p as profile_p
 from .tools.rating import relativities as relativities
+from .tools.refits.responses import fit_each as fit_each
 from .tools.refits.subsets import dredge as dredge
+from .tools.refits.validation import cross_validate as cross_validate
 from .tools.rootogram import rootogram as rootogram
 from .tools.smooth_plots import plotF as plotF
 from .tools.smooths import getF as getF

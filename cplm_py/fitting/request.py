@@ -7,6 +7,7 @@ import inspect
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from cplm_py._types import BoolArray
 from cplm_py.fitting.call import Call, caller_scope, is_plain, name_in_scope
 from cplm_py.fitting.conventions import Conventions
 from cplm_py.fitting.model import Origin
+from cplm_py.fitting.shared_design import OneOfMany
 from cplm_py.formula.blueprint import Specification
 from cplm_py.formula.contrasts import NAMES as CONTRASTS
 from cplm_py.formula.formula import Formula, parse_formula
@@ -189,8 +191,19 @@ class Request:
     ) -> Training:
         contrasts = self.contrasts
         if isinstance(self.data, Table):
-            blueprint, frame = build_frame(
-                specification, self.data, arrays, contrasts, self.context, self.generators
+            build = partial(
+                build_frame,
+                specification,
+                self.data,
+                arrays,
+                contrasts,
+                self.context,
+                self.generators,
+            )
+            blueprint, frame = (
+                self.data.design(specification, build)
+                if isinstance(self.data, OneOfMany)
+                else build()
             )
             return Training.in_memory(blueprint, frame, self.data, encoder)
         if arrays:

@@ -122,7 +122,7 @@ def read_hypothesis(text: str, names: Sequence[str]) -> Array:
 def write_hypothesis(row: Array, names: Sequence[str]) -> str:
     """One of `read_hypothesis`'s rows as text."""
     pieces = []
-    for j in np.flatnonzero(row[:-1]):
+    for j in np.flatnonzero(row[:-1]).tolist():
         size = "" if abs(row[j]) == 1 else f"{abs(row[j]):g} "
         pieces.append(f"{'-' if row[j] < 0 else '+'} {size}{names[j]}")
     return f"{' '.join(pieces).removeprefix('+ ')} = {row[-1]:g}"

@@ -40,7 +40,7 @@ class Criterion(NamedTuple):
 def extractAIC(fit: Fit, *, k: float = 2) -> Criterion:
     """The parameters that R's ``step`` counts, and the AIC with the penalty `k` for each.
 
-    A GLM's dispersion is not among them. A mixed model is taken at its maximum likelihood.
+    A GLM's dispersion or theta is not among them. A mixed model is taken at its maximum likelihood.
 
     Examples
     --------
@@ -52,7 +52,7 @@ def extractAIC(fit: Fit, *, k: float = 2) -> Criterion:
     given = model_of(fit, "extractAIC")
     model = given.solution.by_ml(given)
     check_likelihood(model, "extractAIC")
-    edf = model.counted if model.pearson is None else round(model.nobs - model.df_residual)
+    edf = round(model.nobs - model.df_residual)
     return Criterion(edf, model.criterion(2) + (number("k", k, 0, closed=True) - 2) * edf)
 
 
@@ -131,9 +131,10 @@ def _efron(fit: Fit) -> dict[str, float]:
     shares = 1 - (weights @ (y - mean) ** 2) / (weights @ (y - centre) ** 2)
     if y.ndim > 1:
         return {f"R2_Efron_{x}": share for x, share in zip(model.responses, shares, strict=True)}
+    share = float(shares)
     if model.family.support != "real" or model.effects:
-        return {"R2_Efron": shares}
-    return {"R2": shares, "R2_adjusted": 1 - (1 - shares) * (model.nobs - 1) / model.df_residual}
+        return {"R2_Efron": share}
+    return {"R2": share, "R2_adjusted": 1 - (1 - share) * (model.nobs - 1) / model.df_residual}
 
 
 def _tjur(fit: Fit) -> dict[str, float]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ def _revised(fit: Fit, change: Any, function: str) -> Fit:
     model = model_of(fit, function)
     formulas = explicit_formulas(model)
     if isinstance(change, str) and "~" in change:
+        formulas = dict(model.formulas)  # a zero part that was only implied follows the mean
         argument, formula = next(iter(formulas.items()))
         formulas[argument] = parse_formula(update_formula(formula, change))
     elif change is None or isinstance(change, str | list | tuple):
@@ -45,6 +47,10 @@ def _revised(fit: Fit, change: Any, function: str) -> Fit:
                 or (change is not None and span.prefix + ":".join(term) not in dropped)
             )
             formulas = span.with_terms(formulas, kept)
+        if change is None:
+            formulas = {
+                x: replace(f, mean=replace(f.mean, intercept=True)) for x, f in formulas.items()
+            }
     else:
         raise ArgumentError(
             f"{function}() takes fitted models, formulas or terms, not {type(change).__name__}."

@@ -17,12 +17,13 @@ from cplm_py._types import Array, IntArray, Seed
 from cplm_py.fitting.model import Model
 from cplm_py.fitting.updating import quietly
 from cplm_py.formula.selection import numbers_of
-from cplm_py.formula.values import Value, as_factor, is_missing
+from cplm_py.formula.values import as_factor
 from cplm_py.inference.prediction import used_rows
 from cplm_py.inference.resampling import check_drawable, fresh_response, replicates
 from cplm_py.report.tables import TitledTable
 from cplm_py.results.fit import Fit, holding, model_of
-from cplm_py.tools.scores import ScoreTable, named
+from cplm_py.tools.checks.rows import complete_value
+from cplm_py.tools.scores import named
 
 #: An outlier is beyond this much of either tail, as it is among DHARMa's 250 simulations.
 _TAIL = 1 / 251
@@ -64,24 +65,18 @@ class _Neighbours:
 
 
 def _neighbours(fit: Fit, time: Any, by: Any, coordinates: Any) -> dict[str, _Neighbours]:
-    rows = ScoreTable.of(None, [fit])
-
-    def complete(name: str, given: Any) -> Value:
-        value = rows.value(name, given)
-        if (missing := is_missing(value)).any():
-            raise DataError(f"{name} is missing in {rows.table.where(missing)}.")
-        return value
-
     found = {}
     if time is not None:
-        order = as_factor(complete("time", time)).codes
-        series = 0 * order if by is None else as_factor(complete("by", by)).codes
+        order = as_factor(complete_value(fit, "time", time)).codes
+        series = 0 * order if by is None else as_factor(complete_value(fit, "by", by)).codes
         found["time"] = _Neighbours.in_time(order, series)
     elif by is not None:
         raise ArgumentError("by names the series that time orders, so it goes with time.")
     if coordinates is not None:
         axes = named(coordinates, "coordinate").items()
-        points = np.column_stack([numbers_of(complete(name, x), name) for name, x in axes])
+        points = np.column_stack(
+            [numbers_of(complete_value(fit, name, x), name) for name, x in axes]
+        )
         if not np.isfinite(points).all():
             raise DataError("The coordinates must be finite.")
         found["space"] = _Neighbours.in_space(points)

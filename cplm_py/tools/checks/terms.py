@@ -155,7 +155,7 @@ def Anova(
     if test == "F":
         table = _f_table(model, table)
     else:
-        if is_glm and by_wald:
+        if by_wald and not model.effects:
             table = table[["Df", "Chisq"]].copy()
         elif is_glm and model.pearson is not None:
             table["Chisq"] /= model.pearson

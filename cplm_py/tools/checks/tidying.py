@@ -211,7 +211,7 @@ def augment(
         if has_leverages(model):
             columns |= _influence_columns(model)
         columns = {name: used_rows(model, x) for name, x in columns.items()}
-    added = {}
+    added: dict[str, Any] = {}
     for name, values in columns.items():
         if isinstance(values, pd.DataFrame):
             added |= {f"{name}_{label}": x.to_numpy() for label, x in values.items()}
