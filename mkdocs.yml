@@ -60,10 +60,13 @@ nav:
       - docs/large-data.md
   - Read it:
       - docs/results.md
+      - docs/tables.md
       - docs/warnings.md
   - Check it:
       - docs/diagnostics.md
+      - docs/tests.md
       - docs/comparing-models.md
+      - docs/refitting.md
   - Use it:
       - docs/prediction.md
       - docs/saved-models.md

@@ -24,7 +24,7 @@ Matrices = Sequence[DesignMatrix | None]
 
 def consecutive(sizes: Iterable[int]) -> list[slice]:
     """Slices of these sizes, end to end."""
-    edges = np.cumsum([0, *sizes])
+    edges = itertools.accumulate(sizes, initial=0)
     return [slice(int(a), int(b)) for a, b in itertools.pairwise(edges)]
 
 

@@ -140,6 +140,8 @@ def _prefix(model: Model, argument: str, formulas: Formulas) -> str:
     parts = {part.predictor: part.prefix for part in model.parts()}
     if len(parts) == 1:
         return ""
+    if argument in parts:
+        return parts[argument]
     names = [name for name in model.blueprint.designs if name != "zero"]
     arguments = [name for name in formulas if name != "zero"]
     by_argument = dict(zip(arguments, names, strict=False)) if len(arguments) <= len(names) else {}

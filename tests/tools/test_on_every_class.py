@@ -21,7 +21,8 @@ COUNTS = {"glm_nb", "zeroinfl", "hurdle", "zerotrunc", "glmer", "hglm"}
 
 def wald(fit, names):
     beta = fit.coef()[names]
-    return beta @ np.linalg.solve(fit.vcov().loc[names, names], beta)
+    covariance = fit.vcov(type="observed" if isinstance(fit, cp.ZCPGLM) else "model")
+    return beta @ np.linalg.solve(covariance.loc[names, names], beta)
 
 
 def columns_of_a(fit):
@@ -98,7 +99,7 @@ def check_cooks_distance(fit):
 
 def check_extractAIC(fit):
     edf, aic = cp.extractAIC(fit)
-    assert cp.extractAIC(fit, k=3).AIC == pytest.approx(aic + edf)
+    assert pytest.approx(aic + edf) == cp.extractAIC(fit, k=3).AIC
     assert fit.coef().count() <= edf <= fit.n_params
 
 

@@ -53,7 +53,9 @@ def extractAIC(fit: Fit, *, k: float = 2) -> Criterion:
     model = given.solution.by_ml(given)
     check_likelihood(model, "extractAIC")
     edf = round(model.nobs - model.df_residual)
-    return Criterion(edf, model.criterion(2) + (number("k", k, 0, closed=True) - 2) * edf)
+    # In R a dispersion that `aic` counts keeps its penalty of 2, and theta loses its own.
+    extra = 0 if model.pearson is None else 2 * (model.counted - edf)
+    return Criterion(edf, number("k", k, 0, closed=True) * edf + extra - 2 * model.loglik)
 
 
 def corrected_aic(loglik: float, count: float, nobs: float) -> float:

@@ -49,7 +49,7 @@ class Wald:
 
     @classmethod
     def of(cls, model: Model, function: str, vcov: Any = None, cluster: Any = None) -> Wald:
-        """`vcov` is a type of `Fit.vcov`, or a matrix."""
+        """`vcov` is a type of `Fit.vcov`, by default that of the intervals; or a matrix."""
         if model.solution.samples:
             raise ArgumentError(
                 f"{function}() gives p-values, which a posterior does not have. Use confint()."
@@ -59,9 +59,11 @@ class Wald:
             if cluster is not None:
                 raise ArgumentError("Give a matrix as vcov, or cluster, but not both.")
             return cls(model, estimate, _given_covariance(vcov, estimate), "\nCovariance: as given")
-        covariance = model.vcov(type=vcov or "model", cluster=cluster).to_numpy()
+        if vcov is None:
+            vcov = model.conventions.interval_covariance if cluster is None else "cluster"
+        covariance = model.vcov(type=vcov, cluster=cluster).to_numpy()
         kind = vcov if cluster is None else "by cluster"
-        return cls(model, estimate, covariance, f"\nCovariance: {kind}" if kind else "")
+        return cls(model, estimate, covariance, "" if kind == "model" else f"\nCovariance: {kind}")
 
     def statistic(self, weights: Array, values: Any = 0.0) -> tuple[float, int]:
         """The chi-square for ``weights @ coef = values``, and its degrees of freedom.
@@ -280,7 +282,7 @@ def coeftest(
     model = model_of(fit, "coeftest")
     if vcov is not None and type is not None:
         raise ArgumentError("Give vcov or type, but not both.")
-    wald = Wald.of(model, "coeftest", type if vcov is None else vcov, cluster)
+    wald = Wald.of(model, "coeftest", (type or "model") if vcov is None else vcov, cluster)
     if df is None:
         normal = model.conventions.drops_by_deviance or model.effects
         df = math.inf if normal else model.df_residual

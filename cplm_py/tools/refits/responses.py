@@ -25,7 +25,7 @@ from cplm_py._errors import (
     suggestion,
     warn,
 )
-from cplm_py._types import Array
+from cplm_py._types import Array, IntArray
 from cplm_py.fitting.call import caller_scope
 from cplm_py.fitting.catalogue import ONE_FORMULA_FITTERS, fitter_named
 from cplm_py.fitting.model import Model
@@ -56,15 +56,13 @@ class _Outcome(NamedTuple):
     error: type[Exception] | None = None
 
 
-def _outcome(model: Model, message: str) -> _Outcome:
-    places = model.places()
-    positions = places.to_numpy()
+def _outcome(model: Model, terms: list[str], positions: IntArray, message: str) -> _Outcome:
     estimates = np.concatenate(list(model.values.values()))[positions]
     errors = np.sqrt(np.diag(model.covariance)[positions])
-    df = np.full(len(places), np.nan if model.solution.samples else model.test_df)
+    df = np.full(len(terms), np.nan if model.solution.samples else model.test_df)
     statistics = {"nobs": model.nobs, "logLik": model.loglik}
     statistics |= {name: model.number(name) for name in model.free_parameters}
-    return _Outcome(message, list(places.index), np.array([estimates, errors, df]).T, statistics)
+    return _Outcome(message, terms, np.array([estimates, errors, df]).T, statistics)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +75,15 @@ class _Job:
     covariates: Table
     options: Mapping[str, Any]
     built: list[Built] = field(default_factory=list)
+    #: By the designs' columns, `Model.places`, which takes a tenth as long as a small fit.
+    places: dict[object, tuple[list[str], IntArray]] = field(default_factory=dict)
+
+    def coefficients(self, model: Model) -> tuple[list[str], IntArray]:
+        key = tuple(design.names for design in model.blueprint.designs.values())
+        if key not in self.places:
+            found = model.places()
+            self.places[key] = list(found.index), found.to_numpy()
+        return self.places[key]
 
     def one(self, name: str, column: Any) -> _Outcome:
         table = self.covariates
@@ -90,7 +97,9 @@ class _Job:
                 fit = fitter_named(self.fitter)(f"{left} ~ {self.right}", data, **self.options)
             model = model_of(fit, "fit_each")
             message = " ".join(text for text, _ in warnings)
-            return _outcome(model, message) if model.converged else _Outcome(message)
+            if not model.converged:
+                return _Outcome(message)
+            return _outcome(model, *self.coefficients(model), message)
         except CplmError as error:
             return _Outcome(str(error), error=type(error))
         except Exception as error:  # whatever one response does, the others are still wanted
