@@ -76,6 +76,12 @@ def test_a_new_groups_effect_is_integrated_out(noise):
     assert cp.cross_validate(fit, "g >= 10").loc["TRUE", "log_score"] == pytest.approx(wanted)
 
 
+def test_a_variable_from_the_callers_scope_is_held_out_too():
+    own = DATA.x.to_numpy()
+    fit = cp.glm("k ~ own", DATA, family="poisson", context={"own": own})
+    assert np.allclose(cp.cross_validate(fit, 2), cp.cross_validate(poisson("k ~ x"), 2))
+
+
 def test_folds_keep_groups_whole_and_say_what_they_cannot_score():
     table = cp.cross_validate(poisson("k ~ x"), by="a")
     assert sorted(table["n"][:-1]) == sorted(DATA.a.value_counts())

@@ -1,4 +1,4 @@
-"""Each row's leverage and influence (Williams, 1987; Cook, 1986)."""
+"""Each row's leverage and influence."""
 
 from __future__ import annotations
 

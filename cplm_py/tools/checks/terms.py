@@ -1,4 +1,4 @@
-"""car's ``Anova``: tests of each term, of type II or III (Fox and Weisberg, 2019)."""
+"""car's ``Anova``: tests of each term, of type II or III."""
 
 from __future__ import annotations
 

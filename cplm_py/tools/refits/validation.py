@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -73,8 +74,12 @@ def _held_out_frame(whole_fit: Model, model: Model, chosen: BoolArray) -> Frame:
             # An offset that came as an array is what the formula's own offsets leave.
             written = (as_numbers(frame.values[x]) for x in specification.parts[part].offsets)
             supplied[name] = (frame.offsets[part] - sum(written))[chosen]
+    # A variable that the formula found among the caller's names is cut up as a column is.
+    table = training.table
+    arrays = {name: x for name, x in training.context.items() if np.shape(x) == (len(table),)}
+    table = replace(table, columns={**arrays, **table.columns})
     return model.blueprint.replay(
-        training.table.take(positions), supplied=supplied, allow_new_levels=True
+        table.take(positions), supplied=supplied, allow_new_levels=True
     )
 
 
