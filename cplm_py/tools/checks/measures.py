@@ -18,10 +18,11 @@ from cplm_py.families.binomial import Quasi, trials_of
 from cplm_py.families.jet import Jet
 from cplm_py.fitting.laplace import at_maximum
 from cplm_py.fitting.model import Model
-from cplm_py.inference.anova import check_likelihood, check_same_rows, counted_parameters
+from cplm_py.inference.anova import check_likelihood, counted_parameters
 from cplm_py.inference.deviance import has_deviance_tests, reduced_deviance
 from cplm_py.inference.mixed_prediction import conditioning, unexplained_spread
 from cplm_py.inference.prediction import used_rows
+from cplm_py.inference.same_rows import check_same_rows
 from cplm_py.results.fit import Fit, model_of, named_models
 from cplm_py.tools.checks.influence import pearson_inflation
 

@@ -17,12 +17,12 @@ from cplm_py.fitting.model import Model
 from cplm_py.formula.formula import parse_formula, update_formula
 from cplm_py.inference.anova import (
     check_likelihood,
-    check_same_rows,
     compare_nested,
     counted_parameters,
     describe,
     droppable,
 )
+from cplm_py.inference.same_rows import check_same_rows
 from cplm_py.report.tables import TitledTable
 from cplm_py.results.fit import Fit, model_of
 from cplm_py.tools.checks.wald import Wald, chisq_or_f, wald_columns

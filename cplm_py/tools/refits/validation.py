@@ -78,9 +78,7 @@ def _held_out_frame(whole_fit: Model, model: Model, chosen: BoolArray) -> Frame:
     table = training.table
     arrays = {name: x for name, x in training.context.items() if np.shape(x) == (len(table),)}
     table = replace(table, columns={**arrays, **table.columns})
-    return model.blueprint.replay(
-        table.take(positions), supplied=supplied, allow_new_levels=True
-    )
+    return model.blueprint.replay(table.take(positions), supplied=supplied, allow_new_levels=True)
 
 
 def _log_density(model: Model, frame: Frame, rows: Rows, eta: list[Jet]) -> Array:
