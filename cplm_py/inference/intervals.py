@@ -33,7 +33,8 @@ def with_parts(model: Model, rows: Any) -> Any:
 
 def wald_table(model: Model, part: str | None = None, **covariance: Any) -> pd.DataFrame:
     """Each coefficient with its standard error and its t or z test, by ``vcov(**covariance)``."""
-    return coefficient_tests(model.coef(part), model.vcov(part, **covariance), model.test_df)
+    table = coefficient_tests(model.coef(part), model.vcov(part, **covariance), model.test_df)
+    return table if part is not None else with_parts(model, table)
 
 
 def coefficient_tests(estimate: pd.Series, covariance: Any, df: float) -> pd.DataFrame:
@@ -42,7 +43,7 @@ def coefficient_tests(estimate: pd.Series, covariance: Any, df: float) -> pd.Dat
     statistic = estimate / error
     letter = "z" if math.isinf(df) else "t"
     tail = special.ndtr(-statistic.abs()) if math.isinf(df) else special.stdtr(df, -statistic.abs())
-    table = pd.DataFrame(
+    return pd.DataFrame(
         {
             "Estimate": estimate,
             "Std. Error": error,
@@ -50,7 +51,6 @@ def coefficient_tests(estimate: pd.Series, covariance: Any, df: float) -> pd.Dat
             f"Pr(>|{letter}|)": 2 * tail,
         }
     )
-    return table if part is not None else with_parts(model, table)
 
 
 def interval_columns(level: float) -> list[str]:
