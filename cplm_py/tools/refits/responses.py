@@ -38,7 +38,7 @@ from cplm_py.inference.progress import bootstrap_bar
 from cplm_py.results.fit import model_of
 
 #: Other processes are started only if the work that is left would take this many seconds.
-_WORTH_SHARING = 3.0
+_WORTH_SHARING = 5.0
 #: That is judged after this many seconds of fits.
 _TIMED = 0.05
 #: They get it in batches of about this many seconds.
