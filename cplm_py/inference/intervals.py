@@ -33,13 +33,17 @@ def with_parts(model: Model, rows: Any) -> Any:
 
 def wald_table(model: Model, part: str | None = None, **covariance: Any) -> pd.DataFrame:
     """Each coefficient with its standard error and its t or z test, by ``vcov(**covariance)``."""
-    estimate = model.coef(part)
-    df = model.test_df
-    error = np.sqrt(np.diag(model.vcov(part, **covariance)))
+    table = coefficient_tests(model.coef(part), model.vcov(part, **covariance), model.test_df)
+    return table if part is not None else with_parts(model, table)
+
+
+def coefficient_tests(estimate: pd.Series, covariance: Any, df: float) -> pd.DataFrame:
+    """R's table of t tests, or of z tests if `df` is infinite."""
+    error = np.sqrt(np.diag(covariance))
     statistic = estimate / error
     letter = "z" if math.isinf(df) else "t"
     tail = special.ndtr(-statistic.abs()) if math.isinf(df) else special.stdtr(df, -statistic.abs())
-    table = pd.DataFrame(
+    return pd.DataFrame(
         {
             "Estimate": estimate,
             "Std. Error": error,
@@ -47,7 +51,6 @@ def wald_table(model: Model, part: str | None = None, **covariance: Any) -> pd.D
             f"Pr(>|{letter}|)": 2 * tail,
         }
     )
-    return table if part is not None else with_parts(model, table)
 
 
 def interval_columns(level: float) -> list[str]:
