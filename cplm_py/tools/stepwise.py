@@ -156,12 +156,15 @@ def _prefix(model: Model, argument: str, formulas: Formulas) -> str:
     return parts.get(by_argument.get(argument, ""), f"{argument}_")
 
 
+_AIC = partial(scaled_criterion, k=2.0, ratio=1.0)
+
+
 @dataclass
 class SameRows:
     """Fits any formulas to one set of rows."""
 
     origin: Fit
-    criterion_of: Callable[[Model], float] = partial(scaled_criterion, k=2.0, ratio=1.0)
+    criterion_of: Callable[[Model], float] = _AIC
     subset: Any = None  # the rows, if the formulas alone would not hold them fixed
     failures: dict[str, str] = field(default_factory=dict)
     unlike: bool = False  # some candidate was at another kind of maximum
