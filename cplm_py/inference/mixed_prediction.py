@@ -67,7 +67,7 @@ def conditioning(model: Model, re_form: Any) -> Model:
     return replace(model, given=tuple(kept_blocks(model.random_designs, re_form)))
 
 
-def _unexplained_spreads(model: Model, frame: Frame) -> dict[int, Array]:
+def unexplained_spreads(model: Model, frame: Frame) -> dict[int, Array]:
     """By predictor, each row's standard deviation from effects that are new or not given."""
     variances: dict[int, Array] = {}
     given = model.conditioned(frame)
@@ -96,7 +96,7 @@ def _average(model: Model, quantity: Quantity, frame: Frame, eta: Sequence[Jet])
     """The quantity's mean over the effects that the fit does not condition on."""
     rows = rows_of(model, frame)
     probe = quantity.scaled(rows, [Jet.variable(x.value, k, 1) for k, x in enumerate(eta)])
-    spreads = {k: x for k, x in _unexplained_spreads(model, frame).items() if k in probe.gradient}
+    spreads = {k: x for k, x in unexplained_spreads(model, frame).items() if k in probe.gradient}
     total = Jet(np.zeros(len(rows)))
     mass = np.zeros(len(rows))
     for added, weight in normal_additions(spreads, _NODES):
