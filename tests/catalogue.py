@@ -53,6 +53,7 @@ _FITS = {
     "glmm": lambda d: cp.glmm(
         "y ~ x + a + (1 | g)", d, family="ziGamma", link="log", ziformula="~ z + (1 | g)"
     ),
+    "gam": lambda d: cp.gam("curve ~ a + b + s(x) + s(z, bs = 'cr', k = 5)", d, family="tw"),
     "copreg": lambda d: cp.copreg("size ~ x + a", "k ~ x", d, subset="k > 0", copula="frank"),
     "freqsev": lambda d: cp.freqsev("k ~ x + a", "cost ~ x", d, id="g", J=0),
     "bivreg": lambda d: cp.bivreg("k ~ x + a", "m ~ x", d, dependence="frank", margins="nb2"),
@@ -60,7 +61,7 @@ _FITS = {
 }
 NAMES = list(_FITS)
 #: Those of the first release.
-RELEASED = [name for name in NAMES if name not in ("glmm",)]
+RELEASED = [name for name in NAMES if name not in ("glmm", "gam")]
 MODELS = [name for name in NAMES if name != "gini"]
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import special
 
 from cplm_py._arguments import choice
-from cplm_py._errors import ArgumentError, DataError
+from cplm_py._errors import ArgumentError, DataError, collected_warnings
 from cplm_py._matrix import RandomBlock
 from cplm_py._types import Array, IntArray
 from cplm_py.engines.basis import Basis
@@ -263,9 +263,9 @@ class Model:
     def groups(self) -> dict[str, list[int]]:
         """The same for all parts. Outside the mean, a group's name has its part's prefix."""
         return {
-            name if predictor == self.mean_name else f"{predictor}_{name}": blocks
+            self.random_designs[blocks[0]].full_name: blocks
             for predictor in self.blueprint.random
-            for name, blocks in self.groups_in(predictor).items()
+            for blocks in self.groups_in(predictor).values()
         }
 
     def variance_names(self, block: int) -> list[str]:
@@ -381,6 +381,19 @@ class Solution(ABC):
         """Maximise again: with only these `columns` of some parts, more predictors `fixed`, or
         another response `y` for the same rows.
         """
+
+    def refitter(self, model: Model, what: str) -> Callable[[Array], Model | None]:
+        """For many responses in turn: the same model by the same method, or None if that fails."""
+
+        def refitted(y: Array) -> Model | None:
+            try:
+                with collected_warnings():
+                    found = self.refit(model, y=y).model()
+            except DataError:
+                return None
+            return found if found.converged else None
+
+        return refitted
 
     def by_ml(self, model: Model) -> Model:
         """The same model at the maximum of its likelihood, if a refit gives that; else itself."""

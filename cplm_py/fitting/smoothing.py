@@ -43,7 +43,7 @@ class SmoothingMethod(Method):
     def as_ml(self) -> Method:
         return SmoothingMethod()
 
-    def maximum(
+    def nearest(
         self, start: Laplace, pilot: Pilot, how: Approximation, control: Control
     ) -> MarginalMaximum:
         from tqdm import tqdm
@@ -58,12 +58,12 @@ class SmoothingMethod(Method):
 
     def solve(self, start: Laplace, pilot: Pilot, how: Approximation, control: Control) -> Solved:
         if not isinstance(pilot.likelihood.family, Quasi):
-            return Solved(self.maximum(start, pilot, how, control), self)
+            return super().solve(start, pilot, how, control)
         block = start.marginal.block
         point = start
         phi = 1.0
         for round_ in range(_MOST_ROUNDS):
-            peak = self.maximum(point, pilot, how, control)
+            peak = self.nearest(point, pilot, how, control)
             ratio = _pearson(peak.point)
             if abs(math.log(ratio)) < 1e-6 or peak.maximum.failure:
                 break

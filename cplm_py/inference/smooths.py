@@ -25,7 +25,8 @@ MAX_POINTS = 1_000_000
 class Curve:
     """One smooth, at one level of its `by`."""
 
-    label: str  # outside the mean, with its part's prefix
+    prefix: str  # its part's, unless that is the mean
+    stem: str
     smooth: Smooth | RandomSmooth
     level: int
     predictor: str
@@ -33,9 +34,15 @@ class Curve:
     blocks: tuple[int, ...]
 
     @property
+    def label(self) -> str:
+        """As in mgcv's tables."""
+        return self.prefix + self.stem
+
+    @property
     def name(self) -> str:
         """Its key in `getF`."""
-        return self.label if isinstance(self.smooth, Spline | RandomSmooth) else f"f.{self.label}"
+        own = isinstance(self.smooth, Spline | RandomSmooth)
+        return self.label if own else f"{self.prefix}f.{self.stem}"
 
     @property
     def spline(self) -> Smooth:
@@ -52,14 +59,14 @@ class Curve:
 
 def prefix_of(model: Model, predictor: str) -> str:
     """What the names of a part's terms start with: nothing, for the mean's."""
-    prefixes = {part.predictor: part.prefix for part in model.parts()}
-    return "" if predictor == model.mean_name else prefixes[predictor]
+    return "" if predictor == model.mean_name else f"{predictor}_"
 
 
 def all_curves(model: Model) -> Iterator[Curve]:
     """Those of every part, in the formulas' order."""
     for predictor, design in model.blueprint.designs.items():
         random = model.blueprint.random_in(predictor)
+        prefix = prefix_of(model, predictor)
         for label, span in zip(design.terms.labels, design.spans, strict=True):
             if (smooth := model.blueprint.smooths.get(label)) is None:
                 continue
@@ -71,9 +78,8 @@ def all_curves(model: Model) -> Iterator[Curve]:
             blocks = [own] * count if shared else np.split(own, count)
             levels = smooth.curve_levels if isinstance(smooth, Smooth) else range(count)
             for i, (name, level) in enumerate(zip(smooth.curves, levels, strict=True)):
-                whole_name = prefix_of(model, predictor) + name
                 members = tuple(blocks[i].tolist())
-                yield Curve(whole_name, smooth, level, predictor, columns[i], members)
+                yield Curve(prefix, name, smooth, level, predictor, columns[i], members)
 
 
 def _aliases(curve: Curve) -> list[str]:

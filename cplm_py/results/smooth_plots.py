@@ -45,18 +45,18 @@ def _far(grid: Array, data: Array, limits: Array, too_far: float) -> Any:
     return KDTree(data / sides).query(grid / sides)[0] > too_far
 
 
-def _height_label(model: Model, curves: Sequence[Curve], transformed: bool) -> str:
+def _height_label(curves: Sequence[Curve], transformed: bool) -> str:
     curve = curves[0]
     smooth = curve.smooth
     name = f"f({', '.join(smooth.call.covariates)})"
     if isinstance(smooth, Spline | RandomSmooth):
-        name = curve.label if len(curves) == 1 else curve.spline.stem
-    if curve.predictor != model.mean_name and not name.startswith(curve.predictor):
-        name = f"{name} in the {curve.predictor} part"
+        name = curve.stem if len(curves) == 1 else curve.spline.stem
     scale = "transformed" if transformed else "on the link scale"
+    if curve.prefix:
+        scale = f"{scale}, {curve.predictor} part"
     return literal(
         f"Coefficient of {smooth.call.varying}, {scale}"
-        if smooth.call.varying
+        if smooth.call.varying and curve.is_numeric
         else f"{name}, {scale}"
     )
 
@@ -166,7 +166,7 @@ def draw_smooths(
         grouped.setdefault((curve.predictor, call.label) if is_line else curve, []).append(curve)
     axes = panels(ax, len(grouped))
     for one, curves in zip(axes, grouped.values(), strict=True):
-        label = _height_label(model, curves, trans is not None)
+        label = _height_label(curves, trans is not None)
         for curve in curves:
             table = tables[curve].copy()
             count = len(curve.smooth.call.covariates) if curve.is_numeric else 0

@@ -19,7 +19,7 @@ from cplm_py.engines.mixed.laplace import Laplace
 from cplm_py.engines.mixed.restarts import search, snapped
 from cplm_py.engines.mixed.search import MarginalMaximum, climb, quasi_step
 from cplm_py.engines.mixed.sparse_cholesky import invert_root, upper_root
-from cplm_py.engines.mixed.structures import Moments
+from cplm_py.engines.mixed.structures import Moments, Pattern
 from cplm_py.engines.newton import invert
 
 #: A gain in the criterion that moves no estimate by a hundredth of its standard error.
@@ -138,13 +138,13 @@ def effective_df(point: Laplace, inverse: Array, moves: Array) -> tuple[float, .
     layout = point.layout
     found = []
     for i, places in enumerate(x.ravel() for x in layout.places):
-        rows = columns = np.arange(len(places))
+        pattern = Pattern(np.arange(len(places)), np.arange(len(places)))
         entries = np.ones(len(places))
         slots = None
         if precision := point.loadings.precisions.get(i):
             _, pattern, slots = layout.structured[i]
-            rows, columns = pattern
             entries = precision.entries * pattern.counts
+        rows, columns = pattern
         prior = sparse.csr_array((entries, (rows, columns)))
         known = entries @ point.inverse.at(places[rows], places[columns], slots)
         followed = np.sum((prior @ moves[places]) * (moves[places] @ inverse))

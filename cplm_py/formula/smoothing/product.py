@@ -7,7 +7,7 @@ diagonal together. What no penalty touches becomes fixed columns (Wood, 2017, se
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -76,6 +76,10 @@ class Axes:
         return cls(margin, np.eye(width) if change is None else change, values, vectors.T)
 
 
+def _kronecker(matrices: Iterable[Array]) -> Array:
+    return functools.reduce(lambda a, b: np.asarray(np.kron(a, b), dtype=float), matrices)
+
+
 def _constant(null: Array, basis: Callable[[Array], Array], x: Array) -> Array:
     """The combination of the `null` directions that is 1 everywhere."""
     some = x[:: -(-len(x) // 3_000)]
@@ -89,8 +93,8 @@ def mixed_form(
 ) -> tuple[ProductBasis, Array]:
     """The basis, and its penalties' diagonals as (penalties, penalised columns)."""
     margins = tuple(a.margin.basis for a in axes)
-    change = functools.reduce(np.kron, (a.change for a in axes))
-    vectors = functools.reduce(np.kron, (a.vectors for a in axes))
+    change = _kronecker(a.change for a in axes)
+    vectors = _kronecker(a.vectors for a in axes)
     grids = np.meshgrid(*(a.values for a in axes), indexing="ij")
     diagonals = np.array([grid.ravel() for grid in grids])
     total = diagonals.sum(axis=0)

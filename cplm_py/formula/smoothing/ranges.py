@@ -58,7 +58,7 @@ def warn_if_far(
         for i, text in enumerate(smooth.call.covariates if isinstance(smooth, Smooth) else ()):
             unbounded = isinstance(smooth, Spline) and smooth.bases[i] in ("cc", "mrf")
             if isinstance(smooth, Smooth) and not unbounded:
-                fitted[text] = smooth.call.label, *smooth.limits[:, i]
+                fitted[text] = smooth.call.label, smooth.limits[0, i], smooth.limits[1, i]
     for text, (call, low, high) in fitted.items():
         x = _values(selection, text)
         beyond = np.maximum(low - x, x - high)

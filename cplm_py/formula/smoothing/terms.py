@@ -128,7 +128,7 @@ class RandomSmooth:
             return np.empty((len(index), 0)), [unknown] * len(self.curves)
         numbers = (numbers_of(values[x], f"{x} in {self.call.label}") for x in self.slopes)
         column = math.prod(numbers, start=np.ones(len(index)))
-        codes = np.zeros(len(index), dtype=np.intp)
+        codes: IntArray = np.zeros(len(index), dtype=np.intp)
         count = 1
         if self.grouping:
             codes = self.grouping.codes(values, index, allow_new)

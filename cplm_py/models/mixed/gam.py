@@ -33,6 +33,7 @@ CONVENTIONS = Conventions(
     prediction="link",
     residuals="deviance",
     errors="penalised",
+    leading_parts=("cond", "tweedie", "zero"),
     part_names={"tweedie": "cond", "zi": "zero"},
     quantities=any_family.quantities,
     unscaled_residuals=True,
@@ -41,7 +42,7 @@ CONVENTIONS = Conventions(
 _QUASI = ("quasipoisson", "quasibinomial")
 
 
-def _read_family(given: Any, link: Any, p: Any) -> ChosenFamily:
+def _read_family(given: Any, link: Any, p: Any, maximum: Any) -> ChosenFamily:
     """glmm's families, glm's quasi ones, and mgcv's ``tw`` and ``Tweedie(p)``."""
     name, own_link, number = split_call(given, link)
     word = family_word(name)
@@ -49,10 +50,12 @@ def _read_family(given: Any, link: Any, p: Any) -> ChosenFamily:
     if plain and word in ("tw", "tweedie"):
         if number is not None and p is not None:
             raise ArgumentError("p is given twice: in family and as p.")
-        return any_family.read_any_family("tweedie", own_link, p if number is None else number)
-    if word in _QUASI and p is None:
+        return any_family.read_any_family(
+            "tweedie", own_link, p if number is None else number, maximum
+        )
+    if word in _QUASI and p is None and maximum == "interior":
         return read_family(given, _QUASI, link=link, part="cond")
-    return any_family.read_any_family(given, link, p)
+    return any_family.read_any_family(given, link, p, maximum)
 
 
 def _read_knots(given: Any) -> dict[str, Array]:
@@ -117,6 +120,7 @@ def gam(
     contrasts: Mapping[str, Any] | None = None,
     weight_type: str | None = None,
     p: float | None = None,
+    maximum: str = "interior",
     control: Mapping[str, Any] | None = None,
     progress: bool | None = None,
     context: Mapping[str, Any] | None = None,
@@ -145,8 +149,8 @@ def gam(
     weight_type : {"dispersion", "frequency"}, optional
         As in mgcv, weights divide the dispersion, but under ``"tw"`` and ``"nb"`` they repeat the
         row. For a pure premium weighted by exposure, pass ``"dispersion"``.
-    p : float, optional
-        Fix the Tweedie's index.
+    p, maximum
+        For the Tweedie's index, as in `cpglm`.
     control, context
         As in `glm`.
     progress : bool, optional
@@ -176,7 +180,7 @@ def gam(
         smoothing=Smoothing(_read_knots(knots), flag("select", select)),
     )
 
-    chosen = _read_family(family, link, p)
+    chosen = _read_family(family, link, p, maximum)
     limits = read_control(control)
     restricted = choice("method", method, ("REML", "ML")) == "REML"
     parts = read_parts(request, chosen, formula, ziformula, dispformula)

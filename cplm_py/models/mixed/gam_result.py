@@ -28,7 +28,6 @@ from cplm_py.inference.smooths import (
     coefficients_of,
     curve_table,
     grid_of,
-    prefix_of,
 )
 from cplm_py.inference.terms import Term, named_terms, predict_terms, without_terms
 from cplm_py.models.mixed import any_family
@@ -71,7 +70,7 @@ def _every_coefficient(model: Model, part: str | None) -> tuple[list[str], Combi
     order = np.flatnonzero(_parametric(model, part)).tolist()
     for curve in curves:
         prefix = parts[curve.predictor] if len(parts) > 1 else ""
-        stem = prefix + curve.label.removeprefix(prefix_of(model, curve.predictor))
+        stem = prefix + curve.stem
         count = sum(model.effects[i].size for i in curve.blocks)
         order += range(len(names), len(names) + count)
         order += np.flatnonzero(np.isin(places, curve.columns)).tolist()
@@ -251,7 +250,7 @@ class GAM(EffectsFit):
         view = mixed_prediction.conditioning(self._model, options.pop("re_form"))
         view = _without_variables(without_terms(view, excluded), excluded)
         new = flag("allow_new_levels", options.pop("allow_new_levels"))
-        replay = {"random": view.given, "allow_new_levels": new}
+        replay: dict[str, Any] = {"random": view.given, "allow_new_levels": new}
         if options["type"] != "terms":
             return predict_any(view, newdata, supplied, **options, **replay)
         if options["interval"] not in ("none", None) or any(
