@@ -38,6 +38,12 @@ def has_phi(family: Family) -> bool:
     return type(family.innermost) in (Tweedie, Gamma)
 
 
+def pearson_squares(family: Family, block: Block, eta: Sequence[Jet]) -> float:
+    """A block's sum of squared Pearson residuals, divided by any dispersion."""
+    with np.errstate(all="ignore"):
+        return float(block.frequencies @ row_residuals(family, block.rows, eta, "pearson") ** 2)
+
+
 @dataclass(frozen=True, eq=False)
 class ClosingSums:
     """One block's share of the sums. They add, so they can join any other pass over the rows."""
@@ -63,10 +69,8 @@ class ClosingSums:
         with np.errstate(all="ignore"):
             mean = np.broadcast_to(family.mean(rows, eta).value, rows.y.shape)
             totals = np.array([weights @ rows.y, weights @ mean]).reshape(2, -1)
-            if squares is None and (
-                has_phi(family) or (rows.y.ndim, family.support) == (1, "count")
-            ):
-                squares = block.frequencies @ row_residuals(family, rows, eta, "pearson") ** 2
+            if squares is None and has_phi(family):
+                squares = pearson_squares(family, block, eta)
         return cls(totals, math.nan if squares is None else float(squares), rows.y.max(initial=0))
 
     def __add__(self, other: ClosingSums) -> ClosingSums:

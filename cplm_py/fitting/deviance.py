@@ -11,7 +11,7 @@ from cplm_py._types import Array, Numbers
 from cplm_py.engines.blocks import Block, Source, blocks_of
 from cplm_py.engines.estimate import Estimate
 from cplm_py.families.residuals import row_residuals
-from cplm_py.fitting.balance import ClosingSums
+from cplm_py.fitting.balance import ClosingSums, pearson_squares
 from cplm_py.rows.training import Training
 
 
@@ -40,7 +40,7 @@ def glm_sums(found: Estimate, source: Source) -> GlmSums:
                 information = family.information(block.rows, eta)
                 assert information is not None and matrices[0] is not None
                 cross = matrices[0].cross(information.value * block.frequencies)
-            squares = block.frequencies @ row_residuals(family, block.rows, eta, "pearson") ** 2
+            squares = pearson_squares(family, block, eta)
             lost = family.deviance(block.rows, eta)
         return cross, squares, block.frequencies @ lost, ClosingSums.of(family, block, eta, squares)
 

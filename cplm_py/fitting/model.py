@@ -79,7 +79,7 @@ class Model:
     quartiles: tuple[float, ...] | None = None  # of the residuals
     largest_count: int | None = None
     balance: tuple[Balance, ...] = ()  # for amounts and counts
-    #: For those too: Pearson's dispersion over the family's own, which is near 1 if that is right.
+    #: For a GLM, or any Tweedie or gamma amount: Pearson's dispersion over the family's own.
     pearson_ratio: float | None = None
     #: The blocks that predictions condition on; None for all. Only a passing copy sets it.
     given: tuple[int, ...] | None = None

@@ -190,7 +190,13 @@ class _Factors:
 
 def _log_rates(grid: Grid, codes: Mapping[str, IntArray], n: int, raised: str = "") -> Array:
     frame = grid.frame(_parts(grid.model), codes, n)
-    return np.log(np.maximum(expected(grid.model, frame, raised), 1e-300))
+    rates = expected(grid.model, frame, raised)
+    if not np.isfinite(rates).all():
+        raise DataError(
+            "Some relativities overflow, as when two variables nearly repeat each other. Drop one "
+            "of them, or give narrower values with at=."
+        )
+    return np.log(np.maximum(rates, 1e-300))
 
 
 def _fixed_tables(grids: Mapping[str, Grid]) -> dict[frozenset[str], _Factors]:

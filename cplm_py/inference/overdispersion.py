@@ -7,7 +7,9 @@ from typing import Any
 
 from cplm_py._arguments import choice
 from cplm_py._errors import ArgumentError, warn
-from cplm_py.fitting.misfit import excess_dispersion, with_closing_sums
+from cplm_py.fitting.balance import has_phi, pearson_squares
+from cplm_py.fitting.fixed import FixedSolution
+from cplm_py.fitting.misfit import excess_dispersion
 from cplm_py.fitting.model import Model
 
 
@@ -26,15 +28,20 @@ def is_scaled(scale: Any) -> bool:
 
 def pearson_ratio(model: Model) -> float:
     """The factor by which scaled tests divide a likelihood ratio (Wedderburn, 1974)."""
-    ratio = model.pearson_ratio
-    if ratio is None and model.training is not None and model.training.frame is not None:
-        ratio = with_closing_sums(model).pearson_ratio  # a file may lack it
-    if not ratio:
+    if model.pearson_ratio is not None:
+        return model.pearson_ratio
+    family = model.family
+    df = model.nobs - len(model.bases[model.mean_name].kept)
+    if len(model.responses) > 1 or not (has_phi(family) or family.support == "count") or df <= 0:
         raise ArgumentError(
-            'scale="pearson" is for a glm(), or for a model of one count or of one Tweedie or '
-            "gamma amount, with residual degrees of freedom."
+            'scale="pearson" is for a glm() with a dispersion, or for a model of one count or of '
+            "one Tweedie or gamma amount, with residual degrees of freedom."
         )
-    return ratio
+    training = model.rows('scale="pearson"')
+    if training.frame is not None:
+        return pearson_squares(family, training.block, model.predictors(training.frame)) / df
+    found = model.solution_as(FixedSolution).estimate
+    return training.source.total(lambda x: pearson_squares(family, x, found.predictors(x))) / df
 
 
 def has_pearson_phi(model: Model) -> bool:

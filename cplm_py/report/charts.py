@@ -14,6 +14,7 @@ from cplm_py.report.plotting import GUIDE, MARKERS, line_style, literal, panels
 
 _NOT_PREDICTIONS = ("n", "exposure", "observed", "se", "ratio")
 _MOST_TICKS = 25
+_LONGEST_TICK = 22
 _Z = 1.959964
 
 
@@ -54,7 +55,8 @@ def leave_room(ax: Any, share: float) -> None:
 
 def _name_ticks(ax: Any, x: Any, labels: pd.Index) -> None:
     every = slice(None, None, -(-len(x) // _MOST_TICKS))
-    names = [literal(name) for name in labels[every]]
+    texts = map(str, labels[every])
+    names = [literal(t if len(t) <= _LONGEST_TICK else f"{t[: _LONGEST_TICK - 1]}…") for t in texts]
     slant = {"rotation": 45, "ha": "right"} if sum(map(len, names)) > 45 else {}
     ax.set_xticks(x[every], names, **slant)
     ax.set_xlim(x[0] - 0.5, x[-1] + 0.5)
@@ -139,12 +141,12 @@ def draw_relativities(table: pd.DataFrame, ax: Any) -> None:
     if levels:
         _name_ticks(ax, x, table.index)
         _exposure_bars(ax, x, exposure)
+    elif len(x) <= 30 or (len(x) <= 100 and np.allclose(np.diff(x, 2), 0)):
+        step = np.diff(x).min() if len(x) > 1 else 1.0
+        _exposure_bars(ax, x, exposure, 0.8 * max(step, np.ptp(x) / 100))
     else:
-        sums, edges = np.histogram(x, min(len(x), 30), weights=np.nan_to_num(exposure))
-        even = len(x) <= 100 and np.allclose(np.diff(x, 2), 0)
-        middles = x if even else (edges[1:] + edges[:-1]) / 2
-        width = 0.8 * (np.ptp(x) or 1.0) / len(middles)
-        _exposure_bars(ax, middles, exposure if even else sums, width)
+        sums, edges = np.histogram(x, 30, weights=np.nan_to_num(exposure))
+        _exposure_bars(ax, (edges[1:] + edges[:-1]) / 2, sums, 0.8 * np.diff(edges))
 
 
 def _profile(table: pd.DataFrame, ax: Any, best: float, cutoff: float, level: float) -> None:

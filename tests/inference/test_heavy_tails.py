@@ -106,5 +106,9 @@ def test_scaled_poisson_tests_are_the_quasi_poissons(book):
     assert_allclose(cp.drop1(fit, scale="pearson")["LRT"], cp.drop1(quasi)["scaled dev."])
     chosen = [cp.step(x, scale="pearson", trace=0).formula for x in (fit, quasi)]
     assert chosen[0] == chosen[1] != cp.step(fit, trace=0).formula
+    hurdles = [cp.hurdle("n ~ x | 1", book, chunksize=size) for size in (None, 3000)]
+    ratio = np.sum(hurdles[0].residuals("pearson") ** 2) / (len(book) - 2)
+    for hurdle in hurdles:
+        assert_allclose(cp.drop1(hurdle, scale="pearson")["LRT"] * ratio, cp.drop1(hurdle)["LRT"])
     with pytest.raises(cp.ArgumentError, match="is for a glm"):
         cp.drop1(cp.glm("y > 0 ~ x", book, family="binomial"), scale="pearson")

@@ -224,6 +224,8 @@ def test_models_that_make_no_tariff(d):
     ]:
         with pytest.raises(cp.ArgumentError, match=words):
             cp.tariff(*arguments)
+    with pytest.raises(cp.DataError, match="overflow"):
+        cp.tariff(frequency(d.assign(near=d.age + 1e-4 * d.band), "age + near"))
     with pytest.warns(cp.CplmWarning, match="aliased"):
         cp.tariff(frequency(d.assign(copy=d.area), "area + copy"))
 
