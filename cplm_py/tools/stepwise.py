@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -45,7 +45,7 @@ class _Move(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Range:
+class TermRange:
     """The least and the most that one side of one formula may hold."""
 
     argument: str
@@ -54,17 +54,19 @@ class _Range:
     lower: Terms
     upper: Terms
 
+    def with_terms(self, formulas: Formulas, terms: Sequence[Term]) -> dict[str, Formula]:
+        """The formulas, with these fixed terms on this side."""
+        formula = formulas[self.argument]
+        side = replace(getattr(formula, self.side), terms=tuple(terms))
+        changed: dict[str, Any] = {self.side: side}
+        return {**formulas, self.argument: replace(formula, **changed)}
+
     def moves(self, formulas: Formulas, direction: str) -> Iterator[_Move]:
         """The changes of one term that leave no interaction without its margins."""
-        formula = formulas[self.argument]
-        now: Terms = getattr(formula, self.side)
+        now: Terms = getattr(formulas[self.argument], self.side)
 
         def move(sign: str, term: Term, terms: list[Term]) -> _Move:
-            changed: dict[str, Any] = {self.side: replace(now, terms=tuple(terms))}
-            return _Move(
-                f"{sign} {self.prefix}{':'.join(term)}",
-                {**formulas, self.argument: replace(formula, **changed)},
-            )
+            return _Move(f"{sign} {self.prefix}{':'.join(term)}", self.with_terms(formulas, terms))
 
         for term in now.terms if direction != "forward" else ():
             if not _has(self.lower, term) and not any(set(term) < set(x) for x in now.terms):
@@ -75,7 +77,7 @@ class _Range:
                 yield move("+", term, [*now.terms, term])
 
 
-def _explicit(model: Model) -> dict[str, Formula]:
+def explicit_formulas(model: Model) -> dict[str, Formula]:
     """The fit's formulas, with a zero part that was only implied written out."""
     formulas = dict(model.formulas)
     designs = model.blueprint.designs
@@ -117,7 +119,7 @@ def _end(given: Any, old: Formula, default: Formula) -> Formula:
     return found
 
 
-def _ranges(model: Model, formulas: Formulas, scope: Any) -> list[_Range]:
+def term_ranges(model: Model, formulas: Formulas, scope: Any) -> list[TermRange]:
     limits = _limits(scope, formulas)
     ranges = []
     for argument, formula in formulas.items():
@@ -137,7 +139,7 @@ def _ranges(model: Model, formulas: Formulas, scope: Any) -> list[_Range]:
             # A smooth is partly a random term, and like those it stays.
             smooths = tuple((x,) for x in now.variables if x in model.blueprint.smooths)
             prefix = "zero_" if side == "zero" else _prefix(model, argument, formulas)
-            ranges.append(_Range(argument, side, prefix, Terms(least.terms + smooths), most))
+            ranges.append(TermRange(argument, side, prefix, Terms(least.terms + smooths), most))
     return ranges
 
 
@@ -146,23 +148,28 @@ def _prefix(model: Model, argument: str, formulas: Formulas) -> str:
     parts = {part.predictor: part.prefix for part in model.parts()}
     if len(parts) == 1:
         return ""
+    if argument in parts:
+        return parts[argument]
     names = [name for name in model.blueprint.designs if name != "zero"]
     arguments = [name for name in formulas if name != "zero"]
     by_argument = dict(zip(arguments, names, strict=False)) if len(arguments) <= len(names) else {}
     return parts.get(by_argument.get(argument, ""), f"{argument}_")
 
 
+_AIC = partial(scaled_criterion, k=2.0, ratio=1.0)
+
+
 @dataclass
-class _Search:
+class SameRows:
     """Fits any formulas to one set of rows."""
 
     origin: Fit
-    criterion_of: Callable[[Model], float]
+    criterion_of: Callable[[Model], float] = _AIC
     subset: Any = None  # the rows, if the formulas alone would not hold them fixed
     failures: dict[str, str] = field(default_factory=dict)
     unlike: bool = False  # some candidate was at another kind of maximum
 
-    def hold_rows(self, ranges: list[_Range]) -> bool:
+    def hold_rows(self, ranges: list[TermRange]) -> bool:
         """Settle the rows, and say whether they are fewer than the model's own."""
         training = self.origin._model.rows("step()")
         if training.frame is None or training.table is None:
@@ -245,7 +252,7 @@ def _criterion(model: Model, k: float, scaled: bool) -> Callable[[Model], float]
     return partial(scaled_criterion, k=k, ratio=pearson_ratio(model) if scaled else 1.0)
 
 
-def _comparable(fit: Fit) -> Fit:
+def comparable(fit: Fit) -> Fit:
     """The fit in a form whose updates have likelihoods that can be set against its own."""
     model = fit._model
     if not has_pearson_phi(model):
@@ -254,7 +261,7 @@ def _comparable(fit: Fit) -> Fit:
     return holding(fit, replace(model, call=replace(model.call, options=options)))
 
 
-def _best_move(search: _Search, fit: Fit, moves: list[_Move], trace: bool) -> _Move | None:
+def _best_move(search: SameRows, fit: Fit, moves: list[_Move], trace: bool) -> _Move | None:
     """Try every move. As in R, a term with no degrees of freedom is dropped first."""
     rows = {"<none>": (math.nan, fit.loglik, search.criterion(fit))}
     for move in moves:
@@ -323,7 +330,7 @@ def step(
     """
     given = fit
     model = model_of(fit, "step")
-    fit = _comparable(fit)
+    fit = comparable(fit)
     criterion = _criterion(fit._model, number("k", k, 0, closed=True), is_scaled(scale))
     if direction is None:
         direction = "backward" if scope is None else "both"
@@ -331,9 +338,9 @@ def step(
     shown = bool(whole("trace", int(trace) if isinstance(trace, bool) else trace))
     steps = whole("steps", steps)
     history = flag("history", history)
-    formulas: Formulas = _explicit(model)
-    ranges = _ranges(model, formulas, scope)
-    search = _Search(fit, criterion)
+    formulas: Formulas = explicit_formulas(model)
+    ranges = term_ranges(model, formulas, scope)
+    search = SameRows(fit, criterion)
     fewer = search.hold_rows([] if direction == "backward" else ranges)
     with quietly():
         current = search.fit(formulas) if fewer else fit
