@@ -56,6 +56,7 @@ def test_minimax_takes_each_score_as_the_base(d):
     assert "t vs s - s vs t" in result.anova().index
 
 
+@pytest.mark.filterwarnings("ignore:The log-likelihood is higher by")
 def test_the_vignette():
     claims, formula = yip_yau(), "CLM_AMT5 ~ CAR_USE + MARRIED + AREA + MVR_PTS"
     P1, P3 = cp.cpglm(formula, claims), cp.zcpglm(f"{formula} || MVR_PTS + INCOME", claims)
