@@ -81,7 +81,7 @@ class Model:
     largest_count: int | None = None
     r_squared: float | None = None  # an additive model's, adjusted
     balance: tuple[Balance, ...] = ()  # for amounts and counts
-    #: For those too: Pearson's dispersion over the family's own, which is near 1 if that is right.
+    #: For a GLM, or any Tweedie or gamma amount: Pearson's dispersion over the family's own.
     pearson_ratio: float | None = None
     #: The blocks that predictions condition on; None for all. Only a passing copy sets it.
     given: tuple[int, ...] | None = None
