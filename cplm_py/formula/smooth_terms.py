@@ -175,6 +175,17 @@ class Smooth:
         return [f"{self.stem}.{self.call.by}{level}" for level in self.levels] or [self.stem]
 
     @property
+    def factors(self) -> dict[str, tuple[str, ...]]:
+        """The levels of each variable that it reads as a factor."""
+        return {self.call.by: self.levels} if self.call.by else {}
+
+    @property
+    def ranges(self) -> dict[str, Array]:
+        """The `limits` of each numeric covariate."""
+        pairs = zip(self.call.covariates, self.limits.T, strict=True)
+        return {label: ends for label, ends in pairs if label not in self.factors}
+
+    @property
     def curve_levels(self) -> range:
         """The level of `by` of each of the `curves`."""
         return range(len(self.curves))

@@ -43,11 +43,10 @@ def labels_of(model: Model, part: str, term: Term) -> list[str]:
 
 
 def factor_levels(model: Model) -> dict[str, tuple[str, ...]]:
-    """The levels of each variable that is a factor, those that only split a smooth included."""
+    """The levels of each variable that is a factor, those within smooths included."""
     smooths = model.blueprint.smooths.values()
-    return {x.call.by: x.levels for x in smooths if x.call.by and x.levels} | {
-        **model.blueprint.levels
-    }
+    own = {label: levels for smooth in smooths for label, levels in smooth.factors.items()}
+    return own | {**model.blueprint.levels}
 
 
 def factor_axis(model: Model, label: str, valued: Collection[str]) -> tuple[str, Axis]:

@@ -16,8 +16,9 @@ from cplm_py.fitting.combination import Combination
 from cplm_py.fitting.model import Model, Solution
 from cplm_py.formula.design import INTERCEPT
 from cplm_py.formula.frame import Frame
+from cplm_py.formula.smoothing.terms import RandomSmooth
 from cplm_py.inference.prediction import frame_for, on_rows
-from cplm_py.inference.smooths import all_curves, prefix_of
+from cplm_py.inference.smooths import all_curves, coefficients_of, prefix_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,12 +105,25 @@ def without_terms(model: Model, terms: Sequence[Term]) -> Model:
         kept[term.columns] = 0.0
     dropped = {i for term in terms for i in term.blocks}
     given = range(len(model.effects)) if model.given is None else model.given
+    smooths = dict(model.blueprint.smooths)
+    for label, smooth in smooths.items():
+        own = {i for i, design in enumerate(model.random_designs) if design.smooth == label}
+        if isinstance(smooth, RandomSmooth) and own <= dropped:
+            smooths[label] = replace(smooth, absent=True)
     return replace(
         model,
+        blueprint=replace(model.blueprint, smooths=smooths),
         values={name: x * kept[model.spans[name]] for name, x in model.values.items()},
         given=tuple(i for i in given if i not in dropped),
         solution=_Without(model.solution, kept),
     )
+
+
+def _frame(model: Model, newdata: Any, parts: Any, replay: Mapping[str, Any]) -> Frame:
+    """The rows' frame. New data need not have what the argument `offset` read."""
+    extras = model.blueprint.specification.extras
+    offsets = {"offset": 0.0} if "offset" in extras and newdata is not None else {}
+    return frame_for(model, newdata, parts, (), offsets, **replay)
 
 
 def _term_values(model: Model, frame: Frame, terms: Sequence[Term], se_fit: bool) -> Any:
@@ -142,13 +156,59 @@ def predict_terms(
         if term.label not in left_out and not term.label.endswith(INTERCEPT)
         if given.issuperset(term.blocks)
     ]
-    extras = model.blueprint.specification.extras
-    offsets = {x: 0.0 for x in extras if x.startswith("offset") and newdata is not None}
-    frame = frame_for(model, newdata, None, (), offsets, **replay)
+    frame = _frame(model, newdata, None, replay)
     labels = [term.label for term in terms]
     values = _term_values(model, frame, terms, se_fit)
     table: pd.DataFrame = on_rows(model, frame, values, range(values.shape[1]))
     table.columns = pd.MultiIndex.from_product([["fit", "se"], labels]) if se_fit else labels
     intercept = model.blueprint.designs[model.mean_name].terms.intercept
     table.attrs["constant"] = float(model.values[model.mean_name][0]) if intercept else 0.0
+    return table
+
+
+def is_parametric(model: Model, part: str | None) -> Any:
+    """Which of ``model.coef(part)`` belong to no smooth."""
+    smooth = [place for curve in all_curves(model) for place in curve.columns]
+    return ~np.isin(model.places(part), smooth)
+
+
+def every_coefficient(model: Model, part: str | None) -> tuple[list[str], Combination, Any]:
+    """The names of ``GAM.coef(part)``, a combination, and the order of its rows that they have."""
+    places = model.places(part)
+    parts = {p.predictor: p.prefix for p in model.parts(part)}
+    curves = [curve for curve in all_curves(model) if curve.predictor in parts]
+    names = list(places.index)
+    order = np.flatnonzero(is_parametric(model, part)).tolist()
+    for curve in curves:
+        prefix = parts[curve.predictor] if len(parts) > 1 else ""
+        stem = prefix + curve.stem
+        count = sum(model.effects[i].size for i in curve.blocks)
+        order += range(len(names), len(names) + count)
+        order += np.flatnonzero(np.isin(places, curve.columns)).tolist()
+        names += [f"{stem}.{j + 1}" for j in range(count)]
+    blocks = [i for curve in curves for i in curve.blocks]
+    return [names[i] for i in order], coefficients_of(model, places.to_numpy(), blocks), order
+
+
+def predictor_matrix(
+    model: Model, newdata: Any, excluded: Sequence[Term], replay: Mapping[str, Any]
+) -> pd.DataFrame:
+    """The columns whose product with the mean's `every_coefficient` is its link, less offsets."""
+    if any(design.term for design in model.blueprint.random_in(model.mean_name).values()):
+        raise ArgumentError(
+            'type="lpmatrix" has no columns for (x | g). Write the effect as s(g, bs = "re").'
+        )
+    frame = _frame(model, newdata, [model.mean_name], replay)
+    names, combination, order = every_coefficient(model, model.mean_part.name)
+    x = frame.matrices[model.mean_name].to_array()
+    x[:, [j for term in excluded if term.predictor == model.mean_name for j in term.columns]] = 0.0
+    pieces = [x]
+    given = model.conditioned(frame)
+    for i in combination.random:
+        z = np.zeros((len(frame), *model.effects[i].shape))
+        if i in given:
+            known = np.flatnonzero(given[i].codes >= 0)
+            z[known, given[i].codes[known]] = given[i].take(known).values
+        pieces.append(z.reshape(len(frame), model.effects[i].size))
+    table: pd.DataFrame = on_rows(model, frame, np.hstack(pieces)[:, order], names)
     return table

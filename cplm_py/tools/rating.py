@@ -49,7 +49,7 @@ def _curves(model: Model, part: str) -> dict[str, list[str]]:
     for label, variable in model.blueprint.designs[part].variables.items():
         node = parse(label)
         if label in model.blueprint.smooths:
-            found[label] = list(model.blueprint.smooths[label].call.covariates)
+            found[label] = list(model.blueprint.smooths[label].ranges)
         elif isinstance(node, Call) and not variable.levels:
             several = len(variable.names) > 1 and node.function != "cbind"
             if several or node.function in ("poly", "ns", "bs"):
@@ -72,9 +72,7 @@ def _value_axes(model: Model, part: str, at: Any) -> dict[str, Axis]:
     for label, covariates in _curves(model, part).items():
         if label in model.blueprint.smooths:
             limit = _MOST_VALUES if len(covariates) == 1 else _MOST_IN_SURFACE
-            for x, (low, high) in zip(
-                covariates, model.blueprint.smooths[label].limits.T, strict=True
-            ):
+            for x, (low, high) in model.blueprint.smooths[label].ranges.items():
                 if not set(columns_of(model, x)) <= set(axes):
                     axes[x] = spanning_axis(low, (low + high) / 2, high, False, limit)
     return axes
@@ -251,13 +249,13 @@ def relativities(
     )
     smooths = [x for x in model.blueprint.designs[name].variables if x in model.blueprint.smooths]
     smoothed = set(grid.names(labels_of(model, name, tuple(smooths))))
-    coefficients = fit.coef(chosen.name).to_numpy()
+    coefficients = model.coef(chosen.name).to_numpy()
     estimated = ~np.isnan(coefficients)
     reported = reported_columns(model, chosen)
     beta = coefficients[estimated]
     known = reported[estimated]
     kind = type or model.conventions.interval_covariance
-    covariance = fit.vcov(chosen.name, type=kind, cluster=cluster).to_numpy()
+    covariance = model.vcov(chosen.name, type=kind, cluster=cluster).to_numpy()
     covariance = covariance[np.ix_(estimated, estimated)]
     tables = {}
     claimed = set[frozenset[str]]()

@@ -65,7 +65,8 @@ def _product(models: Sequence[Model], table: Table, offset: Any, allow_new: bool
         values[frame.rows] = expected(model, frame)
         product *= values
         for i, block in frame.random.get(model.mean_name, {}).items():
-            if (design := model.random_designs[i]).grouping:
+            design = model.random_designs[i]
+            if design.grouping or (block.codes < 0).any():  # the latter is s(g, bs = "re")
                 unseen = np.isin(np.arange(len(table)), frame.positions[block.codes < 0])
                 new[group_name(design)] = unseen & new.get(group_name(design), True)
     factors = {factor_name(label) for model in models for label in model.blueprint.levels}

@@ -35,12 +35,9 @@ def test_slots_and_printing(name):
     with pytest.raises(dataclasses.FrozenInstanceError):
         fit.nobs = 0
     summary, coef, vcov = cp.summary(fit), cp.coef(fit), cp.vcov(fit)
-    assert (
-        list(coef.index)
-        == list(vcov.index)
-        == list(vcov.columns)
-        == list(summary.coefficients.index)
-    )
+    assert list(coef.index) == list(vcov.index) == list(vcov.columns)
+    shown = coef.index[~coef.index.str.startswith("s(")]  # a smooth has a table of its own
+    assert list(shown) == list(summary.coefficients.index)
     assert np.linalg.eigvalsh(vcov).min() > 0
     assert repr(fit) == str(summary) and "<table" in fit._repr_html_()
     assert "|" in summary.to_markdown() and r"\begin{tabular}" in summary.to_latex()
@@ -89,7 +86,8 @@ def test_refits_and_plots(name):
         (row,) = (
             row
             for label, row in cp.drop1(fit).iterrows()
-            if label.endswith(term) and row.Df == fit.n_params - smaller.n_params
+            if label.endswith(term)
+            and row.Df == pytest.approx(fit.n_params - smaller.n_params, 0.01)
         )
         held = name in ("glm", "glm_nb")  # R's drop1 keeps their dispersion as it is
         assert row["AIC"] == pytest.approx(smaller.aic, abs=0.5 if held else 1e-3)

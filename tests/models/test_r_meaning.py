@@ -266,5 +266,5 @@ def test_no_error_points_to_a_fitter_of_another_model(fitter, formula, options):
 def test_forgotten_parentheses_and_mgcvs_smooths_are_named(fitter):
     with pytest.raises(cp.FormulaError, match=r"needs its parentheses, as in \(1 \| g\)"):
         fitter("k ~ x + 1 | g", DATA)
-    with pytest.raises(cp.FormulaError, match="mgcv.*bsp"):
-        fitter("k ~ s(x)", DATA)
+    with pytest.raises(cp.FormulaError, match=r"mgcv.*te\(\), in gam"):
+        fitter("k ~ t2(x, z)", DATA)

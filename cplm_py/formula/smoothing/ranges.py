@@ -55,10 +55,10 @@ def warn_if_far(
         for call, text in _fixed_splines(selection.values, memory)
     }
     for smooth in smooths:
-        for i, text in enumerate(smooth.call.covariates if isinstance(smooth, Smooth) else ()):
-            unbounded = isinstance(smooth, Spline) and smooth.bases[i] in ("cc", "mrf")
-            if isinstance(smooth, Smooth) and not unbounded:
-                fitted[text] = smooth.call.label, smooth.limits[0, i], smooth.limits[1, i]
+        for text, (low, high) in smooth.ranges.items():
+            place = smooth.call.covariates.index(text)
+            if not isinstance(smooth, Spline) or smooth.bases[place] != "cc":
+                fitted[text] = smooth.call.label, low, high
     for text, (call, low, high) in fitted.items():
         x = _values(selection, text)
         beyond = np.maximum(low - x, x - high)

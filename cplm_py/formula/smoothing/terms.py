@@ -47,6 +47,10 @@ class Spline(Smooth):
         return _stem(self.call)
 
     @property
+    def factors(self) -> dict[str, tuple[str, ...]]:
+        return {**super().factors, **self.regions}
+
+    @property
     def curve_levels(self) -> range:
         return range(self.first_level, max(1, len(self.levels)))
 
@@ -106,6 +110,19 @@ class RandomSmooth:
     absent: bool = False
 
     fixed_names = ()
+
+    @property
+    def factors(self) -> dict[str, tuple[str, ...]]:
+        """As `Smooth.factors`."""
+        found = {self.call.by: self.levels} if self.call.by else {}
+        if self.grouping:
+            found.update(zip(self.grouping.labels, self.grouping.components, strict=True))
+        return found
+
+    @property
+    def ranges(self) -> dict[str, Array]:
+        """None of its covariates has a curve."""
+        return {}
 
     @property
     def curves(self) -> list[str]:

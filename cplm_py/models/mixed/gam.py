@@ -23,6 +23,7 @@ from cplm_py.fitting.smoothing import SmoothingMethod, given_curves
 from cplm_py.formula.blueprint import Blueprint
 from cplm_py.formula.smoothing.options import Smoothing
 from cplm_py.formula.smoothing.terms import Spline
+from cplm_py.formula.terms import Terms
 from cplm_py.inference.additive import with_fit_measures
 from cplm_py.models.mixed import any_family
 from cplm_py.models.mixed.gam_result import GAM
@@ -68,6 +69,11 @@ def _read_knots(given: Any) -> dict[str, Array]:
     if not knots or not all(x.ndim == 1 and np.isfinite(x).all() for x in knots.values()):
         raise ArgumentError("knots must be a dict from a covariate to a list of finite numbers.")
     return knots
+
+
+def _smooths_last(terms: Terms, request: Request) -> Terms:
+    smooths = terms.smooths(request.smoothers)
+    return replace(terms, terms=tuple(sorted(terms.terms, key=lambda term: term[0] in smooths)))
 
 
 def _check_smooths(blueprint: Blueprint, smoothing: Smoothing) -> None:
@@ -183,7 +189,8 @@ def gam(
     chosen = _read_family(family, link, p, maximum)
     limits = read_control(control)
     restricted = choice("method", method, ("REML", "ML")) == "REML"
-    parts = read_parts(request, chosen, formula, ziformula, dispformula)
+    written = read_parts(request, chosen, formula, ziformula, dispformula)
+    parts = {name: _smooths_last(terms, request) for name, terms in written.items()}
     quasi = isinstance(chosen.family, Quasi)
     if quasi and len(parts) > 1:
         raise ArgumentError("A quasi family has no likelihood, so it takes only one formula.")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,21 +15,24 @@ from cplm_py._errors import ArgumentError
 from cplm_py._numbers import format_numbers
 from cplm_py._types import Seed
 from cplm_py.families.binomial import Quasi
-from cplm_py.fitting.combination import Combination
-from cplm_py.fitting.model import Model
 from cplm_py.fitting.smoothing import SmoothingSolution
-from cplm_py.formula.smoothing.terms import RandomSmooth
 from cplm_py.inference import additive, mixed_prediction
 from cplm_py.inference.intervals import wald_table
 from cplm_py.inference.probabilities import count_options, predict_any
 from cplm_py.inference.smooths import (
     all_curves,
     chosen_curves,
-    coefficients_of,
     curve_table,
     grid_of,
 )
-from cplm_py.inference.terms import Term, named_terms, predict_terms, without_terms
+from cplm_py.inference.terms import (
+    every_coefficient,
+    is_parametric,
+    named_terms,
+    predict_terms,
+    predictor_matrix,
+    without_terms,
+)
 from cplm_py.models.mixed import any_family
 from cplm_py.report.summary import Section, Summary
 from cplm_py.report.tables import figure, format_p_values, significance_stars
@@ -55,30 +58,6 @@ class GAMSummary(Summary):
         return self.coefficients
 
 
-def _parametric(model: Model, part: str | None) -> Any:
-    """Which of ``model.coef(part)`` belong to no smooth."""
-    smooth = [place for curve in all_curves(model) for place in curve.columns]
-    return ~np.isin(model.places(part), smooth)
-
-
-def _every_coefficient(model: Model, part: str | None) -> tuple[list[str], Combination, Any]:
-    """The names of ``GAM.coef(part)``, a combination, and the order of its rows that they have."""
-    places = model.places(part)
-    parts = {p.predictor: p.prefix for p in model.parts(part)}
-    curves = [curve for curve in all_curves(model) if curve.predictor in parts]
-    names = list(places.index)
-    order = np.flatnonzero(_parametric(model, part)).tolist()
-    for curve in curves:
-        prefix = parts[curve.predictor] if len(parts) > 1 else ""
-        stem = prefix + curve.stem
-        count = sum(model.effects[i].size for i in curve.blocks)
-        order += range(len(names), len(names) + count)
-        order += np.flatnonzero(np.isin(places, curve.columns)).tolist()
-        names += [f"{stem}.{j + 1}" for j in range(count)]
-    blocks = [i for curve in curves for i in curve.blocks]
-    return [names[i] for i in order], coefficients_of(model, places.to_numpy(), blocks), order
-
-
 def _smooth_section(table: pd.DataFrame) -> Section:
     if table.empty:
         return Section()
@@ -96,11 +75,11 @@ class GAM(EffectsFit):
     """The result of `gam`.
 
     `loglik` is the likelihood at the fitted curves, and `aic` counts their effective degrees of
-    freedom. The parts and the types of `predict` are those of `GLMM`, with ``"terms"`` too.
+    freedom. The parts and the types of `predict` are those of `GLMM`, and mgcv's two.
     """
 
     _FIRST_SLOTS = ("family", "link", "method", "edf")
-    _TABLE_TYPES = ("terms",)
+    _TABLE_TYPES = ("terms", "lpmatrix")
 
     @property
     def family(self) -> str:
@@ -171,7 +150,7 @@ class GAM(EffectsFit):
         fixed = super().coef(part, model=model)
         record = self._model
         chosen = part or (None if model == "full" else model)
-        names, combination, order = _every_coefficient(record, chosen)
+        names, combination, order = every_coefficient(record, chosen)
         values = record.solution.estimate_of(record, combination)
         values[: len(fixed)] = fixed
         return pd.Series(values[order], names)
@@ -197,7 +176,7 @@ class GAM(EffectsFit):
         fixed = super().vcov(part, type=type, cluster=cluster, model=model)
         record = self._model
         chosen = part or (None if model == "full" else model)
-        names, combination, order = _every_coefficient(record, chosen)
+        names, combination, order = every_coefficient(record, chosen)
         matrix = record.solution.covariance_of(record, combination)
         aliased = np.flatnonzero(np.isnan(np.diag(fixed)))
         matrix[aliased] = np.nan
@@ -229,6 +208,7 @@ class GAM(EffectsFit):
         type : str, optional
             ``"terms"`` gives a column for each term, under ``"fit"`` and ``"se"`` with `se_fit`.
             With the offset and the table's ``attrs["constant"]``, the mean's add up to the link.
+            ``"lpmatrix"`` gives the columns of the mean's `coef`.
         exclude : str or list of str, optional
             Terms to set to zero, such as ``"s(site)"``. New data need not have the variables of
             an excluded random effect.
@@ -242,22 +222,27 @@ class GAM(EffectsFit):
 
     def _predict_rows(self, newdata: Any, supplied: Mapping[str, Any], **options: Any) -> Any:
         exclude = options.pop("exclude")
-        if exclude is None and options["type"] != "terms":
+        if exclude is None and options["type"] not in self._TABLE_TYPES:
             return super()._predict_rows(newdata, supplied, **options)
         if flag("marginal", options.pop("marginal")):
-            raise ArgumentError('marginal=True goes with neither exclude nor type="terms".')
+            raise ArgumentError("marginal=True goes with neither exclude nor a table of terms.")
         excluded = [] if exclude is None else named_terms(self._model, exclude, "exclude")
         view = mixed_prediction.conditioning(self._model, options.pop("re_form"))
-        view = _without_variables(without_terms(view, excluded), excluded)
+        view = without_terms(view, excluded)
         new = flag("allow_new_levels", options.pop("allow_new_levels"))
         replay: dict[str, Any] = {"random": view.given, "allow_new_levels": new}
-        if options["type"] != "terms":
+        if options["type"] not in self._TABLE_TYPES:
             return predict_any(view, newdata, supplied, **options, **replay)
         if options["interval"] not in ("none", None) or any(
             x is not None for x in supplied.values()
         ):
-            raise ArgumentError('type="terms" takes se_fit, and no interval, offset or weights.')
-        return predict_terms(view, newdata, flag("se_fit", options["se_fit"]), excluded, replay)
+            raise ArgumentError(f"type={options['type']!r} takes no interval, offset or weights.")
+        se_fit = flag("se_fit", options["se_fit"])
+        if options["type"] == "terms":
+            return predict_terms(view, newdata, se_fit, excluded, replay)
+        if se_fit:
+            raise ArgumentError("type='lpmatrix' takes no se_fit: multiply it with vcov().")
+        return predictor_matrix(view, newdata, excluded, replay)
 
     def summary(self) -> GAMSummary:
         """The summary, laid out as mgcv prints it."""
@@ -276,7 +261,7 @@ class GAM(EffectsFit):
         ]
         for part in model.parts():
             where = "" if part.predictor == model.mean_name else f" of the {part.name} part"
-            own = wald_table(model, part.name)[_parametric(model, part.name)]
+            own = wald_table(model, part.name)[is_parametric(model, part.name)]
             sections.append(table_section(own, f"Parametric coefficients{where}:"))
         smooths = additive.smooth_table(model)
         sections.append(_smooth_section(smooths))
@@ -291,7 +276,7 @@ class GAM(EffectsFit):
         last += [] if math.isnan(self.phi) else [f"Scale est. = {figure(self.phi)}"]
         last.append(f"n = {model.nobs:.10g}")
         sections += [Section("   ".join(fit) + "\n" + "  ".join(last)), closing_section(model)]
-        table = pd.DataFrame(wald_table(model))[_parametric(model, None)]
+        table = pd.DataFrame(wald_table(model))[is_parametric(model, None)]
         shown = tuple(s for s in sections if s.text or s.table is not None)
         return GAMSummary(table, shown, smooths, explained, r_sq)
 
@@ -341,15 +326,3 @@ class GAM(EffectsFit):
         return draw_smooths(
             model, tables, level=level, trans=trans, rug=marked, too_far=far, centred=True, ax=ax
         )
-
-
-def _without_variables(model: Model, excluded: list[Term]) -> Model:
-    """The model, for new data that lack the variables of the excluded random effects."""
-    blueprint = model.blueprint
-    dropped = {i for term in excluded for i in term.blocks}
-    smooths = dict(blueprint.smooths)
-    for label, smooth in smooths.items():
-        own = {i for i, design in enumerate(model.random_designs) if design.smooth == label}
-        if isinstance(smooth, RandomSmooth) and own <= dropped:
-            smooths[label] = replace(smooth, absent=True)
-    return replace(model, blueprint=replace(blueprint, smooths=smooths))

@@ -21,6 +21,7 @@ from cplm_py.families.jet import Jet
 from cplm_py.fitting.model import Model
 from cplm_py.fitting.updating import quietly
 from cplm_py.formula.frame import Frame
+from cplm_py.formula.smooth_terms import Smooth
 from cplm_py.formula.values import as_factor, as_numbers
 from cplm_py.inference.anova import describe
 from cplm_py.inference.lorenz import Curve, shares
@@ -56,7 +57,10 @@ def _assign_folds(fit: Fit, folds: Any, by: Any, seed: Seed) -> tuple[IntArray, 
 def _known_levels(model: Model, frame: Frame) -> BoolArray:
     """The rows of the whole fit's frame whose factors' levels a fold's model has seen."""
     known = np.ones(len(frame), dtype=bool)
-    for label, levels in model.blueprint.levels.items():
+    factors = dict(model.blueprint.levels)
+    for smooth in model.blueprint.smooths.values():
+        factors |= smooth.factors if isinstance(smooth, Smooth) else {}
+    for label, levels in factors.items():
         known &= as_factor(frame.values[label]).recoded(levels).codes >= 0
     return known
 
