@@ -186,6 +186,11 @@ def check_restricted(designs: Sequence[RandomDesign], marginal: Marginal, remedy
     assert x is not None
     for design, block in zip(designs, marginal.random, strict=True):
         if not design.part and _absorbed(block, x):
+            if _is_mgcv(design):
+                raise DataError(
+                    f"The unpenalised terms already fit {design.name} in full: it has too few "
+                    "distinct values, or another term repeats it. Merge levels, or drop a term."
+                )
             raise DataError(
                 f"The fixed terms already fit an effect of {_label(design)} in full, so any "
                 "variance does as well as any other, and the standard errors would be arbitrary. "

@@ -112,14 +112,19 @@ class SmoothingSolution(LaplaceSolution):
     ) -> Refit:
         if self.not_maximum:
             raise ArgumentError(f"This needs a refit's likelihood. {self.not_maximum}")
-        found = super().refit(model, columns=columns, fixed=fixed, y=y)
-        if columns is None and y is None:
-            # The profile of a number is that of the criterion which estimated it.
-            value = model.loglik + found.value - self.criterion
-            count = model.n_params - len((fixed or {}).keys() - self.held)
-            return Refit(value, count, found.values, lambda: given_curves(found.model()))
-        whole = given_curves(found.model())
-        return Refit(whole.loglik, whole.n_params, whole.values, lambda: whole)
+        if y is not None:
+            whole = given_curves(super().refit(model, columns=columns, fixed=fixed, y=y).model())
+            return Refit(whole.loglik, whole.n_params, whole.values, lambda: whole)
+        # The likelihood at the curves is no maximum, so a refit loses what the criterion loses.
+        # With other columns that must be the marginal likelihood: REML's would not compare.
+        how = self.mixed.approximation
+        how = replace(how, restricted=how.restricted and columns is None)
+        plain = LaplaceSolution(replace(self.mixed, approximation=how), self.control, self.method)
+        top = self.criterion if how == self.mixed.approximation else plain.refit(model).value
+        found = plain.refit(model, columns=columns, fixed=fixed)
+        value = model.loglik + found.value - top
+        count = model.n_params + found.n_params - self.mixed.n_params
+        return Refit(value, count, found.values, lambda: given_curves(found.model()))
 
     def by_ml(self, model: Model) -> Model:
         return model

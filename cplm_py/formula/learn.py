@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from cplm_py._errors import ArgumentError, DataError, listing, suggestion, warn
+from cplm_py._errors import ArgumentError, DataError, FormulaError, listing, suggestion, warn
 from cplm_py._levels import LOGICAL_LEVELS
 from cplm_py._matrix import Structure
 from cplm_py.formula.blueprint import Blueprint, Specification
@@ -20,7 +20,7 @@ from cplm_py.formula.selection import Selection, check_finite
 from cplm_py.formula.smooth_terms import Smooth, SmoothCall, smooth_covariates
 from cplm_py.formula.smoothing.options import Smoothing
 from cplm_py.formula.smoothing.ranges import learn_ranges
-from cplm_py.formula.smoothing.terms import RandomSmooth, learn_mgcv_smooth
+from cplm_py.formula.smoothing.terms import RandomSmooth, Spline, learn_mgcv_smooth
 from cplm_py.formula.syntax import quoted
 from cplm_py.formula.table import Table
 from cplm_py.formula.terms import MGCV_SMOOTHERS, Terms
@@ -151,6 +151,12 @@ class _Learner:
                 )
             if label not in self.variables:
                 self.variables[label] = Variable(self._smooth(label).fixed_names)
+        labels: dict[str, str] = {}
+        for label in terms.smooths(self.smoothers):
+            smooth = self.smooths[label]
+            for curve in smooth.curves if isinstance(smooth, Spline | RandomSmooth) else ():
+                if (first := labels.setdefault(curve, label)) != label:
+                    raise FormulaError(f"{first} and {label} would both be {curve}. Keep one.")
         for label in terms.variables:
             if label not in self.variables:
                 self.variables[label] = self._variable(label)

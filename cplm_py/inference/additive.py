@@ -19,8 +19,10 @@ from cplm_py.engines.likelihood import Likelihood, consecutive
 from cplm_py.families.jet import Jet
 from cplm_py.fitting.laplace import LaplaceSolution
 from cplm_py.fitting.model import Model
+from cplm_py.formula.design import INTERCEPT
 from cplm_py.formula.smoothing.terms import RandomSmooth, Spline
 from cplm_py.inference.smooths import Curve, all_curves, coefficients_of
+from cplm_py.inference.terms import terms_of
 
 #: The most coefficients whose joint covariance is formed for a test.
 MAX_TESTED = 3_000
@@ -178,6 +180,25 @@ def smooth_table(model: Model) -> pd.DataFrame:
         shown = statistic if math.isinf(df) else statistic / max(rank, 1)
         table.loc[curve.label, names[1:]] = rank, shown, p
     return table
+
+
+def term_table(model: Model) -> pd.DataFrame:
+    """`smooth_table`, after a like test for each parametric term."""
+    df = model.test_df
+    values = np.concatenate(list(model.values.values()))
+    smooths = smooth_table(model)
+    rows = {}
+    for term in terms_of(model):
+        known = term.columns[~np.isnan(values[term.columns])]
+        if len(known) and term.label not in smooths.index and not term.label.endswith(INTERCEPT):
+            size = len(known)
+            root = np.diag(np.diag(model.covariance)[known] ** -0.5)
+            own = model.covariance[np.ix_(known, known)]
+            statistic, p = _wald(values[known], own, root, size, df)
+            rows[term.label] = size, size, statistic if math.isinf(df) else statistic / size, p
+    parametric = pd.DataFrame(list(rows.values()), list(rows), smooths.columns, dtype=float)
+    name = "Pr(>Chisq)" if math.isinf(df) else "Pr(>F)"
+    return pd.concat([parametric, smooths]).rename(columns={"p-value": name})
 
 
 def _null_predictor(model: Model, eta: list[Jet]) -> Array:

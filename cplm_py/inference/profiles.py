@@ -16,6 +16,7 @@ from cplm_py._types import Array
 from cplm_py.engines.blocks import Block, Mapped
 from cplm_py.fitting.fixed import FixedSolution
 from cplm_py.fitting.model import Model
+from cplm_py.fitting.smoothing import SmoothingSolution
 from cplm_py.inference import intervals
 from cplm_py.inference.intervals import Interval, profile_end, profile_interval
 
@@ -28,13 +29,15 @@ def _shifted(block: Block, part: str, beta: Array) -> Block:
 
 def profile_parameter(model: Model, name: str) -> Interval:
     """The profile interval of one of the family's parameters."""
-    solution = model.solution_as(FixedSolution)
+    solution = model.solution
+    assert isinstance(solution, FixedSolution | SmoothingSolution)
     found = solution.estimate
+    top = model.loglik if isinstance(solution, SmoothingSolution) else found.maximum.value
     parameter = model.parameters[name]
     i = found.likelihood.spans[parameter.predictor].start
 
     def drop(x: float) -> float:
-        return found.maximum.value - solution.refit(model, fixed={parameter.predictor: x}).value
+        return top - solution.refit(model, fixed={parameter.predictor: x}).value
 
     def interval(z: float) -> tuple[float, float]:
         variance = found.inverse()[i, i]
@@ -89,6 +92,8 @@ def confint(
     kind = choice("method", default if method is None else method, ("wald", "profile"))
     if other and kind == "profile":
         raise ArgumentError('type and cluster go with method="wald".')
+    if kind == "profile" and isinstance(model.solution, SmoothingSolution):
+        raise ArgumentError("An additive model's coefficients have only Wald intervals.")
     names = list(model.free_parameters)
     if parm is None and (model.training is None or type == "HC0" or cluster is not None):
         names = []  # a profile needs the rows, and has no robust form

@@ -17,6 +17,7 @@ from cplm_py.fitting.call import Call
 from cplm_py.fitting.model import Model
 from cplm_py.formula.design import INTERCEPT
 from cplm_py.formula.selection import numbers_of
+from cplm_py.formula.smoothing.terms import RandomSmooth
 from cplm_py.formula.table import Table, as_table
 from cplm_py.inference.anova import describe
 from cplm_py.inference.axes import factor_name, value_label
@@ -66,7 +67,10 @@ def _product(models: Sequence[Model], table: Table, offset: Any, allow_new: bool
         product *= values
         for i, block in frame.random.get(model.mean_name, {}).items():
             design = model.random_designs[i]
-            if design.grouping or (block.codes < 0).any():  # the latter is s(g, bs = "re")
+            smooth = model.blueprint.smooths.get(design.smooth or "")
+            if isinstance(smooth, RandomSmooth):
+                design = replace(design, grouping=smooth.grouping)
+            if design.grouping:
                 unseen = np.isin(np.arange(len(table)), frame.positions[block.codes < 0])
                 new[group_name(design)] = unseen & new.get(group_name(design), True)
     factors = {factor_name(label) for model in models for label in model.blueprint.levels}

@@ -86,10 +86,10 @@ def test_refits_and_plots(name):
         (row,) = (
             row
             for label, row in cp.drop1(fit).iterrows()
-            if label.endswith(term)
-            and row.Df == pytest.approx(fit.n_params - smaller.n_params, 0.01)
+            if label.endswith(term) and row.Df == round(fit.n_params - smaller.n_params)
         )
-        held = name in ("glm", "glm_nb")  # R's drop1 keeps their dispersion as it is
+        # R's drop1 keeps a GLM's dispersion as it is, and a gam's compares marginal likelihoods.
+        held = name in ("glm", "glm_nb", "gam")
         assert row["AIC"] == pytest.approx(smaller.aic, abs=0.5 if held else 1e-3)
         assert len(cp.compare(fit, smaller)) == 2
     assert all(ax.get_xlabel() for ax in np.ravel(cp.plot(fit)))

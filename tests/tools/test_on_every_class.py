@@ -19,6 +19,12 @@ NO_HAT = dict.fromkeys(
 COUNTS = {"glm_nb", "zeroinfl", "hurdle", "zerotrunc", "glmer", "hglm"}
 
 
+def unpenalised(fit):
+    """The coefficients that the tools show, and their variances: a gam has its curves' too."""
+    coef = fit.fixef() if isinstance(fit, cp.GAM) else fit.coef()
+    return coef, np.diag(fit.vcov().loc[coef.index, coef.index])
+
+
 def wald(fit, names):
     beta = fit.coef()[names]
     covariance = fit.vcov(type="observed" if isinstance(fit, cp.ZCPGLM) else "model")
@@ -62,7 +68,8 @@ def check_lrtest(fit):
 
 
 def check_coeftest(fit):
-    z = fit.coef() / np.sqrt(np.diag(fit.vcov()))
+    coef, variances = unpenalised(fit)
+    z = coef / np.sqrt(variances)
     assert np.allclose(cp.coeftest(fit, df=np.inf)["Pr(>|z|)"], 2 * stats.norm.sf(abs(z)))
 
 
@@ -100,7 +107,7 @@ def check_cooks_distance(fit):
 def check_extractAIC(fit):
     edf, aic = cp.extractAIC(fit)
     assert pytest.approx(aic + edf) == cp.extractAIC(fit, k=3).AIC
-    assert fit.coef().count() <= edf <= fit.n_params
+    assert unpenalised(fit)[0].count() <= edf <= fit.n_params
 
 
 def check_AICc(fit):
@@ -129,8 +136,9 @@ def check_residual_tests(fit):
 
 def check_tidy(fit):
     table = cp.tidy(fit, effects="fixed")
-    assert np.array_equal(table["estimate"], fit.coef())
-    assert np.allclose(table["std.error"] ** 2, np.diag(fit.vcov()))
+    coef, variances = unpenalised(fit)
+    assert np.array_equal(table["estimate"], coef)
+    assert np.allclose(table["std.error"] ** 2, variances)
     assert np.array_equal(fit.__maketables_coef_table__["se"], table["std.error"])
     assert fit.__maketables_stat__("N") == fit.nobs
 
@@ -160,8 +168,9 @@ def check_cross_validate(fit):
 
 
 def check_bootstrap(fit):
-    draws = cp.bootstrap(fit, 3, seed=1, progress=False)[fit.coef().index]
-    distances = (draws - fit.coef()) / np.sqrt(np.diag(fit.vcov()))
+    coef, variances = unpenalised(fit)
+    draws = cp.bootstrap(fit, 3, seed=1, progress=False)[coef.index]
+    distances = (draws - coef) / np.sqrt(variances)
     assert 0.3 < np.sqrt(np.mean(distances.to_numpy() ** 2)) < 3
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -21,6 +22,7 @@ from cplm_py.fitting.path import Settings, fit
 from cplm_py.fitting.request import Request
 from cplm_py.fitting.smoothing import SmoothingMethod, given_curves
 from cplm_py.formula.blueprint import Blueprint
+from cplm_py.formula.smooth_terms import Smooth
 from cplm_py.formula.smoothing.options import Smoothing
 from cplm_py.formula.smoothing.terms import Spline
 from cplm_py.formula.terms import Terms
@@ -45,6 +47,8 @@ _QUASI = ("quasipoisson", "quasibinomial")
 
 def _read_family(given: Any, link: Any, p: Any, maximum: Any) -> ChosenFamily:
     """glmm's families, glm's quasi ones, and mgcv's ``tw`` and ``Tweedie(p)``."""
+    if isinstance(given, str):
+        given = re.sub(r"(?<=Tweedie\()\s*p\s*=", "", given)
     name, own_link, number = split_call(given, link)
     word = family_word(name)
     plain = isinstance(name, str) and "(" not in name
@@ -87,7 +91,7 @@ def _check_smooths(blueprint: Blueprint, smoothing: Smoothing) -> None:
                 f"{suggestion(name, covariates)}"
             )
     for label, smooth in blueprint.smooths.items():
-        if getattr(smooth, "all_penalised", False):
+        if isinstance(smooth, Smooth) and smooth.all_penalised:
             raise FormulaError(f"gam() takes no allPen, as in {label}. Use glmm() or cpglmm().")
 
 
@@ -205,6 +209,8 @@ def gam(
         any_family.check_zeros(chosen, training)
     checks.check_response_varies(training, constant_is_fine=law.support == "count")
     notes = (warn(doubt),) if doubt else ()
+    # With nothing to smooth the criteria agree, and only REML's search finds a quasi family's phi.
+    restricted = restricted or (quasi and not training.blueprint.random)
     how = Approximation(True, restricted=restricted, every_part=True, penalised_errors=True)
     search = SmoothingMethod(None if progress is None else flag("progress", progress))
     origin = request.origin(CONVENTIONS)

@@ -35,8 +35,9 @@ from cplm_py.inference.terms import (
 )
 from cplm_py.models.mixed import any_family
 from cplm_py.report.summary import Section, Summary
-from cplm_py.report.tables import figure, format_p_values, significance_stars
+from cplm_py.report.tables import TitledTable, figure, format_p_values, significance_stars
 from cplm_py.results.effects import EffectsFit
+from cplm_py.results.fit import Fit
 from cplm_py.results.mixed_sections import random_section
 from cplm_py.results.sections import closing_section, table_section
 from cplm_py.results.smooth_plots import check_drawable, draw_smooths, is_drawable, level_table
@@ -243,6 +244,17 @@ class GAM(EffectsFit):
         if se_fit:
             raise ArgumentError("type='lpmatrix' takes no se_fit: multiply it with vcov().")
         return predictor_matrix(view, newdata, excluded, replay)
+
+    def anova(self, *others: Fit, test: str | None = None) -> pd.DataFrame:
+        """As mgcv's: a Wald test of each term; or, given other fits, each against the next smaller.
+
+        The latter counts effective degrees of freedom, so its p-values are rough.
+        """
+        if others:
+            return super().anova(*others, test=test)
+        if test is not None:
+            raise ArgumentError("test goes with several fits.")
+        return TitledTable.of(additive.term_table(self._model), "Wald tests of each term")
 
     def summary(self) -> GAMSummary:
         """The summary, laid out as mgcv prints it."""
