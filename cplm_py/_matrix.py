@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -32,13 +32,14 @@ class Coded:
         """The total of `values` in each cell."""
         return np.asarray(np.bincount(self.codes, values, self.table.shape[0]), dtype=float)
 
+    def cross_by_row(self, weights: Array, rows: Array) -> Array:
+        """These columns, transposed, times the weights, times an array of (rows, columns)."""
+        entries = weights, self.codes, np.arange(len(weights) + 1)
+        indicators = sparse.csc_array(entries, (self.table.shape[0], len(weights)))
+        return np.asarray(self.table.T @ (indicators @ rows))
+
     def cross_dense(self, weighted: Array) -> Array:
         """These columns, transposed, times dense ones that are stored as (columns, rows)."""
-        if len(weighted) > 1 and weighted.flags.f_contiguous:  # one pass serves every column
-            count = len(self.codes)
-            entries = np.ones(count), self.codes, np.arange(count + 1)
-            indicators = sparse.csc_array(entries, (self.table.shape[0], count))
-            return np.asarray(self.table.T @ (indicators @ weighted.T))
         totals = np.empty((self.table.shape[0], len(weighted)))
         for j, column in enumerate(weighted):
             totals[:, j] = self.sums(column)
@@ -98,21 +99,35 @@ class DesignMatrix:
     def cross(self, weights: Array, other: DesignMatrix | None = None) -> Array:
         """X' diag(weights) Z, where Z is `other` or X itself."""
         other = self if other is None else other
-        weighted = other.dense * weights
         product = np.zeros((self.width, other.width))
+        inner, crosses = other._against(weights, self.dense, self.coded)
         for i, group in enumerate(self.coded):
-            product[:, other.dense_columns] += group.cross_dense(weighted)
+            product[:, other.dense_columns] += crosses[i]
             for partner in self.coded[:i] if other is self else other.coded:
                 product += group.cross(weights, partner)
         if other is self:
             product += product.T.copy()
             for group in self.coded:
                 product += group.cross(weights, group)
-        else:
-            for group in other.coded:
-                product[self.dense_columns] += group.cross_dense(self.dense * weights).T
-        product[self.dense_columns[:, None], other.dense_columns] += self.dense @ weighted.T
+        elif other.coded:
+            for cross in self._against(weights, self.dense[:0], other.coded)[1]:
+                product[self.dense_columns] += cross.T
+        product[self.dense_columns[:, None], other.dense_columns] += inner
         return product
+
+    def _against(
+        self, weights: Array, dense: Array, groups: Sequence[Coded]
+    ) -> tuple[Array, list[Array]]:
+        """Other dense columns, and each of some groups', times W times these dense columns."""
+        if self.dense.flags.c_contiguous or not self.dense.flags.f_contiguous:
+            weighted = self.dense * weights
+            return dense @ weighted.T, [group.cross_dense(weighted) for group in groups]
+        # Each row is contiguous, so one pass serves every column, and needs no weighted copy.
+        weights = np.broadcast_to(weights, len(self))
+        inner = np.zeros((len(dense), len(self.dense)))
+        for rows in row_slices(len(self), 32 * len(self.dense)) if len(dense) else ():
+            inner += dense[:, rows] @ (self.dense[:, rows] * weights[rows]).T
+        return inner, [group.cross_by_row(weights, self.dense.T) for group in groups]
 
     def row_dots(self, table: Array, codes: IntArray) -> Array:
         """Each row's inner product with its row of ``table[codes]``."""

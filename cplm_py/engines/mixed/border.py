@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from cplm_py._matrix import Coded, DesignMatrix
+from cplm_py._matrix import Coded, DesignMatrix, row_slices
 from cplm_py._types import Array
 from cplm_py.engines.likelihood import consecutive
 
@@ -65,7 +65,7 @@ def side_by_side(matrices: Sequence[DesignMatrix]) -> DesignMatrix:
             else:
                 groups.append(group)
     dense = {place: x for place, x in dense.items() if not _absorb(groups, place, x)}
-    columns = np.array(list(dense.values())).reshape(len(dense), len(matrices[0]))
-    if groups:  # their sums in each cell are then taken row by row
-        columns = np.asfortranarray(columns)
+    columns = np.empty((len(dense), len(matrices[0])), order="F")
+    for rows in row_slices(len(matrices[0]), 16 * len(dense)) if dense else ():
+        columns[:, rows] = [x[rows] for x in dense.values()]
     return DesignMatrix(columns, np.array(list(dense), dtype=np.intp), tuple(groups), width)

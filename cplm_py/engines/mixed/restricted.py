@@ -83,6 +83,7 @@ def search_restricted(
     if not (names := _integrated(pilot.likelihood, every_part)):
         return search(start, pilot, control)
     if reduced := _without_coefficients(start, names):
+        start.release()
         marginal = reduced.marginal
         peak = search(
             reduced, Pilot(marginal.likelihood, MemorySource(marginal.block).sample()), control
@@ -91,6 +92,7 @@ def search_restricted(
         mode = peak.point.mode
         places = _places(start, names)
         flat = _flat_places(peak.point)
+        peak.point.release()
         x = start.x.copy()
         x[places] += mode.u[flat]
         x[~places] = found.x

@@ -22,8 +22,10 @@ from cplm_py.engines.mixed.sparse_cholesky import invert_root, upper_root
 from cplm_py.engines.mixed.structures import Moments, Pattern
 from cplm_py.engines.newton import invert
 
-#: A gain in the criterion that moves no estimate by a hundredth of its standard error.
+#: A gain in the criterion that is not worth a step: it is of about 0.002 standard errors.
 _ENOUGH = 1e-6
+#: With many rows, up to a hundred times that is enough, as this share of the criterion.
+_ENOUGH_SHARE = 1e-9
 _MOST_ROUNDS = 8
 #: The linearised model's updates in one round, and the most work in them, as a width cubed.
 _MOST_UPDATES, _MOST_WORK = 40, 2e9
@@ -105,7 +107,8 @@ def search_smoothing(
 ) -> MarginalMaximum:
     """The maximum that is reached from flexible curves. `tick` is called at each step."""
     rough = _rough(start, pilot, tick)
-    peak = climb(rough, pilot, control, enough=_ENOUGH, tick=tick)
+    enough = min(max(_ENOUGH, _ENOUGH_SHARE * abs(rough.value)), 100 * _ENOUGH)
+    peak = climb(rough, pilot, control, enough=enough, tick=tick)
     if peak.maximum.failure:
         return peak if "max_" in peak.maximum.failure else search(start, pilot, control)
     return snapped(peak) if start.layout.grouped else peak

@@ -29,7 +29,7 @@ class ProductBasis:
 
     def columns(self, x: Array) -> Array:
         """The fixed and penalised columns side by side."""
-        found = np.empty((len(x), self.transform.shape[1]))
+        found = np.empty((len(x), self.transform.shape[1]), order="F")
         for rows in row_slices(len(x), min(8 * len(self.transform), 512)):
             found[rows] = _products(self.margins, self.dimensions, x[rows]) @ self.transform
         return found
