@@ -138,7 +138,7 @@ class LaplaceSolution(Solution):
 
         def refitted(y: Array) -> Model | None:
             training = model.rows(what).with_response(y)
-            marginal = replace(shared, block=training.block, nodes=1, steady=False)
+            marginal = replace(shared, block=training.block, nodes=1, steady=0.0)
             if (start := marginal.at(off_boundary(marginal, self.mixed.x))) is None:
                 return None
             pilot = Pilot(marginal.likelihood, training.source.sample())
@@ -182,6 +182,14 @@ class LaplaceSolution(Solution):
     ) -> Array:
         slopes = in_engine_coordinates(combination.fixed, self.estimate.likelihood)
         return self.mixed.law.covariance(slopes, combination.random, self.mixed.inverse, diagonal)
+
+    def given_variances(self) -> LaplaceSolution:
+        """The solution whose combinations' errors take all but the mean's coefficients as known."""
+        if (joint := self.mixed.law.joint) is None:
+            return self
+        size = next(iter(self.estimate.likelihood.spans.values())).stop
+        given = joint - joint[:, size:] @ np.linalg.pinv(joint[size:, size:]) @ joint[size:]
+        return replace(self, mixed=replace(self.mixed, law=replace(self.mixed.law, joint=given)))
 
     def conditional_variances(self, block: int) -> Array:
         return self.mixed.conditional_variances(block)

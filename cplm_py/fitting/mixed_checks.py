@@ -130,8 +130,9 @@ def check_quadrature(
     first = blocks[0]
     if any(b.n_levels == 1 or b.times or not np.array_equal(b.codes, first.codes) for b in blocks):
         raise ArgumentError(
-            f"Quadrature (nAGQ={nodes}) needs a single grouping factor and no ar1(), and this model has "
-            f"{listing(dict.fromkeys(map(_label, designs)))}. Use nAGQ=1, Laplace's approximation."
+            f"Quadrature (nAGQ={nodes}) needs a single grouping factor and no ar1(), and this "
+            f"model has {listing(dict.fromkeys(map(_label, designs)))}. Use nAGQ=1, Laplace's "
+            "approximation."
         )
     width = sum(block.values.shape[1] for block in blocks)
     most = min(MAX_GRID, MAX_ROW_NODES // len(first.codes))
@@ -305,11 +306,12 @@ def approximation_notes(found: MixedEstimate) -> list[str]:
     nodes = found.approximation.nodes
     used = f"quadrature with nAGQ={nodes}"
     if nodes == 1:
-        used = "the curvature that the data would have if the extra zeros were known"
+        used = "a curvature that cannot vanish"
     message = (
-        "Laplace's approximation has no maximum for these data: a group of zeros may have extra "
-        "zeros or a low mean, and between the two the approximation is infinite. The fit uses "
-        f"{used} instead, so its likelihood differs a little from those of Laplace fits."
+        "Laplace's approximation has no maximum for these data: some group's effects have two "
+        "modes, as when its zeros may be extra or come from a low mean, and between them the "
+        f"approximation is infinite. The fit uses {used} instead, so its likelihood differs a "
+        "little from those of Laplace fits."
     )
     return [warn(message)]
 

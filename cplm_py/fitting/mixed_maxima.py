@@ -69,11 +69,17 @@ class MixedGround(Ground[MarginalMaximum]):
         floor: float = -math.inf,
     ) -> tuple[Maximum, Array]:
         own = self.found.point
-        if (point := own.marginal.at(start, own.mode)) is None:
+        marginal = own.marginal
+        bounds = marginal.bounds()
+        start = start.copy()
+        # A part that is held at one value has no effects.
+        for block, term, span in zip(marginal.random, marginal.terms, marginal.spans, strict=True):
+            if block.part in hold:
+                start[span] = bounds[0][span] = bounds[1][span] = term.scaled(start[span], 0.0)
+        if (point := marginal.at(start, own.mode)) is None:
             nowhere = replace(self.found.maximum, x=start, value=-math.inf)
             return nowhere, np.zeros(len(start))
         climber = Climber(point, self.pilot)
-        bounds = own.marginal.bounds()
         # A restricted likelihood differs from the ordinary one by about a constant.
         shift = self.found.maximum.value - own.value
         floor -= shift

@@ -100,12 +100,16 @@ def _sample_predictor(found: Estimate, training: Training, name: str) -> Array:
     return np.asarray(eta[list(found.likelihood.spans).index(name)].value)
 
 
-def _vanished_zero_notes(found: Estimate, training: Training, simpler: str) -> list[str]:
+def _vanished_zero_notes(model: Model, found: Estimate) -> list[str]:
     """Warn if the chance of an extra zero has run to nothing in every row."""
     family = found.likelihood.family
     if not isinstance(family, ZeroInflated):
         return []
-    predictor = _sample_predictor(found, training, family.part)
+    training = model.rows("A fit")
+    if family.part in model.blueprint.random:
+        predictor = model.predictors(model.frame("A fit"))[-1].value
+    else:
+        predictor = _sample_predictor(found, training, family.part)
     if family.link.probability(Jet(predictor)).value.max() > 1e-5:
         return []
     cause = "has no zeros"
@@ -113,7 +117,7 @@ def _vanished_zero_notes(found: Estimate, training: Training, simpler: str) -> l
         cause = "has no more zeros than the model expects without inflation"
     message = (
         f"The response {cause}, so the zero part runs to minus infinity and its coefficients mean "
-        f"nothing. The likelihood is that of {simpler}."
+        f"nothing. The likelihood is that of {model.conventions.uninflated}."
     )
     return [warn(message, BoundaryWarning)]
 
@@ -177,7 +181,7 @@ def fit_notes(model: Model, found: Estimate) -> list[str]:
     free = model.free_parameters.values()
     zero = (
         parameter_notes(found, (p for p in free if p.part == "zero"))
-        or _vanished_zero_notes(found, training, model.conventions.uninflated)
+        or _vanished_zero_notes(model, found)
         or _probability_notes(found, training)
     )
     edges = parameter_notes(found, (p for p in free if p.part != "zero"))

@@ -83,7 +83,7 @@ def unexplained_spreads(model: Model, frame: Frame) -> dict[int, Array]:
 
 
 def normal_additions(
-    spreads: Mapping[int, Array], nodes: int
+    spreads: Mapping[int, Array], nodes: int = _NODES
 ) -> Iterator[tuple[dict[int, Array], float]]:
     """A quadrature's points and weights, for independent normal additions to some predictors."""
     rules = [special.roots_hermitenorm(_OTHER_NODES if k else nodes) for k in spreads]
@@ -99,7 +99,7 @@ def _average(model: Model, quantity: Quantity, frame: Frame, eta: Sequence[Jet])
     spreads = {k: x for k, x in unexplained_spreads(model, frame).items() if k in probe.gradient}
     total = Jet(np.zeros(len(rows)))
     mass = np.zeros(len(rows))
-    for added, weight in normal_additions(spreads, _NODES):
+    for added, weight in normal_additions(spreads):
         moved = list(eta)
         for k, x in added.items():
             moved[k] = eta[k] + model.solution.from_normal(model, x)

@@ -131,6 +131,10 @@ def _definite(loadings: Loadings, weights: ByPair) -> tuple[Curvature | None, By
     if (exact := loadings.curvature(weights)) is not None:
         return exact, weights
     positive = {(j, k): np.abs(x) for (j, k), x in weights.items() if j == k}
+    # Less damping takes fewer steps away from a saddle.
+    blend = {key: 0.75 * x + 0.25 * positive.get(key, 0.0) for key, x in weights.items()}
+    if (damped := loadings.curvature(blend)) is not None:
+        return damped, blend
     return loadings.curvature(positive), positive
 
 

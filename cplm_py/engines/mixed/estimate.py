@@ -40,7 +40,7 @@ class Approximation:
     nodes: int = 1  # of the quadrature in each dimension; 1 is Laplace's approximation
     quasi_start: bool = True
     restricted: bool = False  # REML, by Laplace's approximation
-    steady: bool = False  # as `Marginal.steady`
+    steady: float = 0.0  # as `Marginal.steady`
     every_part: bool = False  # REML integrates out the coefficients of all parts
     #: The errors of coefficients and of effects allow for the variances being estimated.
     joint_errors: bool = False
@@ -159,7 +159,7 @@ def prepare_marginal(
     )
 
 
-def _refined(rough: Laplace, nodes: int, steady: bool = False) -> Laplace | None:
+def _refined(rough: Laplace, nodes: int, steady: float = 0.0) -> Laplace | None:
     """A start for another approximation, from where a search of this one ended or began."""
     marginal = replace(rough.marginal, nodes=nodes, steady=steady)
     moved = marginal.at(off_boundary(marginal, rough.x), rough.mode)
@@ -172,24 +172,39 @@ def _quadrature_nodes(marginal: Marginal) -> int:
     return {1: 25, 2: 11}.get(width, 1) if marginal.layout.single_factor else 1
 
 
+def _on_spike(peak: MarginalMaximum) -> bool:
+    """Whether a search failed in a way that a steady curvature can mend."""
+    marginal = peak.point.marginal
+    bimodal = marginal.likelihood.family.is_mixture or len(marginal.layout.moving) > 1
+    return bimodal and NO_MODE in peak.maximum.failure
+
+
 def _past_spike(
     start: Laplace, pilot: Pilot, how: Approximation, control: Control
 ) -> MarginalMaximum | None:
-    """A maximum of a mixture's likelihood, on which the usual search ran up a spike.
+    """A maximum of a likelihood on which the usual search ran up a spike.
 
-    A group of zeros has two modes: its zeros are extra, or its mean is low. Where one vanishes,
-    Laplace's approximation is infinite. The steady curvature has no such points. Its maximum is
-    the result, unless Laplace's has a proper one nearby, as it often does at larger variances.
+    A group of zeros has two modes: its zeros are extra, or its mean is low. So may a group with
+    effects in its mean and its dispersion. Where one mode vanishes, Laplace's approximation is
+    infinite. A steady curvature has no such points. Its maximum is the result, unless Laplace's has
+    a proper one nearby, as it often does at larger variances.
     """
     find = partial(search_restricted, every_part=how.every_part) if how.restricted else search
     nodes = how.nodes if how.nodes > 1 or how.restricted else _quadrature_nodes(start.marginal)
-    if (first := _refined(start, nodes, steady=True)) is None:
-        return None
-    steady = find(first, pilot, control)
-    for widening in (1.0, 1.4, 2.0) if how.nodes == 1 and not how.steady else ():
+    steady = None
+    # The steady share only places a quadrature's nodes, but it biases Laplace's approximation.
+    for share in (how.steady,) if how.steady else (0.3, 1.0) if nodes == 1 else (1.0,):
+        if (steady is None or steady.maximum.failure) and (first := _refined(start, nodes, share)):
+            steady = find(first, pilot, control)
+    if steady is None or how.nodes > 1 or how.steady:
+        return steady
+    quiet = replace(control, trace=0)
+    for widening in (1.0, 1.4, 2.0):
         x = start.marginal.scaled(steady.point.x, widening)
         if point := start.marginal.at(x, steady.point.mode):
-            peak = find(point, pilot, replace(control, trace=0, max_iter=min(control.max_iter, 20)))
+            peak = find(point, pilot, replace(quiet, max_iter=min(control.max_iter, 20)))
+            if "max_" in peak.maximum.failure and peak.point.flatness > 0.5:
+                peak = find(peak.point, pilot, quiet)
             if not peak.maximum.failure:
                 return peak
     return steady
@@ -203,7 +218,7 @@ def _first_maximum(
     if how.nodes == 1:
         return search(start, pilot, control)
     rough = search(start, pilot, Control(tol=1e-8))
-    if NO_MODE in rough.maximum.failure and pilot.likelihood.family.is_mixture:
+    if _on_spike(rough):
         return rough
     if (refined := _refined(rough.point, how.nodes)) is None:
         raise DataError("The quadrature is not finite at Laplace's estimates. Use nAGQ=1.")
@@ -220,7 +235,7 @@ def maximise_marginal(
     peak = _past_spike(start, pilot, approximation, control) if approximation.steady else None
     if peak is None:
         peak = _first_maximum(start, pilot, approximation, control)
-        if NO_MODE in peak.maximum.failure and pilot.likelihood.family.is_mixture:
+        if _on_spike(peak):
             peak = _past_spike(start, pilot, approximation, control) or peak
     return peak if approximation.restricted else above_fixed_part(peak, theta, pilot, control)
 
@@ -326,5 +341,5 @@ def conclude(peak: MarginalMaximum, pilot: Pilot, approximation: Approximation) 
         tuple(conditional),
         inverse,
         law,
-        replaced=marginal.steady and approximation.nodes == 1 and not approximation.steady,
+        replaced=marginal.steady > 0 and approximation.nodes == 1 and not approximation.steady,
     )

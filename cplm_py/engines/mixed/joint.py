@@ -36,7 +36,8 @@ class Joint:
     observed: bool  # W is the observed information, and not the expected
     nodes: int = 1  # of the quadrature in each dimension; 1 is Laplace's approximation
     flat: tuple[Array, ...] = ()  # (effects, rows) of the layout's last blocks, which have no prior
-    steady: bool = False  # W is the curvature of the family's minorant, which has no spikes
+    #: The share of W that is the diagonal curvature of the family's minorant. It has no spikes.
+    steady: float = 0.0
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -139,9 +140,21 @@ class AtMode:
     @cached_property
     def weight_pairs(self) -> ByPair:
         """W, among the predictors that have effects."""
-        if self.marginal.steady:
-            return self.model.expand(self.eta, self.model.family.minorant).weights
-        return self._observed_weights() if self.marginal.observed else {(0, 0): self.expected.value}
+        if not self.marginal.observed:
+            return {(0, 0): self.expected.value}
+        weights = self._observed_weights()
+        if share := self.marginal.steady:
+            weights = {key: (1 - share) * x for key, x in weights.items()}
+            weights |= {(k, k): weights[k, k] + share * x for k, x in self._steady_weights.items()}
+        return weights
+
+    def _minorant_weights(self, eta: Sequence[Numbers]) -> ByPredictor:
+        weights = self.model.expand(eta, self.model.family.minorant).weights
+        return {k: weights[k, k] for k in self.layout.moving}
+
+    @cached_property
+    def _steady_weights(self) -> ByPredictor:
+        return self._minorant_weights(self.eta)
 
     @property
     def weights(self) -> Array:
@@ -209,19 +222,18 @@ class AtMode:
             return {k: shares[0, 0] * x for k, x in self.expected.gradient.items()}
         orders = self.marginal.orders(2)
         slopes: ByPredictor = {}
-        if self.marginal.steady:
-            for m in np.flatnonzero(orders).tolist():
-                eta, step = self._nudged(m)
-                for (j, k), x in model.expand(eta, model.family.minorant).weights.items():
-                    change = (x - self.weight_pairs[j, k]) / step * (1 if j == k else 2)
-                    slopes[m] = slopes.get(m, 0.0) + shares[j, k] * change
-            return slopes
+        steady = self.marginal.steady
+        for m in np.flatnonzero(orders).tolist() if steady else ():
+            eta, step = self._nudged(m)
+            for k, x in self._minorant_weights(eta).items():
+                change = (x - self._steady_weights[k]) * (steady / step)
+                slopes[m] = slopes.get(m, 0.0) + shares[k, k] * change
         # Third derivatives are symmetric, so differences in the predictors with effects give all.
-        for j in self.layout.moving:
+        for j in self.layout.moving if steady < 1 else ():
             eta, step = self._nudged(j)
             moved = model.apply(model.kernel, eta, orders).hessian or {}
             for k in self.layout.moving:
-                share = shares[pair(j, k)] / step
+                share = shares[pair(j, k)] * ((1 - steady) / step)
                 for m in range(len(orders)):
                     if (key := pair(k, m)) in moved:
                         slopes[m] = slopes.get(m, 0.0) + share * (self.second[key] - moved[key])

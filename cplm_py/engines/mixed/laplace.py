@@ -90,7 +90,7 @@ class Laplace(AtMode):
     def release(self) -> None:
         """Free the arrays of a point that a search has left. They are made again if needed."""
         names = ("rows", "expected", "weight_pairs", "_curvatures", "inverse", "integral")
-        for name in (*names, "leverages", "_held_slopes", "_linearised"):
+        for name in (*names, "leverages", "_steady_weights", "_held_slopes", "_linearised"):
             vars(self).pop(name, None)
 
     @property

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -12,6 +14,7 @@ from cplm_py._types import Array
 from cplm_py.engines.newton import invert
 from cplm_py.families.residuals import row_residuals
 from cplm_py.fitting.fixed import FixedSolution
+from cplm_py.fitting.laplace import LaplaceSolution
 from cplm_py.fitting.model import Model
 from cplm_py.inference.prediction import delta_variance, on_training_rows
 from cplm_py.results.fit import Fit, model_of
@@ -40,6 +43,7 @@ def leverages(model: Model, function: str) -> Array:
     assert information is not None
     weights = information.value * block.frequencies
     if model.effects:
+        model = replace(model, solution=model.solution_as(LaplaceSolution).given_variances())
         variance = delta_variance(model, frame, model.predictors(frame, 1)[0]) / pearson_inflation(
             model
         )

@@ -20,7 +20,7 @@ from cplm_py.fitting.laplace import at_maximum
 from cplm_py.fitting.model import Model
 from cplm_py.inference.anova import check_likelihood, counted_parameters
 from cplm_py.inference.deviance import has_deviance_tests, reduced_deviance
-from cplm_py.inference.mixed_prediction import conditioning, unexplained_spread
+from cplm_py.inference.mixed_prediction import conditioning, unexplained_spreads
 from cplm_py.inference.prediction import used_rows
 from cplm_py.inference.same_rows import check_same_rows
 from cplm_py.results.fit import Fit, model_of, named_models
@@ -212,9 +212,13 @@ def _variance_on_link(model: Model, weights: Array) -> float:
     return math.log1p(delta) if link == "log" else float(delta)
 
 
+def _mean_has_groups(model: Model) -> bool:
+    return any(design.term and not design.part for design in model.random_designs)
+
+
 def _nakagawa(fit: Fit) -> dict[str, float]:
     model = fit._model
-    if not any(design.term for design in model.random_designs):
+    if not _mean_has_groups(model):
         raise ArgumentError("Nakagawa's R2 is for a model with random effects in its mean.")
     frame = model.frame("r2()")
     weights = model.rows("r2()").block.frequencies
@@ -224,7 +228,7 @@ def _nakagawa(fit: Fit) -> dict[str, float]:
     explained = weights @ centred**2 / (weights.sum() - 1)
     # The effects need not be normal, so their variance is taken by quadrature.
     nodes, masses = special.roots_hermitenorm(20)
-    spread = np.average(unexplained_spread(population, frame) ** 2, weights=weights) ** 0.5
+    spread = np.average(unexplained_spreads(population, frame)[0] ** 2, weights=weights) ** 0.5
     effects = model.solution.from_normal(model, nodes * spread)
     between = np.cov(effects, aweights=masses, ddof=0)
     total = explained + between + _variance_on_link(model, weights)
@@ -261,7 +265,7 @@ _DEFINITIONS: dict[str, tuple[Callable[[Fit], dict[str, float]], str]] = {
 
 
 def _usual_definition(model: Model) -> str:
-    if any(design.term for design in model.random_designs):
+    if _mean_has_groups(model):
         return "nakagawa"
     if _is_binary(model):
         return "tjur"

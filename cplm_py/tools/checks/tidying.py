@@ -25,16 +25,18 @@ TEST_COLUMNS = ["estimate", "std.error", "statistic", "p.value"]
 def _variance_rows(model: Model) -> pd.DataFrame:
     """The effects' standard deviations and correlations, under broom.mixed's names."""
     rows = []
-    for label, spread in spreads(model).items():
-        term, _, group = label.rpartition("|")
-        term = term.replace("sd_", "sd__", 1)
+    for spread in spreads(model).values():
+        design = model.random_designs[spread.block]
+        names = model.variance_names(spread.block)
+        term = f"sd__{names[spread.effect]}"
         if spread.other is not None:
-            names = model.variance_names(spread.block)
             term = f"cor__{names[spread.effect]}.{names[spread.other]}"
-        rows.append((group, term, spread.value(model.variances)))
+        part = design.part or model.mean_part.name
+        rows.append((part, design.name, term, spread.value(model.variances)))
     if model.family.support == "real" and model.phi is not None:
-        rows.append(("Residual", "sd__Observation", math.sqrt(model.phi)))
-    return pd.DataFrame(rows, columns=["group", "term", "estimate"]).assign(effect="ran_pars")
+        rows.append((model.mean_part.name, "Residual", "sd__Observation", math.sqrt(model.phi)))
+    table = pd.DataFrame(rows, columns=["component", "group", "term", "estimate"])
+    return table.iloc[:, int(model.one_part) :].assign(effect="ran_pars")
 
 
 @public

@@ -24,7 +24,7 @@ from cplm_py.formula.frame import Frame
 from cplm_py.formula.values import as_factor, as_numbers
 from cplm_py.inference.anova import describe
 from cplm_py.inference.lorenz import Curve, shares
-from cplm_py.inference.mixed_prediction import unexplained_spread
+from cplm_py.inference.mixed_prediction import normal_additions, unexplained_spreads
 from cplm_py.inference.progress import bootstrap_bar
 from cplm_py.report.tables import TitledTable
 from cplm_py.results.fit import Fit, model_of
@@ -83,7 +83,20 @@ def _held_out_frame(whole_fit: Model, model: Model, chosen: BoolArray) -> Frame:
 
 def _log_density(model: Model, frame: Frame, rows: Rows, eta: list[Jet]) -> Array:
     """Each row's log-likelihood, with the effects of any new group integrated out."""
-    spread = unexplained_spread(model, frame)
+    spreads = {k: x for k, x in unexplained_spreads(model, frame).items() if x.any()}
+    spread = spreads.pop(0, np.zeros(1))
+    pieces = [
+        _over_mean(
+            model, rows, [x + added[k] if k in added else x for k, x in enumerate(eta)], spread
+        )
+        + math.log(weight)
+        for added, weight in normal_additions(spreads)
+    ]
+    return np.asarray(special.logsumexp(pieces, axis=0))
+
+
+def _over_mean(model: Model, rows: Rows, eta: list[Jet], spread: Array) -> Array:
+    """Each row's log-likelihood, integrated over a normal addition to the mean's predictor."""
     if not spread.any():
         return np.asarray(model.family.loglik(rows, eta).value)
 
