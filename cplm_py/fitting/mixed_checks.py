@@ -299,6 +299,20 @@ def separation_notes(
     return notes
 
 
+def residual_notes(found: MixedEstimate, designs: Sequence[RandomDesign]) -> list[str]:
+    """Warn if an autoregression has left nothing to the family's one dispersion."""
+    estimate = found.estimate
+    series = [_label(design) for design in designs if design.structure == "ar1"]
+    single = "disp" in estimate.drift and "disp" not in estimate.likelihood.bases
+    if not (series and single and estimate.drift["disp"][0] < 0):
+        return []
+    message = (
+        f"The dispersion runs to zero: {listing(series)} accounts for all the variation. The other "
+        "estimates can be used as they are, but not the residuals."
+    )
+    return [warn(message, BoundaryWarning)]
+
+
 def approximation_notes(found: MixedEstimate) -> list[str]:
     """Warn if another approximation took the place of Laplace's."""
     if not found.replaced:

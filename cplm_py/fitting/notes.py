@@ -171,6 +171,7 @@ def _variance_notes(model: Model) -> list[str]:
         precisions = training.block.rows.prior * np.ones(len(training.block))
     notes = mixed_checks.unidentified_notes(designs, blocks, precisions)
     notes += mixed_checks.separation_notes(designs, blocks, model.variances, training.block.rows.y)
+    notes += mixed_checks.residual_notes(model.solution.mixed, designs)
     notes += mixed_checks.approximation_notes(model.solution.mixed)
     return notes + mixed_checks.singular_notes(model.solution.mixed, designs)
 

@@ -226,7 +226,9 @@ def _weight_type(given: Any, request: Request, chosen: ChosenFamily, zero: bool)
 
 def _review(model: Model, found: Estimate) -> list[str]:
     """Refuse a fit whose dispersion runs to zero, and give the usual warnings."""
-    if model.family.support in ("real", "amount") and not model.converged:
+    # An autoregression with a cell for each row can stand in for the residual.
+    saturated = sum(x.size for x in model.effects) >= model.totals.n_rows - model.totals.zeros
+    if model.family.support in ("real", "amount") and not saturated:
         rows = model.rows("A fit").block.rows
         mean = model.family.innermost.mean(rows, model.predictors(model.frame("A fit"))).value
         some = rows.y != 0
