@@ -4,17 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from cplm_py._types import Array, IntArray
+from cplm_py._types import Array, BoolArray, IntArray
+from cplm_py._wide import Bordered, check_dense
 
 #: Two coded groups are cross-tabulated in a dense table while it has at most this many cells.
 _DENSE_PAIRS = 1 << 20
 #: Cells in one dense slice of rows.
 _SLICE_CELLS = 1 << 20
+#: The most columns of a dense X'WX.
+MAX_COLUMNS = 5_000
+#: A factor with so many columns is eliminated from X'WX, and not factored with the rest.
+WIDE_LEVELS = 400
 
 
 def _as_array(matrix: Any) -> Array:
@@ -31,6 +37,15 @@ class Coded:
     def sums(self, values: Array) -> Array:
         """The total of `values` in each cell."""
         return np.asarray(np.bincount(self.codes, values, self.table.shape[0]), dtype=float)
+
+    def single_cell_columns(self) -> IntArray:
+        """Columns that are each nonzero in one cell, and in another than any of the others."""
+        if self.table.shape[0] < WIDE_LEVELS:
+            return np.empty(0, dtype=np.intp)
+        table = sparse.csc_array(self.table)
+        single = np.flatnonzero(np.diff(table.indptr) == 1)
+        first = np.unique(table.indices[table.indptr[single]], return_index=True)[1]
+        return np.sort(single[first])
 
     def cross_dense(self, weighted: Array) -> Array:
         """These columns, transposed, times dense ones that are stored as (columns, rows)."""
@@ -93,6 +108,7 @@ class DesignMatrix:
     def cross(self, weights: Array, other: DesignMatrix | None = None) -> Array:
         """X' diag(weights) Z, where Z is `other` or X itself."""
         other = self if other is None else other
+        check_dense(min(self.width, other.width), MAX_COLUMNS)
         weighted = other.dense * weights
         product = np.zeros((self.width, other.width))
         for i, group in enumerate(self.coded):
@@ -108,6 +124,28 @@ class DesignMatrix:
                 product[self.dense_columns] += group.cross_dense(self.dense * weights).T
         product[self.dense_columns[:, None], other.dense_columns] += self.dense @ weighted.T
         return product
+
+    @cached_property
+    def split(self) -> Split | None:
+        """The widest factor's columns and the rest, if that factor has `WIDE_LEVELS`."""
+        choices = [(group.single_cell_columns(), group) for group in self.coded]
+        if not any(len(columns) >= WIDE_LEVELS for columns, _ in choices):
+            return None
+        columns, group = max(choices, key=lambda choice: len(choice[0]))
+        wide = np.zeros(self.width, dtype=bool)
+        wide[columns] = True
+        rest = self.select(np.flatnonzero(~wide))
+        used = tuple(x for x in rest.coded if abs(x.table).sum())
+        levels = Coded(group.codes, sparse.csr_array(group.table[:, columns]))
+        alone = DesignMatrix(self.dense[:0], self.dense_columns[:0], (levels,), len(columns))
+        return Split(wide, alone, replace(rest, coded=used))
+
+    def gram(self, weights: Array) -> Any:
+        """``cross(weights)``, as a `Bordered` if there is a wide factor."""
+        if (split := self.split) is None:
+            return self.cross(weights)
+        border = split.levels.cross(weights, split.rest)
+        return Bordered(split.wide, split.squares(weights), border, split.rest.cross(weights))
 
     def column_sizes(self) -> Array:
         """The largest absolute value in each column, or 1 for a column of zeros."""
@@ -129,7 +167,9 @@ class DesignMatrix:
         kept = np.isin(self.dense_columns, columns)
         coded = tuple(Coded(group.codes, group.table[:, columns]) for group in self.coded)
         places = np.searchsorted(columns, self.dense_columns[kept])
-        return DesignMatrix(self.dense[kept], places, coded, len(columns))
+        return DesignMatrix(
+            self.dense if kept.all() else self.dense[kept], places, coded, len(columns)
+        )
 
     def to_array(self) -> Array:
         """X as an ordinary (rows, columns) array."""
@@ -138,6 +178,19 @@ class DesignMatrix:
         for group in self.coded:
             x += _as_array(group.table[group.codes])
         return x
+
+
+class Split(NamedTuple):
+    """A matrix as the columns of a wide factor, of which a row has at most one, and the rest."""
+
+    wide: BoolArray
+    levels: DesignMatrix
+    rest: DesignMatrix
+
+    def squares(self, weights: Array) -> Array:
+        """The diagonal of the factor's X'WX."""
+        group = self.levels.coded[0]
+        return np.asarray(group.sums(weights) @ group.table.power(2))
 
 
 def row_slices(n_rows: int, width: int) -> Iterator[slice]:

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from cplm_py._errors import DataError
 from cplm_py._matrix import DesignMatrix
 from cplm_py._types import Array, BoolArray, IntArray
+from cplm_py._wide import Bordered, check_dense
 from cplm_py.engines.blocks import Block, Source
+from cplm_py.engines.newton import invert
 
 # Each is the share of a column's sum of squares that earlier columns leave unexplained.
 _WELL_CONDITIONED = 1e-5
@@ -24,8 +28,9 @@ class Basis:
 
     width: int  # columns of the design
     kept: IntArray  # those that are estimated
-    #: Upper triangular, (kept, kept): mixes dense columns only. None if no mixing is needed.
-    mixing: Array | None = None
+    #: Upper triangular, (kept, kept), and sparse in a wide design: mixes dense columns only.
+    #: None if no mixing is needed.
+    mixing: Any = None
     #: (width, aliased): combinations of the columns that vanish on every training row.
     null: Array | None = None
 
@@ -46,20 +51,26 @@ class Basis:
 
     def expansion(self) -> Array:
         """The (width, kept) matrix that turns the engine's coefficients into the design's."""
-        matrix = np.zeros((self.width, len(self.kept)))
-        matrix[self.kept] = np.eye(len(self.kept)) if self.mixing is None else self.mixing
-        return matrix
+        check_dense(self.width)
+        return np.nan_to_num(self.coefficients(np.eye(len(self.kept))))
 
     def coefficients(self, theta: Array) -> Array:
         """The design's coefficients, with NaN for the columns that are not estimated."""
-        beta = np.full(self.width, np.nan)
+        beta = np.full((self.width, *theta.shape[1:]), np.nan)
         beta[self.kept] = theta if self.mixing is None else self.mixing @ theta
         return beta
 
     def coordinates(self, beta: Array) -> Array:
         """The engine's coefficients for the design's. NaN counts as zero."""
         kept = np.nan_to_num(beta[self.kept])
-        return kept if self.mixing is None else np.linalg.solve(self.mixing, kept).astype(float)
+        if self.mixing is None:
+            return kept
+        rows, columns = self.mixing.nonzero()
+        mixed = np.union1d(rows[rows != columns], columns[rows != columns])
+        inner = sparse.csr_array(self.mixing[np.ix_(mixed, mixed)]).toarray()
+        theta = kept / self.mixing.diagonal()
+        theta[mixed] = np.linalg.solve(inner, kept[mixed])
+        return np.asarray(theta)
 
 
 def _scan(gram: Array, floors: Array) -> tuple[BoolArray, Array]:
@@ -74,28 +85,79 @@ def _scan(gram: Array, floors: Array) -> tuple[BoolArray, Array]:
     return pivots > floors, pivots
 
 
-def _whitened(width: int, kept: IntArray, gram: Array, numeric: BoolArray) -> Basis:
+def _last_of_each(null: Array) -> IntArray:
+    """The rows at which the vectors of an echelon basis of these columns end."""
+    last = []
+    while null.shape[1]:
+        null = null / np.abs(null).max(axis=0)
+        row = np.flatnonzero(np.abs(null).max(axis=1) > 1e-6)[-1]
+        pivot = np.abs(null[row]).argmax()
+        last.append(row)
+        null = np.delete(null - np.outer(null[:, pivot], null[row] / null[row, pivot]), pivot, 1)
+    return np.array(last, dtype=np.intp)
+
+
+def _independent(gram: Any, floors: Array) -> BoolArray:
+    """The columns that earlier ones leave more than their floor of."""
+    if not isinstance(gram, Bordered):
+        return _scan(gram, floors)[0]
+    kept = np.ones(len(gram), dtype=bool)
+    kept[~gram.wide] = _scan(gram.core, floors[~gram.wide])[0]
+    while True:
+        # Eliminating the wide factor first finds the same dependencies as the order of the
+        # columns does. The column that is aliased is the last of each.
+        places = np.flatnonzero(kept)
+        part = gram.part(places)
+        reduced = part.elimination
+        sound = _scan(reduced.core, floors[places][~part.wide])[0]
+        if sound.all():
+            return kept
+        null = np.eye(len(sound))[:, ~sound]
+        inner = reduced.core[sound]
+        null[sound] = -invert(inner[:, sound]) @ inner[:, ~sound]
+        lengths = np.sqrt(part.diagonal())[:, None]
+        kept[places[_last_of_each(lengths * (reduced.factor @ null))]] = False
+
+
+def _conditioned(gram: Any, kept: IntArray) -> bool:
+    """Whether every one of these columns is far from the span of the others."""
+    inner = gram[np.ix_(kept, kept)]
+    floors = _WELL_CONDITIONED * inner.diagonal()
+    if not isinstance(inner, Bordered):
+        return bool(_scan(inner, floors)[0].all())
+    # The levels explain all of the intercept but the first level's share, which may be small.
+    floors = floors[~inner.wide]
+    return bool(
+        _scan(inner.core, floors)[0].all() and _scan(inner.elimination.core, 1e-3 * floors)[0].all()
+    )
+
+
+def _whitened(width: int, kept: IntArray, gram: Any, numeric: BoolArray) -> Basis:
     """Make the numeric columns nearly orthonormal, by a shifted Cholesky factor of their X'X."""
     places = np.flatnonzero(numeric[kept])
-    inner = gram[np.ix_(kept[places], kept[places])]
+    inner = np.asarray(gram[np.ix_(kept[places], kept[places])])
     norms = np.sqrt(np.diag(inner))
     values, vectors = np.linalg.eigh(inner / np.outer(norms, norms))
     root = np.sqrt(np.maximum(values, 1e-14))[:, None] * vectors.T
-    mixing = np.eye(len(kept))
+    wide = isinstance(gram, Bordered)
+    mixing = sparse.eye_array(len(kept), format="lil") if wide else np.eye(len(kept))
     mixing[np.ix_(places, places)] = np.triu(np.linalg.inv(np.linalg.qr(root, mode="r") * norms))
-    return Basis(width, kept, mixing)
+    return Basis(width, kept, sparse.csr_array(mixing) if wide else mixing)
 
 
-def _with_null(basis: Basis, gram: Array) -> Basis:
+def _with_null(basis: Basis, gram: Any) -> Basis:
     dropped = np.setdiff1d(np.arange(basis.width), basis.kept)
     if not dropped.size:
         return basis
-    norms = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
-    scaled = gram / np.outer(norms, norms)
-    null = np.eye(basis.width)[:, dropped]
-    inner = scaled[np.ix_(basis.kept, basis.kept)]
-    outer = scaled[np.ix_(basis.kept, dropped)]
-    null[basis.kept] = -np.linalg.lstsq(inner, outer, rcond=1e-15)[0]
+    norms = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+    null = (np.arange(basis.width)[:, None] == dropped).astype(float)
+    inner = gram[np.ix_(basis.kept, basis.kept)]
+    own = norms[basis.kept, None]
+    outer = gram[np.ix_(basis.kept, dropped)] / norms[dropped]
+    if isinstance(inner, Bordered):
+        null[basis.kept] = -own * (invert(inner) @ outer)
+    else:
+        null[basis.kept] = -np.linalg.lstsq(inner / own / own.T, outer / own, rcond=1e-15)[0]
     # In units of each column's length, so that one threshold serves any scale.
     return replace(basis, null=null / np.abs(null).sum(axis=0) / norms[:, None])
 
@@ -104,7 +166,7 @@ def cross_products(block: Block) -> dict[str, tuple[Array, Array]]:
     """For each matrix X'X, and a positive number for each column that is coded."""
     return {
         name: (
-            x.cross(block.frequencies),
+            x.gram(block.frequencies),
             np.where(np.isin(np.arange(x.width), x.dense_columns), 0.0, 1.0),
         )
         for name, x in block.matrices.items()
@@ -122,32 +184,32 @@ def find_bases(source: Source, columns: Mapping[str, IntArray] | None = None) ->
     doubtful = {}
     sums = source.total(cross_products)
     for name, (gram, coded) in sums.items():
-        squares = np.diag(gram)
+        squares = gram.diagonal()
         if not np.isfinite(squares).all():
             raise DataError("A covariate is so large that its square overflows. Rescale it.")
         kept: IntArray = np.asarray((columns or {}).get(name, np.arange(len(gram))), dtype=np.intp)
         kept = kept[squares[kept] > 0]
         bases[name] = Basis(len(gram), kept)
-        if not _scan(gram[np.ix_(kept, kept)], _WELL_CONDITIONED * squares[kept])[0].all():
+        if not _conditioned(gram, kept):
             doubtful[name] = gram, coded == 0
             bases[name] = _whitened(len(gram), kept, *doubtful[name])
     trials = {name: bases[name] for name in doubtful}
 
     def second_pass(block: Block) -> dict[str, Array]:
         return {
-            name: b.apply(block.matrices[name]).cross(block.frequencies)
+            name: b.apply(block.matrices[name]).gram(block.frequencies)
             for name, b in trials.items()
         }
 
     grams = source.total(second_pass) if trials else {}
     for name, (gram, numeric) in doubtful.items():
         trial = trials[name]
-        original = np.diag(gram)[trial.kept] * np.diag(trial.expansion()[trial.kept]) ** 2
-        floors = np.maximum(_LOST_IN_ROUNDING * np.diag(grams[name]), _ALIASED * original)
-        kept = trial.kept[_scan(grams[name], floors)[0]]
-        sound = _scan(gram[np.ix_(kept, kept)], _WELL_CONDITIONED * np.diag(gram)[kept])[0].all()
+        original = gram.diagonal()[trial.kept] * trial.mixing.diagonal() ** 2
+        floors = np.maximum(_LOST_IN_ROUNDING * grams[name].diagonal(), _ALIASED * original)
+        kept = trial.kept[_independent(grams[name], floors)]
+        sound = _conditioned(gram, kept)
         bases[name] = Basis(len(gram), kept) if sound else _whitened(len(gram), kept, gram, numeric)
     if columns is not None:
         return bases
     rows = source.n_rows
-    return {name: _with_null(basis, sums[name][0] / rows) for name, basis in bases.items()}
+    return {name: _with_null(basis, sums[name][0] * (1 / rows)) for name, basis in bases.items()}

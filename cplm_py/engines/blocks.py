@@ -11,6 +11,7 @@ import numpy as np
 
 from cplm_py._matrix import Coded, DesignMatrix
 from cplm_py._types import Array, IntArray
+from cplm_py.engines.threads import in_order
 from cplm_py.families.base import Rows
 
 T = TypeVar("T")
@@ -113,8 +114,15 @@ class MemorySource:
     def n_rows(self) -> int:
         return len(self.block)
 
+    @functools.cached_property
+    def _blocks(self) -> list[Block]:
+        """Views of the rows, which keep what their matrices work out from pass to pass."""
+        return list(blocks_of(self.block))
+
     def total(self, function: Callable[[Block], T]) -> T:
-        return functools.reduce(add, map(function, blocks_of(self.block)))
+        if len(self.block) <= BLOCK_ROWS:
+            return function(self.block)
+        return functools.reduce(add, in_order(function, self._blocks))
 
     def sample(self) -> Block:
         rows = sample_positions(self.n_rows)

@@ -10,6 +10,7 @@ import numpy as np
 
 from cplm_py._arguments import choice, number, options, whole
 from cplm_py._types import Array, BoolArray
+from cplm_py._wide import all_finite
 
 OPTIMIZERS = ("newton", "nlminb", "L-BFGS-B", "bobyqa")
 
@@ -25,13 +26,17 @@ class Control:
     tol: float = 1e-12
     #: Print every `trace`-th iteration; 0 prints nothing.
     trace: int = 0
+    #: Threads that sum blocks of rows; None leaves the choice to `thread_count`.
+    threads: int | None = None
 
     @classmethod
     def parse(
         cls, control: object, optimizer: object = "newton", extra: Iterable[str] = ()
     ) -> tuple[Control, dict[str, Any]]:
         """From a fitter's arguments. Also returns those of its `extra` keys that are set."""
-        given = options("control", control, ["max_iter", "max_fun", "tol", "trace", *extra])
+        keys = ["max_iter", "max_fun", "tol", "trace", "threads", *extra]
+        given = options("control", control, keys)
+        threads = given.pop("threads", None)
         name = choice("optimizer", optimizer, OPTIMIZERS)
         trace = given.pop("trace", 0)
         parsed = cls(
@@ -40,6 +45,7 @@ class Control:
             whole("max_fun", given.pop("max_fun", cls.max_fun), 1),
             number("tol", given.pop("tol", cls.tol), 0, 1),
             whole("trace", int(trace) if isinstance(trace, bool) else trace),
+            None if threads is None else whole("threads", threads, 1, 1024),
         )
         return parsed, given
 
@@ -54,7 +60,7 @@ class Evaluation(NamedTuple):
     @property
     def finite(self) -> bool:
         """Whether the point is inside the model's range."""
-        return all(np.isfinite(part).all() for part in self)
+        return all(map(all_finite, self))
 
 
 #: ``objective(x, order)``: the function to maximise, with `order` (0, 1 or 2) derivatives.

@@ -5,10 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from cplm_py._matrix import DesignMatrix
 from cplm_py._types import Array, BoolArray
+from cplm_py._wide import embedded, plus_diagonal
 from cplm_py.engines.blocks import Block, MemorySource, Source
 from cplm_py.engines.control import Control, Evaluation, Maximum, Objective
 from cplm_py.engines.likelihood import Likelihood
@@ -20,6 +23,8 @@ from cplm_py.families.jet import Jet
 _DRIFT = 0.01
 #: `tol` for a fit that only provides starting values.
 _ROUGH = 1e-5
+#: A sample says little of a wide factor's levels, so this precision keeps them near their start.
+_WIDE_RIDGE = 25.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +75,19 @@ class Estimate:
         It is zero for parameters that are fixed, on a bound, or in the `held` predictors.
         """
         information = -self.maximum.hessian if information is None else information
-        inverse = np.zeros(information.shape)
-        free = np.ix_(*[self.varying(held)] * 2)
-        inverse[free] = invert(information[free])
+        free = self.varying(held)
+        inverse: Array = embedded(invert(information[np.ix_(free, free)]), free)
         return inverse
+
+
+def _start_inverse(x: DesignMatrix, block: Block) -> Any:
+    """The inverse of X'X. A wide factor's levels have few rows each, so a ridge draws them in."""
+    gram = x.gram(block.frequencies)
+    if x.split:
+        intercept = len(x.dense) and np.ptp(x.dense[0]) == 0
+        rows = 1e4 if intercept else 1e-3
+        gram = plus_diagonal(gram, rows * block.frequencies.mean() * x.split.wide)
+    return invert(gram)
 
 
 class Pilot:
@@ -112,9 +126,7 @@ class Pilot:
         block = self.sample
         likelihood = self.likelihood
         offsets = [block.offsets.get(p.name, 0.0) for p, _, _ in self.parts]
-        inverses = [
-            None if x is None else invert(x.cross(block.frequencies)) for x in self.matrices
-        ]
+        inverses = [None if x is None else _start_inverse(x, block) for x in self.matrices]
         starts: list[Array] = []
         for targets in likelihood.family.starts(block.rows, offsets, block.frequencies):
             theta = np.zeros(likelihood.size)
@@ -144,6 +156,8 @@ class Pilot:
         for p, span, x in self.parts:
             if math.isfinite(p.reach):
                 precision[span] = 0.05 if x is None else 0.25 / x.column_sizes() ** 2
+            if x is not None and x.split:
+                precision[span][x.split.wide] = _WIDE_RIDGE
 
         def penalised(theta: Array, order: int) -> Evaluation:
             at = objective(theta, order)
@@ -151,7 +165,7 @@ class Pilot:
             return Evaluation(
                 at.value - float(pull @ (theta - centre)) / 2,
                 at.gradient - pull if order else at.gradient,
-                at.hessian - np.diag(precision) if order > 1 else at.hessian,
+                plus_diagonal(at.hessian, -precision) if order > 1 else at.hessian,
             )
 
         return penalised

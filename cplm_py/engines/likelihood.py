@@ -6,11 +6,13 @@ import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from cplm_py._matrix import DesignMatrix
 from cplm_py._types import Array, Numbers
+from cplm_py._wide import MAX_DENSE, Bordered, LowRank, check_dense
 from cplm_py.engines.basis import Basis
 from cplm_py.engines.blocks import Block, Source
 from cplm_py.engines.control import Evaluation, Objective
@@ -38,27 +40,68 @@ def _cross(x: DesignMatrix | None, weights: Array, z: DesignMatrix | None) -> Ar
     return z.transposed_times(weights)[None] if x is None else x.cross(weights, z)
 
 
-def sum_rows(rows: Jet, matrices: Matrices, frequency: Array | None, order: int) -> Evaluation:
-    """Sum the rows' values, turning derivatives in predictors into ones in coefficients."""
+def _weighted(rows: Jet, frequency: Array | None, part: Numbers) -> Array:
+    full = part if np.ndim(part) else np.full(len(rows.value), part)
+    return np.asarray(full if frequency is None else full * frequency)
 
-    def weighted(part: Numbers) -> Array:
-        full = part if np.ndim(part) else np.full(len(rows.value), part)
-        return np.asarray(full if frequency is None else full * frequency)
 
-    value = float(weighted(rows.value).sum())
+def _spans(matrices: Matrices) -> list[slice]:
+    return consecutive(1 if x is None else x.width for x in matrices)
+
+
+def _hessian(pairs: Mapping[tuple[int, int], Array], matrices: Matrices) -> Array:
+    spans = _spans(matrices)
+    check_dense(spans[-1].stop, 2 * MAX_DENSE)
+    hessian = np.zeros((spans[-1].stop, spans[-1].stop))
+    for (i, j), weights in pairs.items():
+        piece = _cross(matrices[i], weights, matrices[j])
+        hessian[spans[i], spans[j]] = piece
+        hessian[spans[j], spans[i]] = piece.T
+    return hessian
+
+
+def _bordered(pairs: Mapping[tuple[int, int], Array], matrices: Matrices) -> Any:
+    """The Hessian as a `Bordered`, about the widest factor of any predictor, if there is one."""
+    splits = {i: x.split for i, x in enumerate(matrices) if x is not None and x.split}
+    if not splits:
+        return _hessian(pairs, matrices)
+    own = max(splits, key=lambda i: splits[i].levels.width)
+    split = splits[own]
+    rest = [split.rest if i == own else x for i, x in enumerate(matrices)]
+    core = _hessian(pairs, rest)
+    spans = _spans(rest)
+    levels = np.zeros(split.levels.width)
+    border = np.zeros((len(levels), len(core)))
+    for (i, j), weights in pairs.items():
+        if own in (i, j):
+            other = i + j - own
+            border[:, spans[other]] = _cross(split.levels, weights, rest[other])
+            if other == own:
+                levels = split.squares(weights)
+    wide = np.zeros(len(levels) + len(core), dtype=bool)
+    wide[_spans(matrices)[own]] = split.wide
+    return Bordered(wide, levels, border, core)
+
+
+def sum_rows(
+    rows: Jet, matrices: Matrices, frequency: Array | None, order: int, eliminate: bool = False
+) -> Evaluation:
+    """Sum the rows' values, turning derivatives in predictors into ones in coefficients.
+
+    With `eliminate`, a wide factor makes the Hessian a `Bordered`.
+    """
+
+    value = float(_weighted(rows, frequency, rows.value).sum())
     if not order:
         return Evaluation(value)
-    spans = consecutive(1 if x is None else x.width for x in matrices)
+    spans = _spans(matrices)
     gradient = np.zeros(spans[-1].stop)
     for i, part in rows.gradient.items():
-        gradient[spans[i]] = _transposed_times(matrices[i], weighted(part))
+        gradient[spans[i]] = _transposed_times(matrices[i], _weighted(rows, frequency, part))
     if order == 1:
         return Evaluation(value, gradient)
-    hessian = np.zeros((len(gradient), len(gradient)))
-    for (i, j), part in (rows.hessian or {}).items():
-        piece = _cross(matrices[i], weighted(part), matrices[j])
-        hessian[spans[i], spans[j]], hessian[spans[j], spans[i]] = piece, piece.T
-    return Evaluation(value, gradient, hessian)
+    pairs = {key: _weighted(rows, frequency, part) for key, part in (rows.hessian or {}).items()}
+    return Evaluation(value, gradient, (_bordered if eliminate else _hessian)(pairs, matrices))
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,18 +155,16 @@ class Likelihood:
             ]
         )
 
-    def expand(self, covariance: Array) -> Array:
+    def expand(self, covariance: Any) -> Any:
         """A covariance of theta as one of `values` end to end, with NaN for aliased columns."""
-        blocks = [self.bases[n].expansion() if n in self.bases else np.eye(1) for n in self.spans]
-        rows = consecutive(map(len, blocks))
-        matrix = np.zeros((rows[-1].stop, self.size))
-        for block, row, span in zip(blocks, rows, self.spans.values(), strict=True):
-            matrix[row, span] = block
-        full = matrix @ covariance @ matrix.T
-        aliased = ~matrix.any(axis=1)
-        full = (full + full.T) / 2
-        full[aliased], full[:, aliased] = np.nan, np.nan
-        return np.asarray(full)
+
+        def rows(x: Array) -> Array:
+            return np.concatenate(list(self.values(x).values()))
+
+        if isinstance(covariance, LowRank):
+            return covariance.mapped(rows)
+        full = rows(rows(covariance).T)
+        return (full + full.T) / 2
 
     def matrices(self, block: Block) -> Matrices:
         """The block's matrix for each predictor, in the engine's coordinates."""
@@ -151,7 +192,7 @@ class Likelihood:
         rows = self.family.loglik(block.rows, eta)
         if barrier:
             rows = rows + barrier * jet.log(eta[0])
-        return sum_rows(rows, matrices, block.frequency, order)
+        return sum_rows(rows, matrices, block.frequency, order, eliminate=True)
 
     def objective(self, source: Source, barrier: float = 0.0) -> Objective:
         """The function that a maximiser calls. Each call is one pass over the source."""

@@ -4,45 +4,84 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from cplm_py._types import Array, BoolArray
+from cplm_py._wide import Bordered
 from cplm_py.engines.control import Control, Evaluation, Maximum, Objective
 
 #: A relative change in a sum of log-likelihoods that may be rounding alone.
 _NOISE = 2e-14
+#: From this size, a Cholesky factor inverts a matrix much faster than its eigenvectors.
+_LARGE = 100
 
 #: ``limit(x, step)``: the most of a step that may be taken, however well the last ones went.
 Limit = Callable[[Array, Array], float]
 
 
-def spectrum(information: Array) -> tuple[Array, Array]:
-    """Eigenvalues w and vectors V of a matrix scaled to a unit diagonal: its inverse is V/w V'."""
-    scale = np.sqrt(np.abs(np.diag(information)))
+def spectrum(information: Array, diagonal: Array | None = None) -> tuple[Array, Array]:
+    """Eigenvalues w and vectors V of a matrix scaled to a unit diagonal: its inverse is V/w V'.
+
+    A Schur complement is scaled by the `diagonal` that it had before the elimination.
+    """
+    scale = np.sqrt(np.abs(np.diag(information) if diagonal is None else diagonal))
     scale[scale < 1e-150] = 1.0
     values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
     return values, vectors / scale[:, None]
 
 
-def invert(information: Array) -> Array:
+def invert(information: Any) -> Any:
     """The inverse of an information matrix. A flat direction gets a huge variance, not an error."""
+    if isinstance(information, Bordered):
+        reduced = information.elimination
+        return replace(reduced, core=_inverse(reduced.core, np.diag(information.core)))
+    return _inverse(information)
+
+
+def _inverse(information: Array, diagonal: Array | None = None) -> Array:
     if not np.isfinite(information).all():
         return np.full(information.shape, np.nan)
-    values, vectors = spectrum(information)
+    if len(information) >= _LARGE and (root := _cholesky(information, diagonal)):
+        return np.asarray(linalg.cho_solve(root, np.eye(len(information)), check_finite=False))
+    values, vectors = spectrum(information, diagonal)
     return np.asarray(vectors / np.maximum(np.abs(values), 1e-15) @ vectors.T)
 
 
-def _ascent(information: Array, gradient: Array) -> tuple[Array, Array | None]:
-    """The Newton step with every curvature made concave, and a convex direction if there is one."""
-    scale = np.sqrt(np.abs(np.diag(information)))
+def _cholesky(information: Array, diagonal: Array | None) -> tuple[Array, bool] | None:
+    """SciPy's factor, if the matrix is safely positive definite."""
     try:
-        scaled = information / np.outer(scale, scale)
-        if np.diag(np.linalg.cholesky(scaled)).min(initial=1.0) > 1e-6:
-            return np.linalg.solve(scaled, gradient / scale) / scale, None
+        root = linalg.cho_factor(information, check_finite=False)
     except np.linalg.LinAlgError:
-        pass
-    values, vectors = spectrum(information)
+        return None
+    diagonal = np.diag(information) if diagonal is None else diagonal
+    return root if (np.diag(root[0]) ** 2 > 1e-12 * np.abs(diagonal)).all() else None
+
+
+def _eliminated_ascent(information: Bordered, gradient: Array) -> tuple[Array, Array | None]:
+    reduced = information.elimination
+    step, convex = _ascent(reduced.core, gradient @ reduced.factor, np.diag(information.core))
+    step = reduced.own * gradient + reduced.factor @ step
+    if convex is not None:
+        return step, reduced.factor @ convex
+    bent = information.wide & (information.diagonal() < -1e-6)
+    return step, np.sqrt(reduced.own) * bent / np.sqrt(bent.sum()) if bent.any() else None
+
+
+def _ascent(
+    information: Any, gradient: Array, diagonal: Array | None = None
+) -> tuple[Array, Array | None]:
+    """The Newton step with every curvature made concave, and a convex direction if there is one."""
+    if isinstance(information, Bordered):
+        return _eliminated_ascent(information, gradient)
+    if not len(gradient):
+        return gradient, None
+    if root := _cholesky(information, diagonal):
+        return linalg.cho_solve(root, gradient, check_finite=False), None
+    values, vectors = spectrum(information, diagonal)
     step = vectors @ (gradient @ vectors / np.maximum(np.abs(values), 1e-14))
     return step, vectors[:, 0] / np.sqrt(-values[0]) if values[0] < -1e-6 else None
 

@@ -56,5 +56,5 @@ def in_engine_coordinates(slopes: Array, likelihood: Likelihood) -> Array:
         elif bases[name].mixing is None:
             pieces.append(slopes[:, span][:, bases[name].kept])
         else:
-            pieces.append(slopes[:, span] @ bases[name].expansion())
+            pieces.append(slopes[:, span][:, bases[name].kept] @ bases[name].mixing)
     return np.hstack(pieces)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cplm_py._types import Array, Numbers
+from cplm_py._wide import embedded
 from cplm_py.engines.blocks import Block, Source, blocks_of
 from cplm_py.engines.estimate import Estimate
 from cplm_py.families.residuals import row_residuals
@@ -39,7 +40,7 @@ def glm_sums(found: Estimate, source: Source) -> GlmSums:
             if expected:
                 information = family.information(block.rows, eta)
                 assert information is not None and matrices[0] is not None
-                cross = matrices[0].cross(information.value * block.frequencies)
+                cross = matrices[0].gram(information.value * block.frequencies)
             squares = block.frequencies @ row_residuals(family, block.rows, eta, "pearson") ** 2
             lost = family.deviance(block.rows, eta)
         return cross, squares, block.frequencies @ lost, ClosingSums.of(family, block, eta, squares)
@@ -47,8 +48,7 @@ def glm_sums(found: Estimate, source: Source) -> GlmSums:
     cross, squares, lost, closing = source.total(sums)
     if cross is None:
         return GlmSums(None, squares, lost, closing)
-    information = np.zeros((likelihood.size, likelihood.size))
-    information[: len(cross), : len(cross)] = cross
+    information = embedded(cross, np.arange(likelihood.size) < len(cross))
     inverse = found.inverse(information, held=tuple(likelihood.spans)[1:])
     return GlmSums(inverse, squares, lost, closing)
 

@@ -201,7 +201,12 @@ class Model:
         """The covariance of ``coef(part)``."""
         places = self.places(part)
         matrix = self.full_covariance(type, cluster)
-        return pd.DataFrame(matrix[np.ix_(places, places)], places.index, places.index)
+        return pd.DataFrame(np.asarray(matrix[np.ix_(places, places)]), places.index, places.index)
+
+    def errors(self, part: str | None = None, *, type: str = "model", cluster: Any = None) -> Array:
+        """The square roots of the diagonal of `vcov`, which a wide design need not form."""
+        variances = self.full_covariance(type, cluster).diagonal()
+        return np.sqrt(variances[self.places(part).to_numpy()])
 
     @property
     def parameters(self) -> dict[str, Parameter]:

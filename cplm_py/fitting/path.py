@@ -9,6 +9,7 @@ from typing import Any
 from cplm_py.engines.control import Control
 from cplm_py.engines.estimate import Estimate
 from cplm_py.engines.mixed.estimate import Approximation
+from cplm_py.engines.threads import using_threads
 from cplm_py.families.base import Family
 from cplm_py.fitting.checks import negative_response_notes
 from cplm_py.fitting.fixed import Search, checked_likelihood, fixed_model
@@ -41,6 +42,11 @@ class Settings:
 
 def fit(family: Family, training: Training, settings: Settings) -> Model:
     """Estimate a model with the engine that its design calls for, and warn of what is amiss."""
+    with using_threads(settings.control.threads):
+        return _fit(family, training, settings)
+
+
+def _fit(family: Family, training: Training, settings: Settings) -> Model:
     origin = settings.origin
     control = settings.control
     early = negative_response_notes(family, training)

@@ -13,14 +13,16 @@ import numpy as np
 from scipy import sparse
 
 from cplm_py._errors import DataError, listing
-from cplm_py._matrix import Coded, DesignMatrix
+from cplm_py._matrix import MAX_COLUMNS, Coded, DesignMatrix
 from cplm_py._types import Array, IntArray
 from cplm_py.formula.contrasts import Coding
 from cplm_py.formula.terms import Terms
 from cplm_py.formula.values import Columns, Factor, Value
 
 INTERCEPT = "(Intercept)"
-MAX_COLUMNS = 5_000
+#: The most columns of one factor with treatment contrasts, and of it times those of the rest.
+MAX_LEVELS = 200_000
+MAX_BORDER_CELLS = 50_000_000
 MAX_DENSE_CELLS = 1_000_000_000
 #: A matrix with no more cells than this is faster dense.
 _SMALL = 200_000
@@ -78,6 +80,16 @@ class Design:
         variable = self.variables[label]
         return tuple(label + level for level in variable.levels) if full else variable.names
 
+    def _is_bordered(self, widths: list[int]) -> bool:
+        """Whether the widest term is a factor that an engine can eliminate, and the rest fit."""
+        widest = max(widths)
+        label, *others = self.terms.terms[widths.index(widest)]
+        coding = self.variables[label].coding
+        rest = sum(widths) - widest + 1
+        plain = not others and coding is not None and coding.matrix is None
+        fits = rest <= MAX_COLUMNS and widest <= MAX_LEVELS and widest * rest <= MAX_BORDER_CELLS
+        return plain and fits
+
     @cached_property
     def spans(self) -> list[slice]:
         """Each term's columns."""
@@ -89,12 +101,13 @@ class Design:
             for term, flags in zip(self.terms.terms, self.indicators, strict=True)
         ]
         edges = list(itertools.accumulate(widths, initial=int(self.terms.intercept)))
-        if edges[-1] > MAX_COLUMNS:
+        if edges[-1] > MAX_COLUMNS and not self._is_bordered(widths):
             widest = self.terms.labels[widths.index(max(widths))]
             raise DataError(
                 f"The design has {edges[-1]:,} columns, {max(widths):,} of them from {widest}; "
-                f"the limit is {MAX_COLUMNS:,}. A factor with so many levels can be a random "
-                "effect, (1 | g)."
+                f"the limit is {MAX_COLUMNS:,}, besides one factor of up to {MAX_LEVELS:,} levels "
+                "with treatment contrasts, in no interaction and among few other columns. A factor "
+                "with so many levels can be a random effect, (1 | g)."
             )
         return [slice(a, b) for a, b in itertools.pairwise(edges)]
 

@@ -12,6 +12,7 @@ from scipy import special
 
 from cplm_py._arguments import number
 from cplm_py._errors import ArgumentError, BoundaryWarning, suggestion, warn
+from cplm_py._types import Array
 from cplm_py.engines.likelihood import consecutive
 from cplm_py.families.base import Parameter
 from cplm_py.fitting.model import Model
@@ -33,13 +34,12 @@ def with_parts(model: Model, rows: Any) -> Any:
 
 def wald_table(model: Model, part: str | None = None, **covariance: Any) -> pd.DataFrame:
     """Each coefficient with its standard error and its t or z test, by ``vcov(**covariance)``."""
-    table = coefficient_tests(model.coef(part), model.vcov(part, **covariance), model.test_df)
+    table = coefficient_tests(model.coef(part), model.errors(part, **covariance), model.test_df)
     return table if part is not None else with_parts(model, table)
 
 
-def coefficient_tests(estimate: pd.Series, covariance: Any, df: float) -> pd.DataFrame:
+def coefficient_tests(estimate: pd.Series, error: Array, df: float) -> pd.DataFrame:
     """R's table of t tests, or of z tests if `df` is infinite."""
-    error = np.sqrt(np.diag(covariance))
     statistic = estimate / error
     letter = "z" if math.isinf(df) else "t"
     tail = special.ndtr(-statistic.abs()) if math.isinf(df) else special.stdtr(df, -statistic.abs())

@@ -33,6 +33,8 @@ RECORDS = {
     "_matrix.Coded": "_matrix:Coded",
     "_matrix.DesignMatrix": "_matrix:DesignMatrix",
     "_matrix.RandomBlock": "_matrix:RandomBlock",
+    "_wide.Bordered": "_wide:Bordered",
+    "_wide.LowRank": "_wide:LowRank",
     "distributions.copulas.Clayton": "distributions.copulas:Clayton",
     "distributions.copulas.Frank": "distributions.copulas:Frank",
     "distributions.copulas.Gaussian": "distributions.copulas:Gaussian",

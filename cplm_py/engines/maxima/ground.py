@@ -70,7 +70,7 @@ class Sketch:
         span, x = next((span, x) for p, span, x in self.pilot.parts if p.name == name)
         weights = self.block.frequencies
         change = np.zeros(self.likelihood.size)
-        change[span] = 1.0 if x is None else invert(x.cross(weights)) @ x.transposed_times(weights)
+        change[span] = 1.0 if x is None else invert(x.gram(weights)) @ x.transposed_times(weights)
         return change
 
     def rough(self, start: Array, hold: Sequence[str] = (), enough: float = 0.005) -> Maximum:

@@ -69,7 +69,7 @@ class ZCPGLM(TweedieSlots, Fit):
 
     def _understated(self) -> str:
         """Say so if holding phi and p makes the standard errors much too small."""
-        ratios = np.diag(self.vcov(type="observed")) / np.diag(self.vcov())
+        ratios = (self._model.errors(type="observed") / self._model.errors()) ** 2
         ratio = np.sqrt(ratios[np.isfinite(ratios)].max(initial=1.0))
         found = self._model.solution_as(FixedSolution).estimate
         if ratio < 1.1 or found.drifts or found.at_bound("power") or not self.converged:

@@ -288,5 +288,5 @@ def coeftest(
         df = math.inf if normal else model.df_residual
     elif df != math.inf:
         df = number("df", df, 0)
-    table = coefficient_tests(wald.estimate, wald.covariance, df)
+    table = coefficient_tests(wald.estimate, np.sqrt(np.diag(wald.covariance)), df)
     return TitledTable.of(table, f"{table.columns[2][0]} test of coefficients:{wald.remark}")
