@@ -92,13 +92,14 @@ def confint(
     # A covariate may itself be called p or phi.
     extra = {f"({name})" if name in table.index else name: f for name, f in (others or {}).items()}
     names = [*table.index, *extra]
+    estimates = table.to_numpy()[:, :2]
     ends = []
     places = select(parm, names)
     for i in places:
         if i >= len(table):
             ends.append(extra[names[i]](z))
         else:
-            centre, error = table.iloc[i, :2]
+            centre, error = estimates[i]
             wald = profile is None or np.isnan(centre)
             ends.append(
                 (centre - z * error, centre + z * error) if wald or not profile else profile(i)(z)
