@@ -171,6 +171,12 @@ class DesignMatrix:
             self.dense if kept.all() else self.dense[kept], places, coded, len(columns)
         )
 
+    def to_sparse(self) -> sparse.csr_array:
+        """X as a sparse matrix."""
+        columns = sparse.eye_array(self.width, format="csr")[self.dense_columns]
+        coded = (sparse.csr_array(group.table)[group.codes] for group in self.coded)
+        return sparse.csr_array(sum(coded, sparse.csr_array(self.dense.T) @ columns))
+
     def to_array(self) -> Array:
         """X as an ordinary (rows, columns) array."""
         x = np.zeros((len(self), self.width))

@@ -231,6 +231,13 @@ def all_finite(x: Any) -> bool:
     return all(np.isfinite(piece).all() for piece in pieces)
 
 
+def quadratic_forms(rows: Any, matrix: Any) -> Array:
+    """The diagonal of ``rows @ matrix @ rows.T``, for sparse rows."""
+    if not isinstance(matrix, LowRank):
+        return np.asarray(rows.multiply(rows @ np.asarray(matrix)).sum(axis=1))
+    return LowRank(rows.power(2) @ matrix.own, rows @ matrix.factor, matrix.core).diagonal()
+
+
 def plus_diagonal(matrix: Any, diagonal: Array) -> Any:
     """``matrix + np.diag(diagonal)``."""
     if not isinstance(matrix, Bordered):

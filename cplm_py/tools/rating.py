@@ -12,6 +12,7 @@ from scipy import sparse, special
 from cplm_py._arguments import number, public
 from cplm_py._errors import ArgumentError, DataError, warn
 from cplm_py._types import Array
+from cplm_py._wide import quadratic_forms
 from cplm_py.families import jet
 from cplm_py.families.base import Part, Rows
 from cplm_py.families.jet import Jet
@@ -257,25 +258,26 @@ def relativities(
     beta = coefficients[estimated]
     known = reported[estimated]
     kind = type or model.conventions.interval_covariance
-    covariance = fit.vcov(chosen.name, type=kind, cluster=cluster).to_numpy()
-    covariance = covariance[np.ix_(estimated, estimated)]
+    joint = model.full_covariance(kind, cluster)
+    places = model.places(chosen.name).to_numpy()[estimated]
+    covariance = joint[np.ix_(places, places)]
     tables = {}
     claimed = set[frozenset[str]]()
     for label, cells in sorted(terms.items(), key=lambda item: len(item[1].axes)):
         frame = grid.frame([name], cells.codes, len(cells))
         contrasts = cells.contrasts(claimed) if cells.axes else sparse.eye_array(1, format="csr")
-        rows = contrasts @ frame.matrices[name].to_array()
-        involved = np.abs(rows) > 1e-12
+        rows = sparse.csr_array(contrasts @ frame.matrices[name].to_sparse())
+        involved = abs(rows) > 1e-12
         x = rows[:, known]
-        fixed = ~involved.any(axis=1)
-        centre = np.where(np.delete(involved, known, 1).any(axis=1), np.nan, ~fixed * (x @ beta))
-        variance = np.where(fixed, 0.0, np.einsum("ij,ij->i", x @ covariance, x))
+        fixed = involved.sum(axis=1) == 0
+        unknown = involved.sum(axis=1) > involved[:, known].sum(axis=1)
+        centre = np.where(unknown, np.nan, ~fixed * (x @ beta))
+        variance = np.where(fixed, 0.0, quadratic_forms(x, covariance))
         if smoothed and (label == INTERCEPT or smoothed & set(cells.axes)):
             fixed = np.diff(contrasts.indptr) == 0
             centre, variance = _with_smooths(model, frame, contrasts)
         if label == INTERCEPT and chosen.hides_intercept:
-            joint = model.full_covariance(kind, cluster)
-            centre[0], variance[0] = _implied_base(model, chosen, rows[0], joint)
+            centre[0], variance[0] = _implied_base(model, chosen, rows.toarray()[0], joint)
         margin = z * np.sqrt(variance)
         ends = np.exp([centre, centre - margin, centre + margin])
         columns = dict(zip(("relativity", "lwr", "upr"), ends, strict=True))
