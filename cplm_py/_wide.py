@@ -258,7 +258,7 @@ def embedded(matrix: Any, places: BoolArray) -> Any:
         return matrix.mapped(spread)
     if isinstance(matrix, Bordered):
         wide = spread(matrix.wide.astype(float)) > 0
-        border = np.zeros((len(matrix.levels), np.sum(~wide)))
+        border = np.zeros((len(matrix.levels), int(np.sum(~wide))))
         border[:, places[~wide]] = matrix.border
         return Bordered(wide, matrix.levels, border, embedded(matrix.core, places[~wide]))
     return spread(spread(matrix.T).T)

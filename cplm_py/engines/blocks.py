@@ -114,6 +114,9 @@ class MemorySource:
     def n_rows(self) -> int:
         return len(self.block)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return MemorySource, (self.block,)
+
     @functools.cached_property
     def _blocks(self) -> list[Block]:
         """Views of the rows, which keep what their matrices work out from pass to pass."""

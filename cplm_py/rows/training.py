@@ -11,6 +11,7 @@ import numpy as np
 
 from cplm_py._types import Array, IntArray
 from cplm_py.engines.blocks import Block, MemorySource, Source
+from cplm_py.engines.threads import using_threads
 from cplm_py.families.base import Rows
 from cplm_py.families.inflated import is_zero
 from cplm_py.formula.blueprint import Blueprint, Specification
@@ -166,7 +167,8 @@ class Training:
     ) -> Training:
         """The training set of one frame."""
         source = MemorySource(encoder.block(frame, blueprint.specification))
-        totals = RowTotals.of(source, (len(frame.incomplete), *frame.weightless))
+        with using_threads(1):  # the fit's own setting is not yet in force
+            totals = RowTotals.of(source, (len(frame.incomplete), *frame.weightless))
         return cls(blueprint, source, totals, encoder, frame, table)
 
     def with_response(self, y: Array) -> Training:

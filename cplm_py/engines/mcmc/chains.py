@@ -17,6 +17,7 @@ T = TypeVar("T")
 
 #: Seconds between looks at the chains' progress.
 _POLL = 0.1
+_COMPILING = "Compiling, which is slow only the first time"
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Crew:
         self._signals = np.zeros((schedule.n_chains, 8), dtype=np.int64)
         self._compiled = False
         total = schedule.n_chains * (schedule.tune_iter + schedule.n_iter)
-        self._bar = tqdm(total=total, desc="Sampling", leave=False) if schedule.n_report else None
+        self._bar = tqdm(total=total, desc=_COMPILING, leave=False) if schedule.n_report else None
 
     def __enter__(self) -> Crew:
         return self
@@ -95,6 +96,8 @@ class Crew:
             # A call that is told to stop does nothing but compile, here where Ctrl-C can end that.
             work(0, np.ones(2, dtype=np.int64))
             self._compiled = True
+            if self._bar is not None:
+                self._bar.set_description("Sampling")
         tasks = [self._pool.submit(work, *pair) for pair in enumerate(self._signals)]
         running = True
         while running:

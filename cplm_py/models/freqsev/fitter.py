@@ -14,6 +14,7 @@ from cplm_py._errors import BoundaryWarning, DataError, FormulaError, listing, w
 from cplm_py._types import Array, Seed
 from cplm_py.engines.basis import Basis
 from cplm_py.engines.control import Control
+from cplm_py.engines.threads import using_threads
 from cplm_py.fitting.balance import Balance
 from cplm_py.fitting.checks import check_offset
 from cplm_py.fitting.claim_checks import screen_claims
@@ -301,7 +302,8 @@ def freqsev(
     assert training.frame is not None
     family = CountAndCost(degree, read_limit(limit))
     check_offset(family, training)
-    bases = claim_bases(training.block)
+    with using_threads(search.control.threads):
+        bases = claim_bases(training.block)
     panel = Panel.of(training.block, policy_codes(training.frame), bases)[0]
     _check_enough(panel, effect_parameters(degree, independent))
     found = search.run(panel, degree, independent)
