@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache, NullCache
+from numba.core.ccallback import CFunc
 
 from cplm_py._errors import warn
 
@@ -27,10 +30,10 @@ def inner(function: F) -> F:
 
 def entry(function: F) -> F:
     """Compile a function that Python calls. It releases the interpreter's lock."""
-    compiled: F = _kept(
-        function, lambda cache: numba.njit(cache=cache, nogil=True, **_OPTIONS)(function)
-    )
-    return compiled
+    cache = _cache_of(function)
+    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled._cache = cache
+    return cast(F, compiled)
 
 
 def pointer(function: Callable[..., float], *examples: Any) -> Any:
@@ -38,8 +41,12 @@ def pointer(function: Callable[..., float], *examples: Any) -> Any:
 
     The entry is then compiled for the function's signature alone, and so can be kept on disk.
     """
-    signature = numba.float64(*map(numba.typeof, examples))
-    return _kept(function, lambda cache: numba.cfunc(signature, cache=cache, **_OPTIONS)(function))
+    cache = _cache_of(function)
+    signature = tuple(map(numba.typeof, examples)), numba.float64
+    compiled = CFunc(function, signature, locals={}, options=dict(_OPTIONS))
+    compiled._cache = cache
+    compiled.compile()
+    return compiled
 
 
 def _sources(function: Any, found: dict[str, bytes]) -> dict[str, bytes]:
@@ -52,12 +59,29 @@ def _sources(function: Any, found: dict[str, bytes]) -> dict[str, bytes]:
     return found
 
 
-def _kept(function: Any, compile: Callable[[bool], Any]) -> Any:
+class _Cache(FunctionCache):
+    """numba's cache on disk, in which whatever cannot be read counts as absent."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # a damaged or stale pickle can raise anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        # The disk may be full, or a damaged index may be beyond repair. The code works regardless.
+        with contextlib.suppress(Exception):
+            super().save_overload(signature, compiled)
+
+
+def _cache_of(function: Any) -> Any:
     # numba notices a change only in the function's own file. Its name on disk covers the others.
     digest = zlib.crc32(b"".join(_sources(function, {}).values()))
     function.__qualname__ = f"{function.__name__}_{digest:08x}"
     try:
-        return compile(True)
+        return _Cache(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
         if not _warned:
             message = (
@@ -65,4 +89,4 @@ def _kept(function: Any, compile: Callable[[bool], Any]) -> Any:
                 "it again. Set the environment variable NUMBA_CACHE_DIR to a writable folder."
             )
             _warned.append(warn(message))
-        return compile(False)
+        return NullCache()

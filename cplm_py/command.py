@@ -8,12 +8,11 @@ import io
 import os
 import re
 import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 import cplm_py
-from cplm_py._errors import ArgumentError, CplmError, suggestion
+from cplm_py._errors import ArgumentError, CplmError, collected_warnings, suggestion
 from cplm_py.fitting.catalogue import ONE_FORMULA_FITTERS
 from cplm_py.io.files import as_path, replacing
 
@@ -24,7 +23,7 @@ _READING = {
     "encoding": "such as cp1252",
     "skip": "the lines above the header",
     "sheet": "a worksheet's name",
-    "table": "a data frame's name in an RData file",
+    "table": "a data frame's name in one of R's files, such as claims or 'study$claims'",
     "text": "columns to keep as text",
     "na_values": "what means missing",
     "names": "the columns' names, if the file has no header",
@@ -110,14 +109,12 @@ def _given(arguments: argparse.Namespace, names: Sequence[str] | dict[str, str])
 
 
 def _check_not_overwritten(output: str | None, *inputs: str) -> None:
-    for source in inputs:
-        if (
-            output
-            and os.path.exists(output)
-            and os.path.exists(source)
-            and os.path.samefile(output, source)
-        ):
-            raise ArgumentError(f"{output} is an input, and would be overwritten.")
+    from cplm_py.io.readers.collection import files_at
+
+    if not output or not (target := as_path(output)).exists():
+        return
+    if any(target.samefile(file) for source in inputs for file in files_at(as_path(source))):
+        raise ArgumentError(f"{output} is an input, and would be overwritten.")
 
 
 def _fit(arguments: argparse.Namespace) -> None:
@@ -146,6 +143,21 @@ def _as_text(cell: Any) -> Any:
         and not re.fullmatch(r"[-+][\d.,]+", cell)
         else cell
     )
+
+
+def _as_copied(cell: Any) -> Any:
+    """A cell of a kept column. Integers beside a gap are held as floats, but written without .0."""
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e16:
+        return str(int(cell))
+    return _as_text(cell.decode(errors="replace") if isinstance(cell, bytes) else cell)
+
+
+def _csv(table: Any, header: list[str] | bool) -> str:
+    """Rows that end in a newline. pandas quotes only the line ends that it writes, so both are."""
+    text: str = table.to_csv(index=False, header=header, na_rep="NA", lineterminator="\r\n")
+    pieces = text.split('"')
+    pieces[::2] = [unquoted.replace("\r\n", "\n") for unquoted in pieces[::2]]
+    return '"'.join(pieces)
 
 
 def _predictions(arguments: argparse.Namespace) -> Iterator[str]:
@@ -182,11 +194,10 @@ def _predictions(arguments: argparse.Namespace) -> Iterator[str]:
             for x in table.columns
         ]
         for j, dtype in enumerate(table.dtypes):
-            if dtype.kind not in "biufmM":
-                table.isetitem(j, table.iloc[:, j].astype(object).map(_as_text))
-        yield table.to_csv(
-            index=False, header=header if i == 0 else False, na_rep="NA", lineterminator="\n"
-        )
+            if dtype.kind not in ("biumM" if j < len(arguments.keep) else "biufmM"):
+                cells = [_as_copied(x) for x in table.iloc[:, j].astype(object)]
+                table.isetitem(j, pd.array(cells, dtype=object))
+        yield _csv(table, header if i == 0 else False)
 
 
 def _predict(arguments: argparse.Namespace) -> None:
@@ -211,8 +222,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("default", cplm_py.CplmWarning)
+        with collected_warnings() as caught:
             arguments = _parser().parse_args(argv)
             (_fit if arguments.command == "fit" else _predict)(arguments)
             sys.stdout.flush()
@@ -224,6 +234,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         return 130
-    for warning in caught:
-        print(f"cplm: warning: {_one_line(warning.message)}", file=sys.stderr)
+    for message, _ in dict.fromkeys(caught):
+        print(f"cplm: warning: {_one_line(message)}", file=sys.stderr)
     return 0

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
+import math
+import os
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 import cplm_py
 from cplm_py._arguments import choice
-from cplm_py._errors import ArgumentError, CplmError, DataError
+from cplm_py._columns import kind_of
+from cplm_py._errors import ArgumentError, CplmError, DataError, FormulaError
 from cplm_py._types import Array
 from cplm_py.fitting.catalogue import ONE_FORMULA_FITTERS
+from cplm_py.formula.design import MAX_DENSE_CELLS
 from cplm_py.formula.evaluate import Evaluator, Memory
 from cplm_py.formula.formula import parse_formula
 from cplm_py.formula.parser import parse
@@ -23,7 +28,7 @@ from cplm_py.formula.table import Table, as_table
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
-    from sklearn.utils.validation import check_is_fitted
+    from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 except ImportError:
     BaseEstimator, RegressorMixin = (type(name, (), {}) for name in ("Base", "Mixin"))
     check_is_fitted = None
@@ -39,7 +44,8 @@ class FormulaRegressor(RegressorMixin, BaseEstimator):
     ----------
     formula : str
         With `y` given to `fit`, that is the response, and the left-hand side may be left out.
-        Otherwise the response is read from `X`. An array's columns are ``x0``, ``x1``, ...
+        Otherwise the response is read from `X`. The columns of an array, dense or sparse, are
+        ``x0``, ``x1``, ...
     fitter : str
         The name of the fitter. The default picks a Tweedie model to suit the formula.
     link, p, weights, offset, dispformula, family, dist : optional
@@ -92,6 +98,8 @@ class FormulaRegressor(RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to the table `X`. `sample_weight` is the fitter's `weights`."""
         table = _table(X)
+        if len(table) == 1:
+            raise DataError("A model cannot be fitted to 1 sample.")
         fitter = getattr(cplm_py, choice("fitter", self.fitter, ONE_FORMULA_FITTERS))
         named = self.get_params(deep=False)
         arguments = {
@@ -104,8 +112,14 @@ class FormulaRegressor(RegressorMixin, BaseEstimator):
                 raise ArgumentError("Give weights or sample_weight, not both.")
             arguments["weights"] = np.asarray(sample_weight)
         self.n_features_in_ = len(table.names)
+        if hasattr(self, "feature_names_in_"):
+            delattr(self, "feature_names_in_")
         if hasattr(X, "columns"):
             self.feature_names_in_ = np.array(table.names, dtype=object)
+        if y is None and parse_formula(self.formula, table.names).response is None:
+            raise FormulaError(
+                "A formula with no response requires y to be passed, but the target y is None."
+            )
         formula, data = (self.formula, table) if y is None else _with_target(self.formula, table, y)
         self.model_ = fitter(formula, data, **{"context": {}, **arguments, **(self.options or {})})
         self.coef_ = self.model_.coef()
@@ -114,22 +128,75 @@ class FormulaRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Array:
         """The expected response. A group that was not in the training rows has no effect."""
         check_is_fitted(self, "model_")
-        if not hasattr(X, "columns") and len(_table(X).names) != self.n_features_in_:
-            raise DataError(f"X must have the {self.n_features_in_} features that fit() was given.")
+        table = _table(X)
+        if _is_matrix(X):
+            if len(table.names) != self.n_features_in_:
+                raise DataError(
+                    f"X has {len(table.names)} features, but {type(self).__name__} is expecting "
+                    f"{self.n_features_in_} features as input. Give it the {self.n_features_in_} "
+                    "features that fit() was given."
+                )
+            names = getattr(self, "feature_names_in_", table.names)
+            table = replace(table, columns=dict(zip(names, table.columns.values(), strict=True)))
         grouped = "allow_new_levels" in inspect.signature(self.model_.predict).parameters
         extra = {"allow_new_levels": True} if grouped else {}
-        return np.asarray(self.model_.predict(_table(X), type="response", **extra), dtype=float)
+        return np.asarray(self.model_.predict(table, type="response", **extra), dtype=float)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = True  # such a row is left out, and its prediction is NaN
+        gaussian = self.fitter in ("glm", "lmer", "hglm") and self.family in (None, "gaussian")
+        tags.target_tags.positive_only = not gaussian
+        return tags
+
+
+def _is_matrix(X: Any) -> bool:
+    """Whether the columns have no names."""
+    if isinstance(X, list):
+        return not all(isinstance(row, Mapping | str | os.PathLike) for row in X)
+    if hasattr(X, "columns") or getattr(getattr(X, "dtype", None), "names", None):
+        return False
+    return sparse.issparse(X) or hasattr(X, "__array__")
+
+
+def _checked(check: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """One of scikit-learn's checks, whose words its users know, with this package's error."""
+    try:
+        return check(*arguments, **options)
+    except ValueError as error:
+        raise DataError(str(error)) from None
 
 
 def _table(X: Any) -> Table:
-    if isinstance(X, np.ndarray | list) and np.ndim(X) == 2:
-        X = pd.DataFrame(X).infer_objects().add_prefix("x")
-    return as_table(X)
+    if not _is_matrix(X):
+        return as_table(X)
+    if sparse.issparse(X):
+        if math.prod(X.shape) > MAX_DENSE_CELLS:
+            raise DataError(
+                f"X is sparse, and would have over {MAX_DENSE_CELLS:,} cells when made dense. Give "
+                "the categories themselves as columns of a table: the formula codes them."
+            )
+        X = X.toarray()
+    # A list's rows may hold both numbers and text.
+    matrix = np.asarray(X, dtype=object) if isinstance(X, list) else np.asarray(X)
+    matrix = _checked(
+        check_array, matrix, dtype=None, ensure_all_finite=False, ensure_min_samples=0
+    )
+    frame = pd.DataFrame(matrix).infer_objects().add_prefix("x")
+    for name, column in frame.items():
+        if kind_of(column) == "nested":
+            raise ArgumentError(
+                f"Each cell of the argument must be a string or a number, but {name} holds lists."
+            )
+    return as_table(frame)
 
 
 def _with_target(formula: str, table: Table, y: Any) -> tuple[str, Table]:
     """The formula and table in which `y` is the response."""
-    target = np.ravel(y) if np.shape(y)[1:] == (1,) else np.asarray(y)
+    target = np.asarray(y)
+    if target.shape[1:] == (1,):
+        target = _checked(column_or_1d, target, warn=True)
     if target.shape != (len(table),):
         raise DataError(f"y must have one value for each of the {len(table):,} rows of X.")
     if (own := getattr(y, "name", "")) in table.columns and formula.lstrip().startswith("~"):

@@ -10,12 +10,17 @@ import cplm_py as cp
 from cplm_py import _compiled
 
 CALLER = """
-from cplm_py._compiled import entry
+from cplm_py._compiled import entry, pointer
 from scratch_callee import factor
 
 @entry
 def scaled(x):
     return factor() * x
+
+def halved(x):
+    return x / 2
+
+half = pointer(halved, 1.0)
 """
 CALLEE = "from cplm_py._compiled import inner\n\n@inner\ndef factor():\n    return {}\n"
 
@@ -53,3 +58,19 @@ def test_a_read_only_install_uses_the_users_cache_or_none(load, tmp_path, monkey
     monkeypatch.setattr(_compiled, "_warned", [])
     with pytest.warns(cp.CplmWarning, match="NUMBA_CACHE_DIR"):
         assert load(5.0)(1.0) == 5
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("damage", ["emptied", "cut short", "names a module that has moved"])
+def test_an_unreadable_cache_is_rebuilt(load, tmp_path, suffix, damage):
+    load(2.0)(1.0)
+    files = list(tmp_path.rglob(f"*.{suffix}"))
+    assert len(files) == 2
+    for file in files:
+        spoilt = {"emptied": b"", "cut short": file.read_bytes()[:60]}
+        file.write_bytes(spoilt.get(damage, b"cmoved_module\nThing\n."))
+    assert load(2.0)(1.0) == 2
+    assert sys.modules["scratch_caller"].half.ctypes(3.0) == 1.5
+    again = load(2.0)
+    assert again(1.0) == 2 and again.stats.cache_hits
+    assert sys.modules["scratch_caller"].half.cache_hits

@@ -11,7 +11,7 @@ import pandas as pd
 from cplm_py._errors import DataError
 from cplm_py._levels import merged_levels
 from cplm_py.formula.evaluate import ColumnType
-from cplm_py.formula.values import Factor, Value, is_missing
+from cplm_py.formula.values import Factor, Value, is_missing, zone_of
 
 _HOLDS = {"numeric": "numbers", "logical": "truth values", "text": "text", "factor": "text"}
 
@@ -25,6 +25,7 @@ class SeenColumn:
     declared: tuple[tuple[str, ...], ...]  # each distinct list of a factor's levels
     ordered: bool
     integer: bool
+    zone: str
 
     @classmethod
     def of(cls, value: Value, place: Callable[[int], str]) -> SeenColumn:
@@ -42,14 +43,18 @@ class SeenColumn:
             where = place(row) + where
         integer = not len(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "iu")
         declared = (found.levels,) if found.levels else ()
-        return cls(found.kind, where, declared, found.ordered, integer)
+        return cls(found.kind, where, declared, found.ordered, integer, zone_of(value))
+
+    @property
+    def _holds(self) -> str:
+        return f"times of the zone {self.zone}" if self.zone else _HOLDS[self.kind]
 
     def merged(self, later: SeenColumn, name: str) -> SeenColumn:
         """What both have shown. Numbers in one and text in the other are an error."""
-        if self.place and later.place and _HOLDS[self.kind] != _HOLDS[later.kind]:
+        if self.place and later.place and self._holds != later._holds:
             raise DataError(
-                f"Column {name} changes type: it holds {_HOLDS[self.kind]} in {self.place}, but "
-                f"{_HOLDS[later.kind]} in {later.place}."
+                f"Column {name} changes type: it holds {self._holds} in {self.place}, but "
+                f"{later._holds} in {later.place}."
             )
         base = self if self.place or not later.place else later
         return replace(
@@ -63,5 +68,6 @@ class SeenColumn:
     def column_type(self, name: str) -> ColumnType:
         """The type that the whole column has."""
         if self.kind != "factor" or not self.declared:
-            return ColumnType(self.kind)
-        return ColumnType("factor", merged_levels(name, self.declared, self.ordered), self.ordered)
+            return ColumnType(self.kind, zone=self.zone)
+        levels = merged_levels(name, self.declared, self.ordered)
+        return ColumnType("factor", levels, self.ordered, self.zone)

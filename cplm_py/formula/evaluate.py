@@ -20,14 +20,15 @@ from cplm_py._errors import (
 from cplm_py._levels import LOGICAL_LEVELS
 from cplm_py.formula import factors, functions, transforms
 from cplm_py.formula.contrast_calls import contrasted
+from cplm_py.formula.dates import are_dates, in_one_zone, in_zone, read_days
 from cplm_py.formula.functions import CONSTANTS, OPERATORS, PREFIXES, State
 from cplm_py.formula.matching import apply, parameters_of
 from cplm_py.formula.parser import parse
 from cplm_py.formula.syntax import Call, Literal, Name, Node, Operation, Sum, deparse
 from cplm_py.formula.table import Table, check_alignment, to_value
-from cplm_py.formula.text import are_dates, as_dates
 from cplm_py.formula.values import (
     Columns,
+    Days,
     Factor,
     Logical,
     Unusable,
@@ -38,6 +39,7 @@ from cplm_py.formula.values import (
     is_missing,
     plain_number,
     text_of,
+    zone_of,
 )
 
 FUNCTIONS = functions.FUNCTIONS | factors.FUNCTIONS | transforms.FUNCTIONS
@@ -51,16 +53,25 @@ class ColumnType:
     kind: str
     levels: tuple[str, ...] = ()
     ordered: bool = False
+    #: The zone of its times, or empty. None in models saved before zones were kept: they use UTC.
+    zone: str | None = None
 
     @classmethod
     def of(cls, value: Value) -> ColumnType:
         """The type of a column's value."""
-        if isinstance(value, Factor):
-            return cls("text") if value.text else cls("factor", value.levels, value.ordered)
-        return cls("logical" if isinstance(value, Logical) else "numeric")
+        if not isinstance(value, Factor):
+            return cls("logical" if isinstance(value, Logical) else "numeric", zone=zone_of(value))
+        if value.text:
+            return cls("text", zone="")
+        return cls("factor", value.levels, value.ordered, zone="")
 
     def conform(self, value: Value, name: str) -> Value:
         """A new column, as the type that the model was trained on."""
+        if self.kind == "numeric" and isinstance(value, Factor) and are_dates(value):
+            days = Days.of(value.spread(read_days(value.levels, self.zone)), self.zone)
+            return self._checked(days, value, name)
+        if isinstance(value, Days):
+            value = in_zone(value, self.zone)
         if self.kind == "factor":
             factor = as_factor(value).recoded(self.levels, extend=True)
             return replace(factor, ordered=self.ordered, text=False)
@@ -71,15 +82,10 @@ class ColumnType:
                 else FUNCTIONS["as.character"](value)
             )
         if isinstance(value, Factor):
-            converter = FUNCTIONS["as.logical"] if self.kind == "logical" else _parse_numbers
-            converted: Value = converter(value)
-            if (bad := is_missing(converted) & ~is_missing(value)).any():
-                example = value.levels[value.codes[bad][0]]
-                raise DataError(
-                    f"Column {name} was {self.kind} in training, but {bad.sum():,} row(s) hold "
-                    f"text such as {example!r}."
-                )
-            return converted
+            if self.kind == "logical":
+                return self._checked(FUNCTIONS["as.logical"](value), value, name)
+            numbers = FUNCTIONS["as.numeric"]({}, replace(value, text=True))
+            return self._checked(numbers, value, name)
         if self.kind == "numeric":
             return value.values if isinstance(value, Logical) else value
         numbers = as_numbers(value)
@@ -89,12 +95,14 @@ class ColumnType:
             )
         return Logical(numbers)
 
-
-def _parse_numbers(factor: Factor) -> Value:
-    if are_dates(factor):
-        return as_dates(factor)
-    numbers: Value = FUNCTIONS["as.numeric"]({}, replace(factor, text=True))
-    return numbers
+    def _checked(self, converted: Value, text: Factor, name: str) -> Value:
+        """What was read from some text, if all of that could be read."""
+        if (bad := is_missing(converted) & ~is_missing(text)).any():
+            raise DataError(
+                f"Column {name} was {self.kind} in training, but {bad.sum():,} row(s) hold "
+                f"text such as {text.levels[text.codes[bad][0]]!r}."
+            )
+        return converted
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,12 +188,14 @@ class Evaluator:
         if isinstance(node, Sum):
             total = operands[0]
             for sign, operand in zip(node.signs[1:], operands[1:], strict=True):
-                total = OPERATORS[sign](total, operand)
+                total = in_one_zone(sign, OPERATORS[sign])(total, operand)
             return total
         assert isinstance(node, Operation)
         if node.operator == "~":
             raise Unusable("'~' is out of place. To negate, write '!'.")
-        return (PREFIXES if len(operands) == 1 else OPERATORS)[node.operator](*operands)
+        if len(operands) == 1:
+            return PREFIXES[node.operator](*operands)
+        return in_one_zone(node.operator, OPERATORS[node.operator])(*operands)
 
     def _name(self, name: str, node: Node, text: str) -> Value:
         if name in self.columns:
@@ -242,7 +252,7 @@ class Evaluator:
         function = FUNCTIONS[node.function]
         positional, named = self.arguments(node, text)
         if node.function == "c":  # c(a = 1) names its elements, which changes nothing here
-            return function(*(self.evaluate(x, text) for x in node.arguments))
+            return in_one_zone("c", function)(*(self.evaluate(x, text) for x in node.arguments))
         state = None
         if "state" in parameters_of(function):
             state = self.memory.states.setdefault(deparse(node), {})

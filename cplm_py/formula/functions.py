@@ -13,6 +13,7 @@ from scipy import special
 from cplm_py._levels import collation_key
 from cplm_py._types import Array
 from cplm_py.formula import text
+from cplm_py.formula.dates import are_dates
 from cplm_py.formula.values import (
     MAX_SEQUENCE,
     Columns,
@@ -58,7 +59,7 @@ def _read_against(other: Value, value: Value, constant: bool) -> Value:
     """A constant in quotes, read as a number, date or truth value if the other side is one."""
     if not isinstance(value, Factor) or not value.text or isinstance(other, Factor):
         return value
-    return text.constants_like(other, value) if constant or text.are_dates(value) else value
+    return text.constants_like(other, value) if constant or are_dates(value) else value
 
 
 def _compare(test: Function) -> Function:
@@ -85,7 +86,7 @@ def _ranks(a: Value, b: Value, equality: bool) -> tuple[Array, Array]:
     if x.ordered or y.ordered:
         levels = x.levels if x.ordered else y.levels
     elif x.text and y.text:
-        if text.are_dates(x) != text.are_dates(y) and x.levels and y.levels:
+        if are_dates(x) != are_dates(y) and x.levels and y.levels:
             raise Unusable(
                 "This orders a date against other text. Read that with as.Date(x, format)."
             )

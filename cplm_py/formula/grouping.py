@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +15,9 @@ from cplm_py._matrix import Structure
 from cplm_py._types import BoolArray, IntArray
 from cplm_py.formula.design import Design
 from cplm_py.formula.terms import RandomTerm
-from cplm_py.formula.values import Factor, Value, as_factor
+from cplm_py.formula.values import Factor, Value, as_factor, labelled, plain_number
+
+_DECIMAL = re.compile(r"-?\d+\.(\d+)")
 
 
 def unseen_level(
@@ -28,10 +31,23 @@ def unseen_level(
     )
 
 
+def _recoded(factor: Factor, levels: tuple[str, ...]) -> Factor:
+    """Over the training levels, which may be decimals that were text: 2.5 is then '2.50'."""
+    recoded = factor.recoded(levels)
+    if recoded is factor or (recoded.codes >= 0).all():
+        return recoded
+    places = {len(x[1]) if x else 0 for x in map(_DECIMAL.fullmatch, levels)}
+    if len(places) != 1 or 0 in places:
+        return recoded
+    spelled = {float(level): level for level in levels}
+    labels = (x if (y := plain_number(x)) is None else spelled.get(y, x) for x in factor.levels)
+    return labelled(factor.codes, labels).recoded(levels)
+
+
 def on_levels(value: Value, levels: tuple[str, ...], label: str, index: pd.Index) -> Factor:
     """Complete rows, coded over the training levels. Any other level is an error."""
     factor = as_factor(value)
-    recoded = factor.recoded(levels)
+    recoded = _recoded(factor, levels)
     if recoded is not factor and (new := recoded.codes < 0).any():
         raise unseen_level(label, factor[new].without_unused().levels, index[new], levels)
     return recoded
@@ -76,7 +92,7 @@ class Grouping:
             return np.full(len(index), -1)
         factors = [as_factor(values[label]) for label in self.labels]
         known = [
-            f.recoded(levels).codes for f, levels in zip(factors, self.components, strict=True)
+            _recoded(f, levels).codes for f, levels in zip(factors, self.components, strict=True)
         ]
         if len(known) == 1:
             codes = known[0].astype(np.intp)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from cplm_py._errors import suggestion
+from cplm_py.formula.dates import in_one_zone
 from cplm_py.formula.functions import State
 from cplm_py.formula.values import Unusable
 
@@ -37,7 +38,7 @@ def apply(
             raise Unusable(f"{name}() has no argument {keyword!r}.{suggestion(keyword, valid)}")
         given[matches[0]] = value
     left = list(positional)
-    ordered = [] if state is None else [state]
+    ordered = list[Any]()
     for key, p in parameters.items():
         if p.kind is p.VAR_POSITIONAL:
             if any(x is None for x in left):
@@ -51,4 +52,6 @@ def apply(
             ordered.append(value)
     if left:
         raise Unusable(f"Too many arguments for {name}().")
-    return function(*ordered, **given)
+    if state is not None:
+        function = functools.partial(function, state)
+    return in_one_zone(name, function)(*ordered, **given)

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import datetime
-import decimal
-import numbers
 import os
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,10 +12,21 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from cplm_py._errors import DataError, rows_phrase
+from cplm_py._columns import Kind, as_series, from_arrow, plain, utc_times
+from cplm_py._errors import DataError, rows_phrase, warn
 from cplm_py._levels import label_of
-from cplm_py._types import Array, BoolArray
-from cplm_py.formula.values import Columns, Days, Factor, Logical, Value, labelled, text_of
+from cplm_py._times import days_of, zone_name
+from cplm_py._types import BoolArray
+from cplm_py.formula.values import (
+    Columns,
+    Days,
+    Factor,
+    Logical,
+    LongIntegers,
+    Value,
+    labelled,
+    text_of,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,15 +98,15 @@ def as_table(data: Any, labels: tuple[str, ...] = ()) -> Table:
 
         frame, doubts = read_with_doubts(data, labels)
         return replace(as_table(frame), doubts=doubts)
-    records = isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data)
-    if records or (isinstance(data, np.ndarray) and data.dtype.names):
+    if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
+        keys = dict.fromkeys(key for row in data for key in row)
+        data = pd.DataFrame({key: as_series([row.get(key) for row in data]) for key in keys})
+    if isinstance(data, np.ndarray) and data.dtype.names:
         data = pd.DataFrame(data)
     if isinstance(data, pd.DataFrame):
         # pandas 3 copies on write; before it, only a deep copy is safe from the user's edits.
         frame = data.copy(deep=pd.__version__.startswith("2."))
-        names = Counter(str(name) for name in frame.columns.tolist())
-        repeated = frozenset(name for name, count in names.items() if count > 1)
-        return Table(_FrameColumns(frame), frame.index, repeated)
+        return Table(_FrameColumns(frame), frame.index, _repeated(frame.columns.tolist()))
     if isinstance(data, Mapping):
         return _from_dict(data)
     if callable(data) or type(data).__module__.startswith("dask"):
@@ -106,10 +114,8 @@ def as_table(data: Any, labels: tuple[str, ...] = ()) -> Table:
             "This needs all the rows in memory, not a source of chunks. Only the fitters that "
             "have a chunksize argument take one."
         )
-    if type(data).__name__ == "RecordBatch":
-        return Table(
-            dict(zip(data.schema.names, data.columns, strict=True)), pd.RangeIndex(len(data))
-        )
+    if type(data).__module__.startswith("pyarrow") and hasattr(data, "num_rows"):
+        return _from_arrow_table(data)
     import narwhals
 
     try:
@@ -126,6 +132,19 @@ def as_table(data: Any, labels: tuple[str, ...] = ()) -> Table:
     return Table(
         {name: other[name].to_native() for name in other.columns}, pd.RangeIndex(len(other))
     )
+
+
+def _repeated(names: Iterable[Any]) -> frozenset[str]:
+    return frozenset(name for name, count in Counter(map(str, names)).items() if count > 1)
+
+
+def _from_arrow_table(data: Any) -> Table:
+    # What a field's metadata say would be lost with the column alone.
+    columns = {
+        field.name: from_arrow(column, field) if field.metadata else column
+        for field, column in zip(data.schema, data.columns, strict=True)
+    }
+    return Table(columns, pd.RangeIndex(len(data)), _repeated(data.schema.names))
 
 
 def _from_dict(data: Mapping[Any, Any]) -> Table:
@@ -159,28 +178,9 @@ def check_alignment(x: Any, index: pd.Index, what: str) -> None:
         )
 
 
-def as_series(x: Any) -> pd.Series:
-    """Any library's column, as pandas holds it."""
-    if isinstance(x, pd.Series):
-        return x
-    if isinstance(x, Mapping | set | frozenset) or not hasattr(x, "__len__"):
-        raise TypeError("not a sequence")
-    if type(x).__module__.startswith("polars") and str(x.dtype) == "Categorical":
-        return as_series(x.cast(str))  # unlike an Enum, it has no order of its own
-    if type(x).__module__.startswith(("polars", "pyarrow")):
-        converted = x.to_pandas()
-        # An Enum fixes the order of its levels, but does not ask for polynomial contrasts.
-        return (
-            converted.cat.as_unordered()
-            if str(getattr(x, "dtype", "")).startswith("Enum")
-            else converted
-        )
-    return pd.Series(x if hasattr(x, "dtype") else list(x))
-
-
 def to_value(x: Any, name: str) -> Value:
     """Any column, array, list or scalar as a value."""
-    if isinstance(x, Factor | Logical | Columns | Days):
+    if isinstance(x, Factor | Logical | Columns | Days | LongIntegers):
         return x
     if types.is_scalar(x) or getattr(x, "ndim", None) == 0:
         x = [x.item() if isinstance(x, np.ndarray) else x]
@@ -199,51 +199,39 @@ def to_value(x: Any, name: str) -> Value:
         raise DataError(
             f"{name} is a {type(x).__name__}, which is not a column of values."
         ) from None
-    if isinstance(series.dtype, pd.ArrowDtype) and "dictionary" in str(series.dtype):
-        series = series.array.__arrow_array__().to_pandas()
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        labels = map(label_of, series.cat.categories.tolist())
-        return labelled(series.cat.codes.to_numpy(), labels, ordered=bool(series.cat.ordered))
-    return _from_series(series, name)
+    return _of_kind(*plain(series), name)
 
 
-def _from_series(series: pd.Series, name: str) -> Value:
-    kind = series.dtype.kind
-    if types.is_object_dtype(series.dtype):
-        kind = _kind_of_objects(series, name)
-    if kind in "iu" and not series.hasnans:
-        return np.asarray(series.to_numpy(dtype=np.uint64 if kind == "u" else np.int64))
-    if kind in "biuf":
-        values = series.to_numpy(dtype=float, na_value=np.nan)
-        return Logical(values) if kind == "b" else values
-    if kind in "Mm":  # days, since 1970 for a date, as R counts them
-        span = (
-            pd.to_timedelta(series)
-            if kind == "m"
-            else pd.to_datetime(series, utc=True) - pd.Timestamp(0, tz="UTC")
-        )
-        days: Array = (span / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
-        return days.view(Days) if kind == "M" else days
-    if kind == "c":
-        raise DataError(f"Column {name} holds complex numbers.")
+def _of_kind(kind: Kind, series: pd.Series, name: str) -> Value:
+    match kind:
+        case "factor":
+            labels = map(label_of, series.cat.categories.tolist())
+            return labelled(series.cat.codes.to_numpy(), labels, ordered=bool(series.cat.ordered))
+        case "logical":
+            return Logical(series.to_numpy(dtype=float, na_value=np.nan))
+        case "integer" if series.hasnans or series.dtype == object:
+            return LongIntegers.of(series)
+        case "integer" | "number":
+            return np.asarray(series.to_numpy())
+        case "duration":
+            return days_of(series.to_numpy())
+        case "time":
+            return Days.of(days_of(utc_times(series)), _zone(series, name))
+        case "complex":
+            raise DataError(f"Column {name} holds complex numbers.")
+        case "nested":
+            raise DataError(f"Column {name} holds lists or arrays, not single values.")
     try:
         return text_of(series)
     except (TypeError, NotImplementedError):
         raise DataError(f"Column {name} holds values that are neither numbers nor text.") from None
 
 
-def _kind_of_objects(series: pd.Series, name: str) -> str:
-    if types.infer_dtype(series, skipna=True) == "string":
-        return "O"
-    classes = set(map(type, series.dropna()))
-    for kind, accepted in (
-        ("f", ()),
-        ("b", (bool, np.bool_)),
-        ("f", (numbers.Real, decimal.Decimal)),
-        ("M", (datetime.date,)),
-    ):
-        if all(issubclass(found, accepted) for found in classes):
-            return kind
-    if any(issubclass(found, list | dict | set | np.ndarray) for found in classes):
-        raise DataError(f"Column {name} holds lists or arrays, not single values.")
-    return "O"
+def _zone(times: pd.Series, name: str) -> str:
+    if times.dtype != object:
+        return "" if times.dt.tz is None else zone_name(times.dt.tz)
+    warn(
+        f"Column {name} holds times of several zones, so its days begin at midnight in UTC. Give "
+        "it one with pd.to_datetime(x, utc=True).dt.tz_convert(zone)."
+    )
+    return "UTC"

@@ -1,4 +1,4 @@
-"""The functions of a formula that read text, dates among them."""
+"""The functions of a formula that read text."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cplm_py._types import Array
+from cplm_py.formula.dates import as_date, read_days
 from cplm_py.formula.values import (
     Days,
     Factor,
@@ -18,38 +18,14 @@ from cplm_py.formula.values import (
     Value,
     as_factor,
     as_labels,
-    as_numbers,
     as_scalar,
     as_whole,
     is_missing,
     labelled,
+    zone_of,
 )
 
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _TRUTHS = {"TRUE": 1.0, "FALSE": 0.0}
-
-
-def _days(labels: tuple[str, ...], layout: str = "ISO8601") -> Array:
-    """Days since 1970, which is how a column of dates is held; NaN for what is no date."""
-    try:
-        dates = pd.to_datetime(
-            pd.Series(labels, dtype=object), format=layout, errors="coerce", utc=True
-        )
-    except ValueError as error:
-        raise Unusable(f"The format cannot be used: {error}") from None
-    return ((dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(
-        float, na_value=np.nan
-    )
-
-
-def are_dates(text: Factor) -> bool:
-    """Whether all of some text is dates such as 2024-12-31."""
-    return bool(text.levels) and all(_ISO_DATE.match(level) for level in text.levels)
-
-
-def as_dates(text: Factor) -> Array:
-    """Such text as dates."""
-    return np.asarray(text.spread(_days(text.levels)), dtype=float).view(Days)
 
 
 def constants_like(other: Value, text: Factor) -> Value:
@@ -60,7 +36,8 @@ def constants_like(other: Value, text: Factor) -> Value:
         read = np.array([_TRUTHS.get(level.upper(), np.nan) for level in text.levels])
     else:
         read = np.asarray(pd.to_numeric(list(text.levels), errors="coerce"), dtype=float)
-        read = np.where(np.isnan(read), _days(text.levels), read)
+        zone = other.zone if isinstance(other, Days) else ""
+        read = np.where(np.isnan(read), read_days(text.levels, zone), read)
     if (bad := np.isnan(read) & text.present()).any():
         kind = (
             "truth values"
@@ -68,19 +45,8 @@ def constants_like(other: Value, text: Factor) -> Value:
             else "numbers, or dates such as '2024-12-31'"
         )
         raise Unusable(f"{text.levels[int(bad.argmax())]!r} cannot be compared with {kind}.")
-    return np.asarray(text.spread(read), dtype=float)
-
-
-def _as_date(x: Value, format: Any = "ISO8601") -> Array:
-    if not isinstance(x, Factor):
-        return np.floor(as_numbers(x)).view(Days)
-    days = _days(x.levels, as_labels(format)[0])
-    if (bad := np.isnan(days) & x.present()).any():
-        raise Unusable(
-            f"{x.levels[int(bad.argmax())]!r} is not a date of this format. Give one, such as "
-            "'%d/%m/%Y'."
-        )
-    return np.floor(x.spread(days)).view(Days)
+    numbers = np.asarray(text.spread(read), dtype=float)
+    return Days.of(numbers, zone_of(other)) if zone_of(other) else numbers
 
 
 def _rewritten(x: Value, change: Callable[[str], str]) -> Factor:
@@ -110,7 +76,7 @@ def _grepl(pattern: Value, x: Value, ignore_case: Any = False, fixed: Any = Fals
 
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "as.Date": _as_date,
+    "as.Date": as_date,
     "substr": _substr,
     "grepl": _grepl,
     "toupper": lambda x: _rewritten(x, str.upper),

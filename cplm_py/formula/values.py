@@ -6,13 +6,14 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
 from cplm_py._levels import LOGICAL_LEVELS, collation_key, label_of
 from cplm_py._numbers import format_number
+from cplm_py._times import clock_days
 from cplm_py._types import Array, BoolArray, IntArray
 
 MAX_SEQUENCE = 1_000_000
@@ -99,8 +100,73 @@ class Columns:
         return cls(values, tuple(str(i + 1) for i in range(values.shape[1])))
 
 
-class Days(np.ndarray[Any, np.dtype[np.float64]]):
-    """Dates, as days since 1970. They are numbers in a design, and are written as dates in text."""
+class _Annotated(np.ndarray[Any, np.dtype[np.float64]]):
+    """Floats with something more to them, which a pickle keeps."""
+
+    def __reduce__(self) -> Any:
+        build, arguments, state = cast(tuple[Any, ...], super().__reduce__())
+        return build, arguments, (state, vars(self))
+
+    def __setstate__(self, state: Any) -> None:
+        if len(state) == 2:  # an older pickle holds NumPy's own state alone
+            state, more = state
+            vars(self).update(more)
+        super().__setstate__(state)
+
+
+class Days(_Annotated):
+    """Dates, as days since 1970. They are numbers in a design, and are written as dates in text.
+
+    With a `zone` they are instants, counted in UTC, and are written as that zone's clocks show.
+    It is None for a model that was saved before zones were kept, and so puts all times in UTC.
+    """
+
+    zone: str | None = ""
+
+    @classmethod
+    def of(cls, days: Any, zone: str | None = "") -> Days:
+        """From plain numbers."""
+        dates = np.asarray(days, dtype=float).view(cls)
+        dates.zone = zone
+        return dates
+
+    def __array_finalize__(self, source: Any) -> None:
+        self.zone = source.zone if isinstance(source, Days) else ""
+
+    @property
+    def clock(self) -> Array:
+        """The days that a calendar and a clock show."""
+        return clock_days(self, self.zone) if self.zone else np.asarray(self)
+
+
+def zone_of(value: Any) -> str:
+    """The zone of times that have one; otherwise empty."""
+    return (value.zone or "") if isinstance(value, Days) else ""
+
+
+class LongIntegers(_Annotated):
+    """Identifiers that no array of integers can hold: floats in arithmetic, but exact as levels."""
+
+    exact: Any = None  # a pandas array; None in what is computed from them
+
+    @classmethod
+    def of(cls, integers: pd.Series) -> LongIntegers:
+        """From a column of integers of any type."""
+        floats = integers.to_numpy(dtype=float, na_value=np.nan).view(cls)
+        floats.exact = integers.array
+        return floats
+
+    def __getitem__(self, rows: Any) -> Any:
+        some = super().__getitem__(rows)
+        if self.exact is not None and np.ndim(some) == 1:
+            some.exact = self.exact[rows]
+        return some
+
+
+def exact_of(numbers: Array) -> Any:
+    """Numbers with every digit that they were given."""
+    exact = getattr(numbers, "exact", None)
+    return np.asarray(numbers) if exact is None else exact
 
 
 def date_label(days: float) -> str:
@@ -162,10 +228,10 @@ def as_factor(value: Value) -> Factor:
         return Factor(np.nan_to_num(value.values, nan=-1).astype(np.int8), LOGICAL_LEVELS)
     if not isinstance(value, np.ndarray):
         value = as_numbers(value)
-    codes, uniques = pd.factorize(np.asarray(value), sort=True)
-    return labelled(
-        codes, map(date_label if isinstance(value, Days) else label_of, uniques.tolist())
-    )
+    codes, uniques = pd.factorize(exact_of(value), sort=True)
+    if isinstance(value, Days):
+        return labelled(codes, map(date_label, Days.of(uniques, value.zone).clock.tolist()))
+    return labelled(codes, map(label_of, uniques.tolist()))
 
 
 def as_numbers(value: Value | None) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +17,8 @@ from cplm_py.io.readers.r_files import read_r
 _UPSTREAM = "https://raw.githubusercontent.com"
 _CPLM = "actuaryzhang/cplm/fb421187ecb57c3f728d4d228dbaf29ea4005866"
 _GPL = "In a GPL package, so not shipped"
+#: Seconds to wait before each further try at a download.
+_PAUSES = (0.5, 1.0, 2.0)
 
 
 @dataclass(frozen=True)
@@ -141,6 +144,31 @@ def _is_intact(path: Path, entry: _DataSet) -> bool:
     return path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == entry.sha256
 
 
+def _may_pass(error: Exception) -> bool:
+    """Whether another try could succeed: the connection broke, or the server was busy."""
+    from requests import exceptions
+
+    if isinstance(error, exceptions.HTTPError) and error.response is not None:
+        return error.response.status_code >= 500 or error.response.status_code in (408, 429)
+    broken = (exceptions.ConnectionError, exceptions.Timeout, exceptions.ChunkedEncodingError)
+    return isinstance(error, broken) or "hash" in str(error)
+
+
+def _download(url: str, entry: _DataSet, cache: Path) -> Path:
+    import pooch
+
+    downloader = pooch.HTTPDownloader(timeout=30)
+    pauses = list(_PAUSES)
+    while True:
+        try:
+            digest = f"sha256:{entry.sha256}"
+            return Path(pooch.retrieve(url, digest, entry.file, cache, downloader=downloader))
+        except (OSError, ValueError) as error:
+            if not pauses or not _may_pass(error):
+                raise
+            time.sleep(pauses.pop(0))
+
+
 def _locate(entry: _DataSet) -> Path:
     if (folder := os.environ.get("CPLM_DATA_DIR")) and (
         path := Path(folder).expanduser() / entry.file
@@ -162,10 +190,7 @@ def _locate(entry: _DataSet) -> Path:
         else f"{_UPSTREAM}/{entry.commit}/data/{entry.file}"
     )
     try:
-        downloader = pooch.HTTPDownloader(timeout=30)
-        return Path(
-            pooch.retrieve(url, f"sha256:{entry.sha256}", entry.file, cache, downloader=downloader)
-        )
+        return _download(url, entry, cache)
     except (OSError, ValueError) as error:
         cause = (
             "the download had the wrong SHA-256"

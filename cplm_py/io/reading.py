@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from cplm_py._arguments import public, whole
+from cplm_py._columns import joined_integers, kind_of
 from cplm_py._errors import DataError
 from cplm_py._levels import label_of, merged_levels
 from cplm_py.io.readers.collection import FileCollection, Piece
@@ -62,7 +63,8 @@ def read_data(
     sheet : str or int, optional
         A worksheet's name, or its position from 0.
     table : str, optional
-        The name of a data frame in an RData file.
+        The name of a data frame or matrix in one of R's files. ``"study$claims"`` and
+        ``"study[[2]]"`` reach into a list.
     chunksize : int, optional
         Do not read the rows now, but return a source of frames of at most so many.
 
@@ -122,12 +124,14 @@ def _joined(name: str, pieces: Sequence[Piece]) -> pd.Series:
     if not factor and all(part.dtype == parts[0].dtype for part in parts):
         return pd.concat(parts)
     filled = {x.file: part for x, part in zip(pieces, parts, strict=True) if part.notna().any()}
-    kinds = {part.dtype.kind in "iuf": file for file, part in filled.items()}
+    kinds = {kind_of(part) in ("integer", "number"): file for file, part in filled.items()}
     if len(kinds) > 1:
         raise DataError(
             f"Column {name} changes type: it holds numbers in {kinds[True]}, but not in "
             f"{kinds[False]}, from row 1."
         )
+    if True in kinds and (integers := joined_integers(parts)) is not None:
+        return integers
     joined = pd.concat([part.astype(object) if not part.notna().any() else part for part in parts])
     dtypes = [part.dtype for part in filled.values()]
     if not dtypes or not all(isinstance(x, pd.CategoricalDtype) for x in dtypes):

@@ -10,7 +10,15 @@ import numpy as np
 import pandas as pd
 
 from cplm_py._arguments import public
-from cplm_py.report.plotting import GUIDE, MARKERS, line_style, literal, panels
+from cplm_py.report.plotting import (
+    GUIDE,
+    MARKERS,
+    legend,
+    legend_entry,
+    line_style,
+    literal,
+    panels,
+)
 
 _NOT_PREDICTIONS = ("n", "exposure", "observed", "se", "ratio")
 _MOST_TICKS = 25
@@ -40,10 +48,10 @@ class Chart(pd.DataFrame):
         return axes
 
 
-def label(ax: Any, title: str, across: str, up: str, **legend: Any) -> None:
+def label(ax: Any, title: str, across: str, up: str, **placing: Any) -> None:
     """Give a panel its title, the names of its axes, and its legend."""
     ax.set(title=literal(title), xlabel=literal(across), ylabel=literal(up))
-    ax.legend(fontsize="small", **legend)
+    legend(ax, fontsize="small", **placing)
 
 
 def leave_room(ax: Any, share: float) -> None:
@@ -66,7 +74,7 @@ def _binned(table: pd.DataFrame, ax: Any, title: str, across: str, up: str, shar
     for i, name in enumerate(predictions):
         style = line_style(i) | ({"linestyle": "none"} if levels else {})
         marker = {"marker": MARKERS[(i + 1) % len(MARKERS)], "markersize": 7 if levels else 5}
-        shown = "Predicted" if name == "predicted" else literal(name)
+        shown = "Predicted" if name == "predicted" else legend_entry(name)
         ax.plot(x, table[name].to_numpy(), **style, **marker, fillstyle="none", label=shown)
     if levels or table.index.name == "bin":
         every = slice(None, None, -(-len(x) // _MOST_TICKS))

@@ -14,6 +14,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 DASHES = ("-", "--", "-.", ":")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 GUIDE = {"color": "0.45", "linewidth": 0.9, "linestyle": ":"}
+_NO_WIDTH = "\u200b"
 
 
 def line_style(i: int) -> dict[str, Any]:
@@ -48,3 +49,15 @@ def drawn(axes: list[Any]) -> Any:
 def literal(text: object) -> str:
     """A user's name as a label, with no dollar sign read as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def legend_entry(name: object) -> str:
+    """A user's name as the label of something drawn. matplotlib hides one that starts with _."""
+    text = literal(name)
+    return _NO_WIDTH + text if text.startswith("_") else text
+
+
+def legend(ax: Any, **options: Any) -> None:
+    """Draw a legend in which each `legend_entry` is the name as it was given."""
+    for text in ax.legend(**options).get_texts():
+        text.set_text(text.get_text().removeprefix(_NO_WIDTH))

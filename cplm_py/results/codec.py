@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from cplm_py._columns import as_series
 from cplm_py._errors import ArgumentError
-from cplm_py.formula.table import as_series
 from cplm_py.results.records import READERS, RECORDS, find, tag_of
 
 #: The one field that holds a function of the package.

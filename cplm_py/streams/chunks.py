@@ -112,7 +112,7 @@ class CallableChunks(Chunks):
                 )
             tables: Iterable[Any] = [given] if single else given
             for data in tables:
-                table = as_table(data.to_pandas() if "RecordBatch" in type(data).__name__ else data)
+                table = as_table(data)
                 if not isinstance(data, pd.DataFrame):  # it has no labels of its own
                     table = replace(table, index=pd.RangeIndex(position, position + len(table)))
                 yield table

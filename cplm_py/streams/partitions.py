@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import contextlib
+import decimal
 import functools
 import glob
 import operator
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import dask
+import numpy as np
 import pandas as pd
 
+from cplm_py._columns import Kind, kind_of
 from cplm_py._errors import CplmError, DataError, warn
 from cplm_py.formula.table import as_table
 from cplm_py.io.readers.collection import FileCollection
@@ -23,6 +26,13 @@ from cplm_py.streams.chunks import Chunks, Held, Task, cut
 
 #: The workers add up the sums of this many partitions before any go to the client.
 _FAN_IN = 16
+_FROM_TEXT: dict[Kind, Callable[[str], Any]] = {
+    "logical": lambda word: word == "True",
+    "integer": int,
+    "number": decimal.Decimal,
+    "time": pd.Timestamp,
+    "duration": pd.Timedelta,
+}
 
 
 class _Sealed:
@@ -99,6 +109,36 @@ def _damaged_file(frame: Any) -> str:
     return ""
 
 
+def _made_text(frame: Any, columns: Sequence[Any]) -> dict[Any, Kind]:
+    """The true kinds of the columns that ``from_pandas`` made text, as it does with all objects."""
+    names = {x for x in columns if isinstance(frame.dtypes[x], pd.StringDtype)}
+    sources = []
+    for step in frame.expr.walk() if names else ():
+        match type(step).__name__:
+            case "FromPandas":
+                sources.append(step.operand("frame")._data)
+            case "Assign":  # what the user has set or cast is meant as it is
+                names -= set(step.keys)
+            case "AsType" if isinstance(step.operand("dtypes"), dict):
+                names -= set(step.operand("dtypes"))
+    kinds = {}
+    for name in names:
+        parts = [x[name] for x in sources if name in getattr(x, "columns", ())]
+        found = {kind_of(x) if x.dtype == object else "text" for x in parts}
+        if len(found) == 1 and found <= _FROM_TEXT.keys():
+            kinds[name] = found.pop()
+    return kinds
+
+
+def _restored(frame: pd.DataFrame, kinds: Mapping[Any, Kind]) -> pd.DataFrame:
+    frame = frame.copy()
+    for name, kind in kinds.items():
+        codes, words = pd.factorize(frame[name])
+        values = np.array([*map(_FROM_TEXT[kind], words), None], dtype=object)
+        frame[name] = pd.Series(values[codes], frame.index, object)
+    return frame
+
+
 @contextlib.contextmanager
 def _explained(frame: Any) -> Iterator[None]:
     try:
@@ -137,7 +177,11 @@ class DaskChunks(Chunks):
 
     def _only(self, columns: Sequence[str]) -> Any:
         wanted = [name for name in self.frame.columns if str(name) in columns]
-        return self.frame[wanted or list(self.frame.columns[:1])]
+        frame = self.frame[wanted or list(self.frame.columns[:1])]
+        if kinds := _made_text(self.frame, wanted):
+            meta = frame._meta.astype(dict.fromkeys(kinds, object))
+            return frame.map_partitions(_restored, kinds, meta=meta, enforce_metadata=False)
+        return frame
 
     def _prepared(self, task: Task, columns: Sequence[str]) -> list[Any]:
         with _explained(self.frame):

@@ -13,11 +13,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cplm_py._columns import joined_integers
 from cplm_py._errors import DataError, listing
 from cplm_py._types import Array
 from cplm_py.formula.column_types import SeenColumn
 from cplm_py.formula.table import Table
-from cplm_py.formula.values import Columns, Days, Factor, Logical, Value, as_factor, labelled
+from cplm_py.formula.values import (
+    Columns,
+    Days,
+    Factor,
+    Logical,
+    LongIntegers,
+    Value,
+    as_factor,
+    exact_of,
+    is_missing,
+    labelled,
+)
 from cplm_py.streams.chunk import Chunk
 
 MAX_LEVELS = 100_000
@@ -127,5 +139,9 @@ def _joined(parts: Sequence[Any], seen: SeenColumn) -> Value:
     if seen.kind == "logical":
         return Logical(numbers)
     if any(isinstance(x, Days) for x in parts):
-        return numbers.view(Days)
+        return Days.of(numbers, seen.zone)
+    if not seen.integer:
+        exact = (np.full(len(x), np.nan) if is_missing(x).all() else exact_of(x) for x in parts)
+        if (integers := joined_integers(list(map(pd.Series, exact)))) is not None:
+            return LongIntegers.of(integers)
     return numbers if seen.integer else numbers.astype(float)

@@ -1,3 +1,4 @@
+import csv
 import io
 import subprocess
 import sys
@@ -107,3 +108,42 @@ def test_a_new_file_is_read_with_the_models_types(chunksize, tmp_path, capsys):
         == 0
     )
     assert capsys.readouterr().out == f"id,fit\n-2.50,{want}\n"
+
+
+@pytest.mark.parametrize("source", ["in", "in/*.csv", "in/**/*.csv", "~/in/a.csv", "link.csv"])
+@pytest.mark.parametrize("command", ["predict old.cplm {} -o", "fit {} y~x --save"])
+def test_no_input_is_overwritten(command, source, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "in").mkdir()
+    target = (tmp_path / "in.csv").rename(tmp_path / "in" / "a.csv")
+    (tmp_path / "link.csv").symlink_to(target)
+    before = target.read_bytes()
+    assert main([*command.format(source).split(), "in/a.csv"]) == 2
+    assert "would be overwritten" in capsys.readouterr().err
+    assert target.read_bytes() == before
+
+
+@pytest.mark.parametrize("reading", [[], ["--chunksize", "1"]])
+def test_kept_cells_come_back_as_they_were(reading):
+    kept = {
+        "note": ["a\r=1+1", '\r=1+1 "b"', "c\r\nd\n"],
+        "long": pd.array([2**53 + 1, None, 2**53]),
+        "short": pd.array([12, None, 100000]),
+    }
+    DATA.head(3).assign(**kept).to_parquet("in.parquet")
+    assert (
+        main(["predict", "old.cplm", "in.parquet", "-o", "o.csv", *reading, "--keep", *kept]) == 0
+    )
+    with open("o.csv", newline="") as file:
+        assert [row[:-1] for row in csv.reader(file)] == [
+            ["note", "long", "short"],
+            ["a\r=1+1", "9007199254740993", "12"],
+            ['\'\r=1+1 "b"', "NA", "NA"],
+            ["c\r\nd\n", "9007199254740992", "100000"],
+        ]
+
+
+def test_a_warning_is_one_line(capsys):
+    assert main(["fit", "in.csv", "y ~ sqrt(x)", "--p", "1.5"]) == 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("cplm: warning: sqrt(x) is undefined")

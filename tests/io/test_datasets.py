@@ -12,6 +12,9 @@ from support import upstream
 import cplm_py as cp
 from cplm_py.io import datasets
 
+#: What goes wrong with the server's next answers.
+TROUBLES = []
+
 
 def test_shipped_data():
     assert cp.load_data("RandHIE").shape == (20190, 45)
@@ -40,11 +43,25 @@ def server(tmp_path, monkeypatch):
     entry = dataclasses.replace(
         datasets._DATA_SETS["FineRoot"], sha256=hashlib.sha256(served.read_bytes()).hexdigest()
     )
+    TROUBLES.clear()
+    monkeypatch.setattr(datasets, "_PAUSES", (0, 0, 0))
     monkeypatch.setitem(datasets._DATA_SETS, "FineRoot", entry)
 
     class Handler(http.server.SimpleHTTPRequestHandler):
-        def log_message(self, *_):
+        def do_GET(self):
             asked.append(self.path)
+            match TROUBLES.pop(0) if TROUBLES else None:
+                case "busy":
+                    self.send_error(503)
+                case "cut short":
+                    self.send_response(200)
+                    self.send_header("Content-Length", "1000")
+                    self.end_headers()
+                case None:
+                    super().do_GET()
+
+        def log_message(self, *_):
+            pass
 
     handler = functools.partial(Handler, directory=tmp_path)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as running:
@@ -83,3 +100,17 @@ def test_a_failed_download_says_which_file_to_put_where(server):
     server[0].unlink()
     with pytest.raises(cp.DataError, match=r"FineRoot.RData and put it in .*cache.*CPLM_DATA_DIR"):
         cp.load_data("FineRoot")
+    assert len(server[1]) == 1
+
+
+def test_a_download_is_tried_again(server):
+    TROUBLES.extend(["busy", "hung up", "cut short"])
+    assert len(cp.load_data("FineRoot")) == 2
+    assert len(server[1]) == 4
+
+
+def test_a_download_is_not_tried_for_ever(server):
+    TROUBLES.extend(["busy"] * 9)
+    with pytest.raises(cp.DataError, match="download failed"):
+        cp.load_data("FineRoot")
+    assert len(server[1]) == 4

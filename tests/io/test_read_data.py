@@ -345,7 +345,6 @@ def test_na_as_a_level_in_r():
     assert table["g"].isna().tolist() == [True, False, False]
 
 
-@pytest.mark.skipif(pd.__version__.startswith("2."), reason="pandas 2 does not read this version")
 def test_accents_in_a_stata_file_from_r():
     table = cp.read_data(SAMPLES / "from_r.dta")
     assert table.to_dict("list") == {"s": ["Zürich", "Bern"], "f": ["é", "e"]}

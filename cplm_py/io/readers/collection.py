@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import datetime
 import glob
 import os
 import re
@@ -11,8 +13,10 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
+import numpy as np
 import pandas as pd
 
+from cplm_py._columns import plain
 from cplm_py._errors import ArgumentError, DataError, suggestion
 from cplm_py.io.files import as_path
 from cplm_py.io.readers.formats import SUFFIXES, DataFile, open_file
@@ -20,6 +24,8 @@ from cplm_py.io.readers.options import ReadOptions
 from cplm_py.io.readers.untyped import Survey, UntypedFile
 
 _MISSING_KEY = "__HIVE_DEFAULT_PARTITION__"
+_KEY_NUMBER = r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]\d+)?"
+_KEY_TIME = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d[\d:.]*(Z|[-+][\d:]+)?)?"
 
 
 def _natural(path: Path) -> list[Any]:
@@ -27,7 +33,8 @@ def _natural(path: Path) -> list[Any]:
     return [int(x) if i % 2 else x for i, x in enumerate(re.split(r"([0-9]+)", str(path)))]
 
 
-def _listed(place: Path) -> list[Path]:
+def files_at(place: Path) -> list[Path]:
+    """The files that a name, a folder or a pattern stands for."""
     if place.is_file():
         return [place]
     if place.is_dir():
@@ -61,11 +68,21 @@ def _folder_keys(paths: Sequence[Path], places: Sequence[Path]) -> pd.DataFrame:
         own = max((x.parts for x in places if x == path or x in path.parents), key=len, default=())
         parts = [unquote(x).partition("=") for x in path.parent.parts[len(own) :]]
         rows.append({key: None if x == _MISSING_KEY else x for key, found, x in parts if found})
-    keys = pd.DataFrame(rows, range(len(paths)))
-    for name, values in keys.items():
-        if values.dropna().astype(str).str.fullmatch(r"-?(0|[1-9]\d{0,14})(\.\d+)?").all():
-            keys[name] = pd.to_numeric(values)
-    return keys
+    return pd.DataFrame(rows, range(len(paths)))
+
+
+def _typed_key(key: pd.Series) -> pd.Series:
+    """A key as numbers, truth values or dates, if all its values are written as such."""
+    words = key.dropna().astype(str)
+    if words.str.fullmatch(_KEY_NUMBER).all():
+        return pd.to_numeric(key)
+    if words.str.lower().isin(["true", "false"]).all():
+        return plain(key.map(lambda x: x.lower() == "true", na_action="ignore"))[1]
+    if words.str.fullmatch(_KEY_TIME).all():
+        with contextlib.suppress(ValueError):  # such as 2024-13-45
+            times = [None if pd.isna(x) else datetime.datetime.fromisoformat(x) for x in key]
+            return plain(pd.Series(times, dtype=object))[1]
+    return key
 
 
 def _stamp(path: Path) -> tuple[int, int]:
@@ -97,11 +114,19 @@ class FileCollection:
     ) -> None:
         given = path if isinstance(path, list | tuple) and path else [path]
         self.places = [as_path(x).absolute() for x in given]
-        self.options = options
         self.chunksize = chunksize
         self.stamps = self._stamps()
         self._opened: tuple[list[DataFile], Survey] | None = None
         self.keys = _folder_keys(list(self.stamps), self.places)
+        # A key is in no file, so the files must not be asked to keep it as text.
+        text = options.text or ()
+        self.options = replace(
+            options,
+            text=tuple(x for x in text if x not in self.keys) or None,
+            labels=(*options.labels, *(x for x in text if x in self.keys)),
+        )
+        for name in set(self.keys) - set(self.options.labels):
+            self.keys[name] = _typed_key(self.keys[name])
         files = self._open()[0]
         widest = max(files, key=lambda x: len(x.names)).names
         if not widest:
@@ -124,7 +149,7 @@ class FileCollection:
 
     def _stamps(self) -> dict[Path, tuple[int, int]]:
         try:
-            return {path: _stamp(path) for place in self.places for path in _listed(place)}
+            return {path: _stamp(path) for place in self.places for path in files_at(place)}
         except OSError as error:
             raise DataError(f"{self} cannot be read: {error.strerror}.") from None
 
@@ -180,7 +205,8 @@ class FileCollection:
                     frames = file.frames(stored, rows)
                 for frame in _sliced(frames, rows):
                     for name in set(columns) - set(stored):
-                        frame = frame.assign(**{name: self.keys[name].iloc[i]})
+                        key = self.keys[name].array.take(np.full(len(frame), i))
+                        frame = frame.assign(**{name: key})
                     if isinstance(frame.index, pd.RangeIndex) and not _has_row_names(file):
                         frame = frame.set_axis(pd.RangeIndex(position, position + len(frame)))
                     yield (piece := replace(piece, frame=frame, row=piece.row + len(piece.frame)))

@@ -11,7 +11,7 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +27,7 @@ _MARKS = {
 }
 _COMPRESSED: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh91AY": bz2.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
 #: Windows code pages.
@@ -145,12 +145,16 @@ def _code_page(path: Path, content: bytes, line: int) -> str:
     if b"\0" in content:
         raise _not_text(path, line)
     cells = re.split(rb'[,;\t"\r\n]', content)
-    words = list(dict.fromkeys(cell for cell in cells if not cell.isascii()))[:500]
-    name = _likeliest_page(b"\n".join(words))
+    words = list(dict.fromkeys(cell for cell in cells if not cell.isascii()))
+    return guessed_encoding(path, words, f" (line {line:,})")
+
+
+def guessed_encoding(path: Path, words: Sequence[bytes], place: str = "") -> str:
+    """The code page of some words that are not UTF-8, with a warning that shows the first."""
+    name = _likeliest_page(b"\n".join(words[:500]))
     example = (words or [b""])[0][:40].decode(name, "replace")
     warn(
         f"{path} is not UTF-8, and does not say which code page it uses. It was read as {name}, "
-        f"which gives {example!r} (line {line:,}). Give read_data encoding= to confirm or change "
-        "that."
+        f"which gives {example!r}{place}. Give read_data encoding= to confirm or change that."
     )
     return name

@@ -8,13 +8,14 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
+import numpy as np
 import pyarrow as pa
 
-from cplm_py._errors import ArgumentError, DataError, listing, suggestion
-from cplm_py.io.readers.cells import MISSING, cleaned
+from cplm_py._errors import listing, warn
+from cplm_py.io.readers.cells import MISSING_NUMBERS, cleaned, looks_numeric
 from cplm_py.io.readers.header import find_header
 from cplm_py.io.readers.options import CELL_OPTIONS, ReadOptions
+from cplm_py.io.readers.sheets import Sheet, is_blank, read_sheet
 from cplm_py.io.readers.untyped import UntypedFile
 
 _HEAD_ROWS = 300
@@ -36,35 +37,14 @@ def _spelled(cell: Any) -> str:
     return _shown(cell)
 
 
-def _worksheet(path: Path, wanted: str | int | None) -> tuple[str, list[list[Any]]]:
-    """The sheet that was asked for, or the only visible one that holds a table."""
-    from python_calamine import CalamineWorkbook, SheetVisibleEnum
-
-    with open(path, "rb") as file:
-        book = CalamineWorkbook.from_filelike(file)
-    names = book.sheet_names
-    if wanted is None:
-        sheets = [
-            book.get_sheet_by_name(x.name)
-            for x in book.sheets_metadata
-            if x.visible == SheetVisibleEnum.Visible
-        ]
-        tables = [x.name for x in sheets if x.height > 1 and x.width > 1]
-        tables = tables or [x.name for x in sheets if x.height] or names[:1]
-        if len(tables) > 1:
-            raise DataError(
-                f"{path} has tables on several sheets ({listing(map(repr, tables), 20)}). Give "
-                "read_data sheet=."
-            )
-        wanted = tables[0]
-    elif isinstance(wanted, int) and wanted < len(names):
-        wanted = names[wanted]
-    if wanted not in names:
-        raise ArgumentError(
-            f"{path} has no sheet {wanted!r}, only {listing(map(repr, names), 20)}."
-            + suggestion(wanted, names)
-        )
-    return str(wanted), book.get_sheet_by_name(str(wanted)).to_python(skip_empty_area=False)
+def _fill_down(sheet: Sheet) -> None:
+    """Give a merged cell's value to each row that it spans, unless that row is otherwise empty."""
+    for merge in sheet.merges:
+        first = sheet.rows.get(merge.rows[0], [])
+        j = merge.columns[0]
+        for i in merge.rows[1:] if j < len(first) else ():
+            if i in sheet.rows:
+                sheet.rows[i][j] = first[j]
 
 
 class Worksheet(UntypedFile):
@@ -72,14 +52,42 @@ class Worksheet(UntypedFile):
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         options.allow(str(path), "a workbook", (*CELL_OPTIONS, "sheet"))
-        sheet, rows = _worksheet(path, options.sheet)
-        self.file = f"{path} (sheet {sheet})"
+        skip = options.skip or 0
+        sheet = read_sheet(path, options.sheet, skip)
+        self.file = f"{path} (sheet {sheet.name})"
         self.options = options
-        rows = rows[options.skip :]
-        head = [list(map(_shown, row)) for row in rows[:_HEAD_ROWS]]
+        _fill_down(sheet)
+        empty = [""] * len(next(iter(sheet.rows.values()), ()))
+        head = [list(map(_shown, sheet.rows.get(skip + i, empty))) for i in range(_HEAD_ROWS)]
         self.header = find_header(self.file, head, options)
-        self.rows = [row for row in rows[self.header.start :] if any(map(_shown, row))]
-        self.rows = self.rows[: options.nrows]
+        start = skip + self.header.start
+        kept = [i for i in sheet.rows if i >= start][: options.nrows]
+        self.rows = [sheet.rows[i] for i in kept]
+        self._warn_of_merges(sheet, {*kept, *([start - 1] if options.names is None else [])})
+
+    def _warn_of_merges(self, sheet: Sheet, used: set[int]) -> None:
+        """A label beside several rows is meant for each. An amount, or a wide cell, may not be."""
+        names = {j: name for name, j in self.header.places.items() if name in self.names}
+        repeated: dict[str, None] = {}
+        emptied: dict[str, None] = {}
+        for merge in sheet.merges:
+            rows = [i for i in merge.rows if i in used and i in sheet.rows]
+            spanned = [j for j in merge.columns if j in names]
+            if not rows or not spanned or is_blank(value := sheet.rows[rows[0]][merge.columns[0]]):
+                continue
+            if len(rows) > 1 and looks_numeric(_shown(value)):
+                repeated[names[spanned[0]]] = None
+            emptied |= dict.fromkeys(names[j] for j in spanned if j != merge.columns[0])
+        if repeated:
+            warn(
+                f"{self.file} has numbers in merged cells, in {listing(repeated)}. Each was "
+                "repeated in every row that it spans: if it is their total, unmerge it."
+            )
+        if emptied:
+            warn(
+                f"{self.file} has cells that are merged across columns. Each value went to the "
+                f"first column, which leaves a value or the name missing in {listing(emptied)}."
+            )
 
     def _column(self, name: str) -> list[Any]:
         return [row[self.header.places[name]] for row in self.rows]
@@ -97,8 +105,12 @@ class Worksheet(UntypedFile):
         )
 
     def shown(self, name: str, cells: Any) -> Any:
-        column = [None if x in ("", *MISSING) else x for x in self._column(name)]
-        dated = any(column) and all(x is None or isinstance(x, datetime.date) for x in column)
-        if dated and name not in (self.options.text or ()):
-            return pa.array(pd.to_datetime(column))
-        return cleaned(pa.array(map(_shown, self._column(name)), pa.string()), self.options)
+        column = self._column(name)
+        text = cleaned(pa.array(map(_shown, column), pa.string()), self.options)
+        if name in (self.options.text or ()):
+            return text
+        gaps = {None, *MISSING_NUMBERS}
+        dates = [None if y in gaps else x for x, y in zip(column, text.to_pylist(), strict=True)]
+        if any(dates) and all(x is None or isinstance(x, datetime.date) for x in dates):
+            return pa.array(np.array(dates, dtype="M8[us]"))
+        return text

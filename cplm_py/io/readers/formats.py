@@ -16,6 +16,7 @@ from cplm_py.io.readers.delimited import DelimitedFile
 from cplm_py.io.readers.excel import Worksheet
 from cplm_py.io.readers.options import ReadOptions
 from cplm_py.io.readers.r_files import read_r
+from cplm_py.io.readers.stata import read_stata
 from cplm_py.io.readers.untyped import UntypedFile
 
 DataFile: TypeAlias = UntypedFile | typed.ParquetFile | typed.LoadedFile
@@ -43,8 +44,8 @@ _BY_SUFFIX = {
 SUFFIXES = {*_BY_SUFFIX, ".xls", ".csv", ".tsv", ".tab", ".gz", ".bz2", ".xz", ".zip"}
 _WHOLE: dict[str, tuple[Callable[[Path, ReadOptions], pd.DataFrame], tuple[str, ...]]] = {
     "Feather": (typed.read_feather, ()),
-    "R": (lambda path, options: read_r(path, options.table), ("table",)),
-    "Stata": (typed.read_stata, ()),
+    "R": (lambda path, given: read_r(path, given.table, given.encoding), ("table", "encoding")),
+    "Stata": (read_stata, ("encoding",)),
     "SAS": (typed.read_sas, ("encoding",)),
     "SAS transport": (typed.read_sas_transport, ("encoding",)),
 }

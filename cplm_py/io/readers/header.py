@@ -103,11 +103,9 @@ def find_header(file: str, rows: Sequence[Row], options: ReadOptions) -> Header:
     given = (given + [""] * width)[:width]
     if not given[0] and used[0] and _are_labels(body, 0):
         given[0] = ROW_NAMES
-    places: dict[str, int] = {}
-    for j, name in enumerate(given):
-        if name or used[j]:
-            places[_unused(name or "X", places, given)] = j
-    return Header(start, width, places)
+    kept = [j for j, name in enumerate(given) if name or used[j]]
+    names = distinct_names([given[j] for j in kept])
+    return Header(start, width, dict(zip(names, kept, strict=True)))
 
 
 def _are_labels(body: Sequence[Row], j: int) -> bool:
@@ -119,11 +117,14 @@ def _are_labels(body: Sequence[Row], j: int) -> bool:
     return len(cells) == len(body) and len(amounts) <= 0.9 * len(cells)
 
 
-def _unused(name: str, taken: dict[str, int], given: Sequence[str]) -> str:
-    """As in R, a name that comes again is ``name.1``, ``name.2``, ..."""
-    candidate = name
-    count = 0
-    while candidate in taken or (count and candidate in given):
-        count += 1
-        candidate = f"{name}.{count}"
-    return candidate
+def distinct_names(given: Sequence[str]) -> list[str]:
+    """As in R, a name that comes again is ``name.1``, ``name.2``, ..., and an empty one is X."""
+    taken: dict[str, None] = {}
+    for name in given:
+        candidate = name or "X"
+        count = 0
+        while candidate in taken or (candidate != name and candidate in given):
+            count += 1
+            candidate = f"{name or 'X'}.{count}"
+        taken[candidate] = None
+    return list(taken)

@@ -1,18 +1,62 @@
-"""Files that record their columns' types: Parquet, Feather, and those of R, Stata and SAS."""
+"""Files that record their columns' types: Parquet, Feather, and those of SAS."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator, Sequence
+import base64
+import functools
+import json
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
+from cplm_py._columns import LONG, from_arrow
 from cplm_py._errors import DataError
+from cplm_py.io.readers.header import distinct_names
 from cplm_py.io.readers.options import ReadOptions
 
 _PANDAS_INDEX = "__index_level_"
+
+
+@functools.cache
+def _register_pandas_types() -> None:
+    """Until pandas has once given Arrow a period, Arrow reads periods as plain integers."""
+    pa.array(pd.period_range("2000", periods=1, freq="M"))
+
+
+def _stored_names(schema: Any) -> dict[str, int]:
+    """The places of an Arrow schema's columns, by name. pandas' unnamed index is not one."""
+    names = distinct_names(schema.names)
+    return {name: j for j, name in enumerate(names) if _PANDAS_INDEX not in name}
+
+
+def _declared_factors(metadata: Any) -> dict[str, bool]:
+    """The columns that were categories when they were written, and whether each was ordered."""
+    notes = metadata.metadata or {}
+    if b"ARROW:schema" in notes:
+        schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(notes[b"ARROW:schema"])))
+        return {x.name: x.type.ordered for x in schema if pa.types.is_dictionary(x.type)}
+    columns = json.loads(notes.get(b"pandas", b"{}")).get("columns", ())
+    factors = (x for x in columns if x["pandas_type"] == "categorical")
+    return {x["name"]: bool(x["metadata"]["ordered"]) for x in factors}
+
+
+def _long_with_gaps(metadata: Any) -> set[str]:
+    """The columns of integers that floats would spoil, so that every batch can be typed alike."""
+    long = set()
+    gapped = set()
+    for group in map(metadata.row_group, range(metadata.num_row_groups)):
+        for column in map(group.column, range(group.num_columns)):
+            if column.physical_type != "INT64" or (found := column.statistics) is None:
+                continue
+            if found.null_count:
+                gapped.add(column.path_in_schema)
+            if found.has_min_max and max(abs(found.min_raw), abs(found.max_raw)) >= LONG:
+                long.add(column.path_in_schema)
+    return long & gapped
 
 
 class ParquetFile:
@@ -24,11 +68,43 @@ class ParquetFile:
         self.path = path
         self.file = str(path)
         options.allow(self.file, "a Parquet file", ())
-        self.names = [x for x in parquet.read_schema(path).names if _PANDAS_INDEX not in x]
+        _register_pandas_types()
+        with parquet.ParquetFile(path) as file:
+            schema = file.schema_arrow
+            declared = _declared_factors(file.metadata)
+            self._exact = _long_with_gaps(file.metadata)
+        if repeated := [x for x, count in Counter(schema.names).items() if count > 1]:
+            raise DataError(f"Several columns of {path} are named {repeated[0]!r}. Rename them.")
+        self.names = list(_stored_names(schema))
+        # Arrow gives back categories of text as such, but those of any other type as values.
+        self._lost_factors = {
+            x.name: declared[x.name]
+            for x in schema
+            if x.name in declared and not pa.types.is_dictionary(x.type)
+        }
+        self._dtypes: dict[str, pd.CategoricalDtype] = {}
+
+    def _factor_dtype(self, file: Any, name: str) -> pd.CategoricalDtype:
+        if name not in self._dtypes:
+            batches = file.iter_batches(columns=[name])
+            found = [x.column(0).unique().drop_null() for x in batches]
+            values = from_arrow(pa.chunked_array(found, file.schema_arrow.field(name).type))
+            levels = pd.Index(values.unique()).sort_values()
+            self._dtypes[name] = pd.CategoricalDtype(levels, self._lost_factors[name])
+        return self._dtypes[name]
+
+    def _frame(self, batch: Any, dtypes: Mapping[str, pd.CategoricalDtype]) -> pd.DataFrame:
+        columns = {
+            x.name: from_arrow(column, x, x.name in self._exact)
+            for x, column in zip(batch.schema, batch.columns, strict=True)
+        }
+        for name, dtype in dtypes.items():
+            codes = dtype.categories.get_indexer(columns[name])
+            columns[name] = pd.Categorical.from_codes(codes, dtype=dtype)
+        return pd.DataFrame(columns, copy=False)
 
     def frames(self, columns: Sequence[str], rows: int | None) -> Iterator[pd.DataFrame]:
         """These columns, in frames of at most so many rows."""
-        import pyarrow as pa
         from pyarrow import parquet
 
         row = 0
@@ -36,13 +112,15 @@ class ParquetFile:
             with parquet.ParquetFile(
                 self.path, pre_buffer=False, buffer_size=1 << 20, page_checksum_verification=True
             ) as file:
+                factors = self._lost_factors.keys() & columns
+                dtypes = {name: self._factor_dtype(file, name) for name in factors}
                 if rows is None or not file.metadata.num_rows:
-                    yield file.read(list(columns)).to_pandas(ignore_metadata=True)
+                    yield self._frame(file.read(list(columns)), dtypes).copy()
                     return
                 # One row group at a time, or a batch could straddle two dictionaries of levels.
                 for group in range(file.num_row_groups):
-                    for batch in file.iter_batches(rows, [group], list(columns)):
-                        yield batch.to_pandas(ignore_metadata=True, split_blocks=True)
+                    for batch in file.iter_batches(min(rows, 2**62), [group], list(columns)):
+                        yield self._frame(batch, dtypes)
                         row += len(batch)
         except (pa.ArrowException, OSError) as error:
             raise DataError(
@@ -67,29 +145,10 @@ def read_feather(path: Path, options: ReadOptions) -> pd.DataFrame:
     """A Feather or Arrow IPC file."""
     from pyarrow import feather
 
-    frame = feather.read_table(path).to_pandas(ignore_metadata=True)
-    return frame[[name for name in frame.columns if _PANDAS_INDEX not in name]]
-
-
-def read_stata(path: Path, options: ReadOptions) -> pd.DataFrame:
-    """A Stata file. Value labels become the levels of unordered factors, in their codes' order."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # that an old file's text is Latin-1
-        frame = pd.read_stata(path, order_categoricals=False).rename(columns=_as_utf8)
-    for name, values in frame.items():
-        if isinstance(values.dtype, pd.CategoricalDtype):
-            frame[name] = values.cat.rename_categories(_as_utf8)
-        elif values.dtype.kind == "O":
-            frame[name] = values.map({x: _as_utf8(x) for x in values.unique()})
-    return _blanks_as_missing(frame)
-
-
-def _as_utf8(text: Any) -> Any:
-    """Formats before Stata 14 are read as Latin-1, but R's write.dta puts UTF-8 in them."""
-    try:
-        return text.encode("latin-1").decode() if isinstance(text, str) else text
-    except UnicodeError:
-        return text
+    _register_pandas_types()
+    table = feather.read_table(path)
+    places = _stored_names(table.schema)
+    return pd.DataFrame({x: from_arrow(table.column(j), table.field(j)) for x, j in places.items()})
 
 
 def read_sas(path: Path, options: ReadOptions) -> pd.DataFrame:
@@ -100,7 +159,7 @@ def read_sas(path: Path, options: ReadOptions) -> pd.DataFrame:
             f"The columns of {path} cannot be made out, as happens when SAS itself did not write "
             "the file. Export it as a transport file (.xpt) or as CSV."
         )
-    return _blanks_as_missing(frame)
+    return blanks_as_missing(frame)
 
 
 def read_sas_transport(path: Path, options: ReadOptions) -> pd.DataFrame:
@@ -112,10 +171,10 @@ def read_sas_transport(path: Path, options: ReadOptions) -> pd.DataFrame:
     # pandas reads the format's zero as its least positive number, which would be a claim.
     for name in frame.select_dtypes(float):
         frame[name] = frame[name].mask(frame[name].abs() == 16.0**-65, 0.0)
-    return _blanks_as_missing(frame)
+    return blanks_as_missing(frame)
 
 
-def _blanks_as_missing(frame: pd.DataFrame) -> pd.DataFrame:
+def blanks_as_missing(frame: pd.DataFrame) -> pd.DataFrame:
     """Stata and SAS write missing text as an empty string."""
     for name, values in frame.items():
         if values.dtype.kind == "O" and not isinstance(values.dtype, pd.CategoricalDtype):
