@@ -120,7 +120,7 @@ def plain(x: Any) -> tuple[Kind, pd.Series]:
     """A column's kind, and the column in that kind's form.
 
     Numbers are floats. Integers with gaps are numbers, unless they are long. Times and durations
-    have pandas' own types, apart from times in several zones, which stay objects.
+    have pandas' own types, apart from times with no one named zone, which stay objects.
     """
     series = as_series(x)
     kind = kind_of(series)
@@ -174,8 +174,8 @@ def joined_integers(parts: Sequence[pd.Series]) -> pd.Series | None:
 def _from_datetimes(objects: pd.Series) -> pd.Series:
     codes, distinct = pd.factorize(objects.to_numpy())
     zones = (getattr(x, "tzinfo", None) for x in objects.dropna())
-    names = {zone and zone_name(zone) for zone in {id(x): x for x in zones}.values()}
-    if len(names) > 1:
+    names = {zone_name(zone) if zone else "" for zone in {id(x): x for x in zones}.values()}
+    if len(names) > 1 or None in names:
         return objects
     times = pd.Series(np.append(utc_times(distinct), np.datetime64("NaT"))[codes], objects.index)
     zone = names.pop()

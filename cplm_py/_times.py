@@ -63,26 +63,33 @@ def instant_days(clock: Array, zone: str) -> Array:
     )
 
 
-def zone_name(zone: datetime.tzinfo) -> str:
-    """A name from which pandas makes the same zone: ``Europe/Berlin``, or ``+01:00``."""
-    import pyarrow as pa
-
+def zone_name(zone: Any) -> str | None:
+    """A name from which pandas makes the same zone, such as ``Europe/Berlin`` or ``+01:00``."""
     if type(zone).__name__ == "tzlocal":
-        return _LOCAL
-    name = str(pa.timestamp("us", zone).tz)
-    return name.rpartition("zoneinfo/")[2]  # dateutil knows a zone by its file
+        return local_zone()
+    # zoneinfo, pytz and dateutil each keep it in a place of their own.
+    for attribute in ("key", "zone", "_filename"):
+        if name := _known_zone(getattr(zone, attribute, None) or ""):
+            return name
+    if (offset := zone.utcoffset(None)) is None or offset.seconds % 60:
+        return None
+    return datetime.timezone(offset).tzname(None).removeprefix("UTC") or "UTC"
 
 
 def is_zone(name: str) -> bool:
     """Whether pandas knows a zone of this name."""
     try:
         return pd.Timestamp(0, tz=name).tzinfo is not None
-    except (KeyError, ValueError, OSError):
+    except (LookupError, ValueError, OSError):
         return False
+
+
+def _known_zone(place: str) -> str:
+    """The zone that a name or one of the system's files stands for; empty if there is none."""
+    name = (os.path.realpath(place) if os.path.isabs(place) else place).rpartition("zoneinfo/")[2]
+    return name if is_zone(name) else ""
 
 
 def local_zone() -> str:
     """This machine's zone: by its name if that can be found, so that another machine can use it."""
-    name = os.environ.get("TZ") or os.path.realpath("/etc/localtime")
-    name = name.removeprefix(":").rpartition("zoneinfo/")[2]
-    return name if is_zone(name) else _LOCAL
+    return _known_zone(os.environ.get("TZ", "").removeprefix(":") or "/etc/localtime") or _LOCAL

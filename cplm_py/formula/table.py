@@ -229,9 +229,11 @@ def _of_kind(kind: Kind, series: pd.Series, name: str) -> Value:
 
 def _zone(times: pd.Series, name: str) -> str:
     if times.dtype != object:
-        return "" if times.dt.tz is None else zone_name(times.dt.tz)
+        zone = "" if times.dt.tz is None else zone_name(times.dt.tz)
+        if zone is not None:
+            return zone
     warn(
-        f"Column {name} holds times of several zones, so its days begin at midnight in UTC. Give "
-        "it one with pd.to_datetime(x, utc=True).dt.tz_convert(zone)."
+        f"Column {name} holds times of several zones, or of one with no name, so its days begin "
+        "at midnight in UTC. Give it one with pd.to_datetime(x, utc=True).dt.tz_convert(zone)."
     )
     return "UTC"

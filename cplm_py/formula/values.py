@@ -147,13 +147,13 @@ def zone_of(value: Any) -> str:
 class LongIntegers(_Annotated):
     """Identifiers that no array of integers can hold: floats in arithmetic, but exact as levels."""
 
-    exact: Any = None  # a pandas array; None in what is computed from them
+    exact: Any = None  # a nullable array, or objects; None in what is computed from them
 
     @classmethod
     def of(cls, integers: pd.Series) -> LongIntegers:
         """From a column of integers of any type."""
         floats = integers.to_numpy(dtype=float, na_value=np.nan).view(cls)
-        floats.exact = integers.array
+        floats.exact = integers.values
         return floats
 
     def __getitem__(self, rows: Any) -> Any:

@@ -139,6 +139,24 @@ def _restored(frame: pd.DataFrame, kinds: Mapping[Any, Kind]) -> pd.DataFrame:
     return frame
 
 
+def _unsorted_factors(frame: Any, columns: Sequence[Any]) -> list[Any]:
+    """The factors from Parquet. Unless they are of text, Dask has their levels as it met them."""
+    names = [x for x in columns if isinstance(frame.dtypes[x], pd.CategoricalDtype)]
+    steps = (type(step).__name__ for step in frame.expr.walk())
+    if not names or not any(step.startswith("ReadParquet") for step in steps):
+        return []
+    return [x for x in names if not frame[x].cat.known]
+
+
+def _sorted(frame: pd.DataFrame, names: Sequence[Any]) -> pd.DataFrame:
+    frame = frame.copy()
+    for name in names:
+        levels = frame[name].cat.categories
+        if kind_of(pd.Series(levels)) != "text":
+            frame[name] = frame[name].cat.reorder_categories(levels.sort_values())
+    return frame
+
+
 @contextlib.contextmanager
 def _explained(frame: Any) -> Iterator[None]:
     try:
@@ -180,7 +198,9 @@ class DaskChunks(Chunks):
         frame = self.frame[wanted or list(self.frame.columns[:1])]
         if kinds := _made_text(self.frame, wanted):
             meta = frame._meta.astype(dict.fromkeys(kinds, object))
-            return frame.map_partitions(_restored, kinds, meta=meta, enforce_metadata=False)
+            frame = frame.map_partitions(_restored, kinds, meta=meta, enforce_metadata=False)
+        if names := _unsorted_factors(self.frame, wanted):
+            frame = frame.map_partitions(_sorted, names, meta=frame._meta, enforce_metadata=False)
         return frame
 
     def _prepared(self, task: Task, columns: Sequence[str]) -> list[Any]:

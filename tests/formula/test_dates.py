@@ -5,11 +5,12 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 
 import cplm_py as cp
 
 DAYS = pd.to_datetime(["2023-12-31", "2024-01-01", "2024-07-01"])
-ZONES = ["Europe/Berlin", "America/Los_Angeles", "Pacific/Auckland", "UTC", "dateutil/Asia/Tokyo"]
+ZONES = ["Europe/Berlin", "America/Los_Angeles", "Pacific/Auckland", "UTC"]
 
 
 def values(expression, table, **context):
@@ -57,6 +58,12 @@ def test_a_midnight_stays_in_its_day(zone, expression, wanted):
     }
     found = values(expression, table, new_year=datetime.date(2024, 1, 1))
     assert found == pytest.approx(wanted, abs=1e-9)
+
+
+@pytest.mark.parametrize("zone", [tz.gettz("Asia/Tokyo"), tz.tzoffset("mine", 5400), tz.tzlocal()])
+def test_the_zones_of_dateutil(zone):
+    times = pd.Series([datetime.datetime(2024, 1, 1, tzinfo=zone)], dtype=object)
+    assert values("t == '2024-01-01'", {"t": times}) == [1]
 
 
 def test_another_zone_can_be_asked_for():

@@ -154,10 +154,8 @@ ROUTES = {
     "dask": lambda table, path: dd.from_pandas(in_pandas(table), npartitions=4),
     "dask, arrow-backed": lambda table, path: dd.from_pandas(in_arrow_pandas(table), npartitions=2),
 }
-#: Plain Python values cannot say that they are categories, and Dask itself decodes bytes.
-CANNOT = {
-    *((x, y) for x in ("factor", "integer factor") for y in ("objects", "lists", "records")),
-}
+#: Plain Python values cannot say that they are categories.
+CANNOT = {(x, y) for x in ("factor", "integer factor") for y in ("objects", "lists", "records")}
 
 
 def check(kind, fit_of):

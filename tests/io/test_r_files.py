@@ -112,7 +112,7 @@ def test_one_stata_label_on_two_codes(tmp_path, version):
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_a_far_date_in_stata(tmp_path):
     path = tmp_path / "d.dta"
-    pd.DataFrame({"end": [23376, 2936549]}).to_stata(path, write_index=False)
+    pd.DataFrame({"stop": [23376, 2936549]}).to_stata(path, write_index=False)
     path.write_bytes(path.read_bytes().replace(b"%12.0g", b"%td\0\0\0"))
-    names = cp.model_matrix("~ 0 + factor(end)", path).columns
-    assert list(names) == ["factor(end)2024-01-01", "factor(end)9999-12-31"]
+    names = cp.model_matrix("~ 0 + factor(stop)", path).columns
+    assert list(names) == ["factor(stop)2024-01-01", "factor(stop)9999-12-31"]
