@@ -6,6 +6,7 @@ import functools
 import inspect
 import math
 import numbers
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
@@ -16,6 +17,10 @@ from cplm_py._types import Seed
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+MOST_SIMULATIONS = 1_000_000
+#: A table of so many draws takes 4 GB.
+MOST_SIMULATED_VALUES = 500_000_000
 
 
 def public(function: Callable[P, T]) -> Callable[P, T]:
@@ -64,14 +69,26 @@ def number(
     raise ArgumentError(f"{name} must be a number in {span}, not {value!r}.")
 
 
-def whole(name: str, value: object, low: int = 0, high: float = math.inf) -> int:
+def whole(name: str, value: object, low: int = 0, high: float = sys.maxsize) -> int:
     """The value as an integer from `low` to `high`."""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        x = float(value)
-        if x.is_integer() and low <= x <= high:
-            return int(x)
-    span = f"of at least {low}" if high == math.inf else f"from {low} to {int(high):,}"
+    x: Any = value
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if real and low <= x <= high and x == int(x):
+        return int(x)
+    bounded = high != sys.maxsize or (real and x > high)
+    span = f"from {low} to {int(high):,}" if bounded else f"of at least {low}"
     raise ArgumentError(f"{name} must be a whole number {span}, not {value!r}.")
+
+
+def simulation_count(nsim: object, values_in_each: int) -> int:
+    """The `nsim` of a table of draws, if that table can be held."""
+    count = whole("nsim", nsim, 1, MOST_SIMULATIONS)
+    if count * values_in_each > MOST_SIMULATED_VALUES:
+        raise ArgumentError(
+            f"nsim={count:,} would draw {count * values_in_each:,} values, and the limit is "
+            f"{MOST_SIMULATED_VALUES:,}. Simulate in batches, with a Generator as the seed."
+        )
+    return count
 
 
 def flag(name: str, value: object) -> bool:

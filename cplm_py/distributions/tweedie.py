@@ -22,6 +22,7 @@ from cplm_py.distributions.tweedie_tails import (
 
 #: NumPy draws Poisson counts accurately up to here; beyond it their skewness is below 1e-6.
 _POISSON_LIMIT = 1e12
+_MOST_DRAWS = 100_000_000
 
 
 def _flatten(x: Any, mu: Any, phi: Any, power: Any) -> tuple[tuple[int, ...], list[Array]]:
@@ -232,7 +233,7 @@ def rtweedie(
     Parameters
     ----------
     n : int
-        How many.
+        How many, up to 100,000,000.
     mu, phi, power : array_like
         As in `dtweedie`: each is one number, or `n` of them.
     seed : int or numpy.random.Generator, optional
@@ -248,7 +249,7 @@ def rtweedie(
     5.0
     """
     rng = generator(seed)
-    n = whole("n", n)
+    n = whole("n", n, 0, _MOST_DRAWS)
     shape, (blank, mu, phi, power) = _flatten(np.zeros(n), mu, phi, power)
     if shape != (n,):
         raise ArgumentError(f"mu, phi and power must each be one number or {n} of them.")

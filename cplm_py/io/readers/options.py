@@ -12,6 +12,7 @@ from cplm_py._errors import ArgumentError
 
 #: The arguments for any file whose cells have no types: delimited text, or a worksheet.
 CELL_OPTIONS = ("decimal", "thousands", "skip", "names", "na_values", "text", "nrows")
+_MOST_SKIPPED = 10**12
 
 
 def strings(name: str, given: Any) -> tuple[str, ...] | None:
@@ -59,8 +60,10 @@ class ReadOptions:
             raise ArgumentError(
                 f"encoding must be a name such as 'cp1252', not {given['encoding']!r}."
             ) from None
-        for name in {"skip", "nrows"} & set(given):
-            given[name] = whole(name, given[name])
+        if "skip" in given:
+            given["skip"] = whole("skip", given["skip"], 0, _MOST_SKIPPED)
+        if "nrows" in given:
+            given["nrows"] = whole("nrows", given["nrows"])
         if not isinstance(given.get("sheet", ""), str):
             given["sheet"] = whole("sheet", given["sheet"])
         for name in {"names", "na_values", "text"} & set(given):

@@ -119,7 +119,7 @@ class ParquetFile:
                     return
                 # One row group at a time, or a batch could straddle two dictionaries of levels.
                 for group in range(file.num_row_groups):
-                    for batch in file.iter_batches(min(rows, 2**62), [group], list(columns)):
+                    for batch in file.iter_batches(rows, [group], list(columns)):
                         yield self._frame(batch, dtypes)
                         row += len(batch)
         except (pa.ArrowException, OSError) as error:
