@@ -21,17 +21,24 @@ from cplm_py.formula.syntax import expression
 from cplm_py.formula.table import Table
 from cplm_py.formula.values import Columns, Factor, as_factor
 from cplm_py.report.charts import label, leave_room
-from cplm_py.report.plotting import MARKERS, drawn, line_style, literal, panels
-from cplm_py.report.summary import Section, Summary
+from cplm_py.report.plotting import (
+    MARKERS,
+    drawn,
+    legend_entry,
+    line_style,
+    literal,
+    panels,
+)
+from cplm_py.report.summary import Section, Summary, summary_of
 from cplm_py.report.tables import format_table
-from cplm_py.results.result import Result
+from cplm_py.results.result import Analysis
 from cplm_py.rows.responses import is_fractional
 
 _MOST_LEVELS = 60
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LogMeans(Result):
+class LogMeans(Analysis):
     """The result of `log_means`.
 
     Attributes
@@ -57,7 +64,7 @@ class LogMeans(Result):
             flat[term] = table.set_axis(names)
             title = f"Log mean of {self.response} by {term}, with {100 * self.level:g}% intervals:"
             sections.append(Section(title, format_table(flat[term], 3)))
-        return Summary._of(pd.concat(flat), sections)
+        return summary_of(pd.concat(flat), sections)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw a panel for each term. Lines that are not parallel suggest an interaction."""
@@ -78,7 +85,7 @@ class LogMeans(Result):
             x = np.arange(len(levels)) + 0.4 * ((i + 0.5) / len(lines) - 0.5)
             style = line_style(i) | {"marker": MARKERS[i % len(MARKERS)], "markersize": 4}
             margin = (line["upr"] - line["log_mean"]).to_numpy()
-            bars = {"capsize": 2, "elinewidth": 0.8, "label": literal(name)}
+            bars = {"capsize": 2, "elinewidth": 0.8, "label": legend_entry(name)}
             ax.errorbar(x, line["log_mean"].to_numpy(), margin, **style, **bars)
         slant = {"rotation": 45, "ha": "right"} if sum(map(len, levels)) > 35 else {}
         ax.set_xticks(range(len(levels)), [literal(x) for x in levels], **slant)
@@ -207,8 +214,8 @@ def log_means(
     >>> list(means.tables)
     ['coins', 'female', 'coins:female']
     """
-    request = Request(log_means, locals())
-    parsed = request.formula()
+    request = Request(log_means, locals(), data=data, context=context)
+    parsed = request.formula(formula)
     table = request.data
     terms = request.fixed_only(request.one_part(parsed))
     response = str(parsed.response)
@@ -236,5 +243,5 @@ def log_means(
         for name, term in zip(terms.labels, terms.terms, strict=True)
     }
     per = f" per unit of {exposure if isinstance(exposure, str) else 'exposure'}"
-    shown = response + per * (exposure is not None)
+    shown = response if exposure is None else response + per
     return LogMeans(_call=request.call, tables=tables, response=shown, level=level)

@@ -173,16 +173,19 @@ def check(kind, fit_of):
         assert coef.to_dict() == {"c": pytest.approx(x @ Y[rows] / (x @ x), rel=1e-9, abs=0)}
 
 
-@pytest.mark.parametrize(
-    ("kind", "route"), [(x, y) for x in KINDS for y in ROUTES if (x, y) not in CANNOT]
-)
+def pairs(routes):
+    return [(x, y) for x in KINDS for y in routes if (x, y) not in CANNOT]
+
+
+@pytest.mark.parametrize(("kind", "route"), pairs(ROUTES))
 def test_a_kind_through_a_route(kind, route, tmp_path):
     data = ROUTES[route](arrow_table(kind), tmp_path / "data")
     check(kind, lambda formula: cp.glm(formula, data))
 
 
-@pytest.mark.parametrize("route", ["arrow", "pandas", "arrow-backed pandas", "polars"])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("kind", "route"), pairs(["arrow", "pandas", "arrow-backed pandas", "polars", "lists"])
+)
 def test_a_kind_in_a_saved_model(kind, route, tmp_path):
     cp.glm("y ~ 1", ROUTES[route](arrow_table(kind), None)).save(tmp_path / "m", include_data=True)
     check(kind, cp.load(tmp_path / "m").update)
@@ -244,3 +247,36 @@ def test_a_kind_in_the_names_of_folders(kind, chunksize, tmp_path):
 def test_a_key_can_be_kept_as_text(tmp_path):
     parquet.write_to_dataset(arrow_table("logical").drop_null(), tmp_path, ["c"])
     assert set(cp.read_data(tmp_path, text="c").c) == {"false", "true"}
+
+
+def test_dates_in_the_context_and_the_index_of_a_saved_model(tmp_path):
+    index = pd.date_range("2024-01-01", periods=len(Y), tz="Europe/Berlin")
+    table = in_pandas(arrow_table("zoned time")).set_axis(index)
+    context = {"cutoff": datetime.date(2024, 1, 1), "rate": decimal.Decimal("0.5")}
+    fit = cp.glm("I(y * rate) ~ I(c >= cutoff)", table, context=context)
+    fit.save(tmp_path / "m", include_data=True)
+    loaded = cp.load(tmp_path / "m")
+    assert list(loaded.fitted().items()) == list(fit.fitted().items())
+    assert loaded.update().coef().to_dict() == fit.coef().to_dict()
+
+
+@pytest.mark.parametrize(
+    ("name", "wanted"),
+    [
+        ("compared_in_utc", [3.5, 3.5, 8]),
+        ("days_in_utc", [2, 5, 8]),
+        ("decimals_as_levels", [2, 5, 8]),
+    ],
+)
+def test_a_model_of_the_first_release_gives_the_answers_that_it_gave(name, wanted):
+    new = pd.DataFrame({"t": pd.date_range("2023-12-31", periods=3, tz="Europe/Berlin")})
+    new["backed"] = pd.array(decimals("2.5", "10", "250"), pd.ArrowDtype(pa.decimal128(9, 2)))
+    fit = cp.load(SAMPLES / f"{name}.cplm")
+    np.testing.assert_allclose(fit.predict(new), wanted)
+    np.testing.assert_allclose(pd.concat(fit.predict(new, chunksize=2)), wanted)
+
+
+def test_the_rows_of_the_first_release_get_their_kinds_back():
+    fit = cp.load(SAMPLES / "rows_as_text.cplm")
+    pd.testing.assert_series_equal(fit.update().coef(), fit.coef())
+    assert "factor(day)2020-01-04" in fit.update("y ~ factor(day)").coef()

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from cplm_py._arguments import public
+from cplm_py._errors import collected_warnings
 from cplm_py.formula.formula import parse_formula
 from cplm_py.models.tweedie.cpglm import cpglm
 from cplm_py.models.tweedie.cpglmm import cpglmm
@@ -34,8 +34,7 @@ def cplm(formula: str, data: Any, **options: Any) -> Any:
     'CPGLMM'
     """
     generators = options.get("basisGenerators")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the fitter reads the formula again, and gives them
+    with collected_warnings():  # the fitter reads the formula again, and gives them
         parsed = parse_formula(formula, ["."])
     fitter: Callable[..., Any] = cpglm if parsed.zero is None else zcpglm
     if parsed.mean.random or parsed.mean.smooths(
