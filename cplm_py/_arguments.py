@@ -80,6 +80,14 @@ def whole(name: str, value: object, low: int = 0, high: float = sys.maxsize) -> 
     raise ArgumentError(f"{name} must be a whole number {span}, not {value!r}.")
 
 
+def at_most(name: str, values: Any, most: int) -> Any:
+    """One value or several as a flat array of objects. A long range is refused unexpanded."""
+    flat = np.ravel(np.array(values[: most + 1] if isinstance(values, range) else values, object))
+    if len(flat) > most:
+        raise ArgumentError(f"{name} has too many values: it may have at most {most:,}.")
+    return flat
+
+
 def simulation_count(nsim: object, values_in_each: int) -> int:
     """The `nsim` of a table of draws, if that table can be held."""
     count = whole("nsim", nsim, 1, MOST_SIMULATIONS)

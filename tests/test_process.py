@@ -71,3 +71,14 @@ def test_a_count_with_no_limit_of_its_own_must_fit_in_64_bits():
     assert cp.glm("y ~ x", DATA, chunksize=2**63 - 1).nobs == 120
     with pytest.raises(cp.ArgumentError, match="chunksize must be a whole number from 1 to"):
         cp.glm("y ~ x", DATA, chunksize=2**63)
+
+
+def test_a_long_range_is_refused_unexpanded():
+    counts = cp.glm("w ~ x", DATA, family="poisson")
+    many = range(10**30)
+    with pytest.raises(cp.ArgumentError, match="at most 100,000"):
+        counts.predict(type="prob", at=many)
+    with pytest.raises(cp.ArgumentError, match="at most 1,000"):
+        cp.frequency_check(counts, breaks=many)
+    with pytest.raises(cp.ArgumentError, match="at most 500"):
+        cp.profile_p(cp.cpglm("y ~ x", DATA), many)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cplm_py._arguments import number
+from cplm_py._arguments import at_most, number
 from cplm_py._errors import ArgumentError, warn
 from cplm_py._types import Array
 from cplm_py.fitting.fixed import FixedSolution
@@ -82,8 +82,8 @@ def power_profile(model: Model, p: Any = None, level: float = 0.95) -> Chart:
     check_likelihood(model, "profile_p")
     model.rows("profile_p()")
     limit = float(special.chdtri(1, 1 - number("level", level, 0, 1))) / 2
-    if p is not None and not 0 < np.size(p) <= MAX_POINTS:
-        raise ArgumentError(f"p must have from 1 to {MAX_POINTS} values, not {np.size(p):,}.")
+    if p is not None and not len(at_most("p", p, MAX_POINTS)):
+        raise ArgumentError(f"p must have from 1 to {MAX_POINTS} values, not 0.")
     given = (
         None if p is None else np.unique([number("Each p", x, 1, 2) for x in np.ravel(p).tolist()])
     )

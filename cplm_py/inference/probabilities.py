@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cplm_py._arguments import choice, flag, number, whole
+from cplm_py._arguments import at_most, choice, flag, number, whole
 from cplm_py._errors import ArgumentError, warn
 from cplm_py.families.base import Rows
 from cplm_py.families.truncated import ZeroTruncated
@@ -23,9 +23,9 @@ MOST_CELLS, MOST_COUNTS = 10**8, 10**5
 
 def wanted_counts(at: Any, every: range) -> Any:
     """The counts in an `at` argument, or `every` count if it is None."""
-    if at is None or (isinstance(at, range) and len(at) > MOST_COUNTS):
-        return every if at is None else at
-    counts = [whole("Each count in at", k) for k in np.ravel(np.array(at, dtype=object))]
+    if at is None:
+        return every
+    counts = [whole("Each count in at", k) for k in at_most("at", at, MOST_COUNTS)]
     if not counts:
         raise ArgumentError("at must hold at least one count.")
     return counts
@@ -63,8 +63,9 @@ def count_probabilities(
     frame = frame_for(model, newdata, None, (), supplied or {}, **replay)
     if len(counts) > MOST_COUNTS or len(frame) * len(counts) * len(names) > MOST_CELLS:
         raise ArgumentError(
-            f"A table of {len(counts):,} counts for {len(frame):,} rows is too large. Choose "
-            "fewer counts, as in at=range(10), or give chunksize."
+            f"A table of {len(counts):,} counts for {len(frame):,} rows is too large: the limits "
+            f"are {MOST_COUNTS:,} counts and {MOST_CELLS:,} cells. Choose fewer counts, as in "
+            "at=range(10), or give chunksize."
         )
     eta = model.predictors(frame, len(names) > 1)
     table = np.empty((len(names), len(counts), len(frame)))

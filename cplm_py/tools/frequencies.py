@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from cplm_py._arguments import generator, number, public, whole
+from cplm_py._arguments import at_most, generator, number, public, whole
 from cplm_py._errors import ArgumentError
 from cplm_py._matrix import row_slices
 from cplm_py._types import Array, Seed
@@ -132,9 +132,9 @@ def _default_breaks(model: Model) -> Array:
 
 def _read_breaks(given: Any) -> Array:
     breaks = np.array(
-        [whole("Each of breaks", x) for x in np.ravel(np.array(given, dtype=object))], dtype=float
+        [whole("Each of breaks", x) for x in at_most("breaks", given, MOST_CLASSES)], dtype=float
     )
-    if not 2 <= len(breaks) <= MOST_CLASSES or (np.diff(breaks) <= 0).any():
+    if len(breaks) < 2 or (np.diff(breaks) <= 0).any():
         raise ArgumentError(
             f"breaks must be the least count of each of 2 to {MOST_CLASSES:,} classes, increasing, "
             "as in [0, 1, 2]."
