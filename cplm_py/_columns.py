@@ -23,6 +23,7 @@ Kind = Literal[
 ]
 #: From here on, a double cannot tell an integer from the next.
 LONG = 2**53
+_PLAIN = frozenset(map(np.dtype, (float, np.int64, bool)))
 _BY_DTYPE: dict[str, Kind] = {
     "b": "logical",
     "i": "integer",
@@ -124,6 +125,8 @@ def plain(x: Any) -> tuple[Kind, pd.Series]:
     """
     series = as_series(x)
     kind = kind_of(series)
+    if isinstance(series.dtype, np.dtype) and series.dtype in _PLAIN:
+        return kind, series
     objects = types.is_object_dtype(series.dtype)
     if kind == "integer" and not objects and not series.hasnans:
         return kind, series.astype(np.uint64 if series.dtype.kind == "u" else np.int64)
@@ -166,14 +169,16 @@ def joined_integers(parts: Sequence[pd.Series]) -> pd.Series | None:
     """The parts of a column of numbers end to end, if floats would merge some of its integers."""
     if not any(kind_of(x) == "integer" and is_long(x.astype(float)) for x in parts):
         return None
-    if any((x.dropna() % 1 != 0).any() for x in parts):
+    if any(x.count() and (x.dropna() % 1 != 0).any() for x in parts):
         return None
     return exact_integers(pd.concat([x.astype(object) for x in parts]))
 
 
 def _from_datetimes(objects: pd.Series) -> pd.Series:
     codes, distinct = pd.factorize(objects.to_numpy())
-    zones = (getattr(x, "tzinfo", None) for x in objects.dropna())
+    # Equal instants of two zones count as one value, so with any zone each row is looked at.
+    zoned = any(getattr(x, "tzinfo", None) for x in distinct)
+    zones = (getattr(x, "tzinfo", None) for x in (objects.dropna() if zoned else distinct))
     names = {zone_name(zone) if zone else "" for zone in {id(x): x for x in zones}.values()}
     if len(names) > 1 or None in names:
         return objects

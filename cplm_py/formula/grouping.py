@@ -32,10 +32,13 @@ def unseen_level(
 
 
 def _recoded(factor: Factor, levels: tuple[str, ...]) -> Factor:
-    """Over the training levels, which may be decimals that were text: 2.5 is then '2.50'."""
+    """Over the training levels, which may have been text: 2.5 is then '2.50', and TRUE 'true'."""
     recoded = factor.recoded(levels)
     if recoded is factor or (recoded.codes >= 0).all():
         return recoded
+    if len(truths := {x.upper(): x for x in levels}) == len(levels) == 2 and "TRUE" in truths:
+        spelling = (truths.get(x, x) for x in factor.levels)
+        return labelled(factor.codes, spelling).recoded(levels)
     places = {len(x[1]) if x else 0 for x in map(_DECIMAL.fullmatch, levels)}
     if len(places) != 1 or 0 in places:
         return recoded

@@ -121,6 +121,8 @@ def _made_text(frame: Any, columns: Sequence[Any]) -> dict[Any, Kind]:
                 names -= set(step.keys)
             case "AsType" if isinstance(step.operand("dtypes"), dict):
                 names -= set(step.operand("dtypes"))
+            case "AsType" if step.ndim == 2:
+                names -= set(step.columns)
     kinds = {}
     for name in names:
         parts = [x[name] for x in sources if name in getattr(x, "columns", ())]

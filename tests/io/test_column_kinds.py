@@ -276,6 +276,20 @@ def test_a_model_of_the_first_release_gives_the_answers_that_it_gave(name, wante
     np.testing.assert_allclose(pd.concat(fit.predict(new, chunksize=2)), wanted)
 
 
+def test_truth_values_for_a_model_that_knows_them_as_text():
+    fit = cp.glm("y ~ c", {"y": [1, 3, 4, 6], "c": ["false", "false", "true", "true"]})
+    np.testing.assert_allclose(fit.predict({"c": [True, False]}), [5, 2])
+
+
+@pytest.mark.parametrize("write", [parquet.write_table, feather.write_feather])
+def test_a_repeated_name_loses_no_column(write, tmp_path):
+    table = pa.table([[1], ["u"], [2.5]], names=["a", "b", "a"])
+    path = written(table, tmp_path / "d", write)
+    assert cp.read_data(path).to_dict("list") == {"a": [1], "b": ["u"], "a.1": [2.5]}
+    (chunk,) = cp.read_data(path, columns="a.1", chunksize=5)
+    assert chunk.to_dict("list") == {"a.1": [2.5]}
+
+
 def test_the_rows_of_the_first_release_get_their_kinds_back():
     fit = cp.load(SAMPLES / "rows_as_text.cplm")
     pd.testing.assert_series_equal(fit.update().coef(), fit.coef())

@@ -5,7 +5,6 @@ from __future__ import annotations
 import base64
 import functools
 import json
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -73,14 +72,16 @@ class ParquetFile:
             schema = file.schema_arrow
             declared = _declared_factors(file.metadata)
             self._exact = _long_with_gaps(file.metadata)
-        if repeated := [x for x, count in Counter(schema.names).items() if count > 1]:
-            raise DataError(f"Several columns of {path} are named {repeated[0]!r}. Rename them.")
         self.names = list(_stored_names(schema))
+        #: The name in the file of each column, which several may share.
+        self._stored = dict(zip(distinct_names(schema.names), schema.names, strict=True))
         # Arrow gives back categories of text as such, but those of any other type as values.
         self._lost_factors = {
             x.name: declared[x.name]
             for x in schema
-            if x.name in declared and not pa.types.is_dictionary(x.type)
+            if x.name in declared
+            and not pa.types.is_dictionary(x.type)
+            and schema.names.count(x.name) == 1
         }
         self._dtypes: dict[str, pd.CategoricalDtype] = {}
 
@@ -94,10 +95,10 @@ class ParquetFile:
         return self._dtypes[name]
 
     def _frame(self, batch: Any, dtypes: Mapping[str, pd.CategoricalDtype]) -> pd.DataFrame:
-        columns = {
-            x.name: from_arrow(column, x, x.name in self._exact)
-            for x, column in zip(batch.schema, batch.columns, strict=True)
-        }
+        columns = {}
+        for field, column in zip(batch.schema, batch.columns, strict=True):
+            name = next(x for x, y in self._stored.items() if y == field.name and x not in columns)
+            columns[name] = from_arrow(column, field, field.name in self._exact)
         for name, dtype in dtypes.items():
             codes = dtype.categories.get_indexer(columns[name])
             columns[name] = pd.Categorical.from_codes(codes, dtype=dtype)
@@ -108,6 +109,7 @@ class ParquetFile:
         from pyarrow import parquet
 
         row = 0
+        stored = list(dict.fromkeys(self._stored[name] for name in columns))
         try:
             with parquet.ParquetFile(
                 self.path, pre_buffer=False, buffer_size=1 << 20, page_checksum_verification=True
@@ -115,11 +117,11 @@ class ParquetFile:
                 factors = self._lost_factors.keys() & columns
                 dtypes = {name: self._factor_dtype(file, name) for name in factors}
                 if rows is None or not file.metadata.num_rows:
-                    yield self._frame(file.read(list(columns)), dtypes).copy()
+                    yield self._frame(file.read(stored), dtypes).copy()
                     return
                 # One row group at a time, or a batch could straddle two dictionaries of levels.
                 for group in range(file.num_row_groups):
-                    for batch in file.iter_batches(rows, [group], list(columns)):
+                    for batch in file.iter_batches(rows, [group], stored):
                         yield self._frame(batch, dtypes)
                         row += len(batch)
         except (pa.ArrowException, OSError) as error:
