@@ -84,7 +84,7 @@ def at_most(name: str, values: Any, most: int) -> Any:
     """One value or several as a flat array of objects. A long range is refused unexpanded."""
     flat = np.ravel(np.array(values[: most + 1] if isinstance(values, range) else values, object))
     if len(flat) > most:
-        raise ArgumentError(f"{name} has too many values: it may have at most {most:,}.")
+        raise ArgumentError(f"{name} is too large: it may have at most {most:,} values.")
     return flat
 
 
