@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cplm_py._types import Array
 from cplm_py.formula.dates import as_date, read_days
 from cplm_py.formula.values import (
     Days,
@@ -60,6 +61,11 @@ def _substr(x: Value, start: Value, stop: Value) -> Factor:
     return _rewritten(x, lambda level: level[first - 1 : last])
 
 
+def _nchar(x: Value) -> Array:
+    factor = as_factor(x)
+    return np.asarray(factor.spread([float(len(level)) for level in factor.levels]), dtype=float)
+
+
 def _grepl(pattern: Value, x: Value, ignore_case: Any = False, fixed: Any = False) -> Logical:
     wanted = as_labels(pattern)
     factor = as_factor(x)
@@ -79,6 +85,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "as.Date": as_date,
     "substr": _substr,
     "grepl": _grepl,
+    "nchar": _nchar,
     "toupper": lambda x: _rewritten(x, str.upper),
     "tolower": lambda x: _rewritten(x, str.lower),
 }
