@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import special
 
 from cplm_py._types import Array, BoolArray, Numbers
 from cplm_py.families import jet
 from cplm_py.families.base import Family, Predictor, Quantity, Rows, Wrapper
 from cplm_py.families.jet import Jet
 from cplm_py.families.links import BinaryLink
+
+#: A probability of an extra zero that is as good as none, yet from which a search can return.
+_NO_EXTRA = 1e-7
 
 
 def is_zero(y: Array) -> BoolArray:
@@ -31,7 +35,18 @@ class ZeroInflated(Wrapper):
 
     @property
     def predictors(self) -> tuple[Predictor, ...]:
-        return *self.base.predictors, Predictor(self.part, 3.0)
+        inner = (
+            replace(p, interior=p.interior.inflated) if p.interior else p
+            for p in self.base.predictors
+        )
+        return *inner, Predictor(self.part, 3.0, simpler=float(self.link.predictor(_NO_EXTRA)))
+
+    def starting_at(self, value: float) -> Family:
+        at_top = any(p.interior and value >= p.upper for p in self.base.predictors)
+        return replace(self, base=self.base.starting_at(value), from_hurdle=at_top)
+
+    def taking_highest(self) -> Family:
+        return replace(self, base=self.base.taking_highest())
 
     @property
     def links(self) -> Mapping[str, str]:
@@ -54,6 +69,13 @@ class ZeroInflated(Wrapper):
 
     def kernel(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
         return self._mix(rows, self.base.kernel(rows, eta[:-1]), eta[-1])
+
+    def minorant(self, rows: Rows, eta: Sequence[Jet]) -> Jet:
+        # The EM algorithm's: the complete log-likelihood, averaged over which zeros are extra.
+        log_q, log_rest = self.link.log_probabilities(eta[-1])
+        own = log_rest + self.base.loglik(rows, eta[:-1])
+        extra = np.where(is_zero(rows.y), special.expit(log_q.value - own.value), 0.0)
+        return log_q * extra + own * (1 - extra)
 
     def starts(self, rows: Rows, offsets: Sequence[Numbers], weights: Array) -> list[list[Numbers]]:
         # The likelihood can peak both where few of the zeros are extra and where most are.

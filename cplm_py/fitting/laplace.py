@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cplm_py._errors import ArgumentError
+from cplm_py._errors import ArgumentError, warn
 from cplm_py._matrix import RandomBlock
 from cplm_py._types import Array, IntArray
 from cplm_py.engines.control import Control
@@ -31,6 +31,7 @@ from cplm_py.families.residuals import row_residuals
 from cplm_py.fitting.combination import Combination, in_engine_coordinates
 from cplm_py.fitting.deviance import five_numbers
 from cplm_py.fitting.fixed import family_bases, warn_if_stopped
+from cplm_py.fitting.maxima import refit_family, warn_if_strayed
 from cplm_py.fitting.method import Method
 from cplm_py.fitting.model import Model, Origin, Refit, Solution
 from cplm_py.formula.grouping import RandomDesign
@@ -84,7 +85,14 @@ class LaplaceSolution(Solution):
         how = self.mixed.approximation
         terms = self.mixed.terms
         normal = Marginal(
-            likelihood, training.block, blocks, terms, Layout(blocks), how.observed, how.nodes
+            likelihood,
+            training.block,
+            blocks,
+            terms,
+            Layout(blocks),
+            how.observed,
+            how.nodes,
+            steady=how.steady,
         )
         return self.method.marginal(normal), Pilot(likelihood, training.source.sample())
 
@@ -110,7 +118,8 @@ class LaplaceSolution(Solution):
         old = self.estimate.likelihood
         how = self.mixed.approximation
         bases = family_bases(old.family, training.source, columns)
-        likelihood = Likelihood(old.family, bases, {**old.fixed, **(fixed or {})})
+        family = refit_family(self.estimate)
+        likelihood = Likelihood(family, bases, {**old.fixed, **(fixed or {})})
         variances = dict(enumerate(model.variances))
         start, pilot = prepare_marginal(
             likelihood, training.block, random_terms(training)[1], how, {}, variances
@@ -118,6 +127,9 @@ class LaplaceSolution(Solution):
         method = self.method.as_ml()
         peak = method.maximum(start, pilot, how, Control())
         warn_if_stopped(peak.maximum.failure)
+        if peak.point.marginal.steady and how.nodes == 1 and not how.steady:
+            warn("Laplace's approximation has no maximum in a refit, which uses another.")
+        warn_if_strayed(self.estimate, likelihood, peak.maximum.x)
 
         def whole() -> Model:
             solution = LaplaceSolution(conclude(peak, pilot, how), self.control, method)
@@ -133,7 +145,7 @@ class LaplaceSolution(Solution):
 
         def refitted(y: Array) -> Model | None:
             training = model.rows(what).with_response(y)
-            marginal = replace(shared, block=training.block, nodes=1)
+            marginal = replace(shared, block=training.block, nodes=1, steady=False)
             if (start := marginal.at(off_boundary(marginal, self.mixed.x))) is None:
                 return None
             pilot = Pilot(marginal.likelihood, training.source.sample())

@@ -18,8 +18,9 @@ from cplm_py.engines.likelihood import Likelihood
 from cplm_py.engines.mixed.estimate import Approximation
 from cplm_py.engines.mixed.gamma_effects import GammaMarginal, search_adjusted
 from cplm_py.engines.mixed.laplace import Laplace, Marginal
+from cplm_py.engines.mixed.restarts import search
 from cplm_py.engines.mixed.restricted import search_restricted
-from cplm_py.engines.mixed.search import MarginalMaximum, climb, off_boundary, quasi_start, search
+from cplm_py.engines.mixed.search import MarginalMaximum, climb, off_boundary, quasi_start
 from cplm_py.engines.newton import invert
 from cplm_py.families.base import Family, Rows
 from cplm_py.families.binomial import Quasi
@@ -155,6 +156,7 @@ class PenalisedQuasi(Method):
     def solve(self, start: Laplace, pilot: Pilot, how: Approximation, control: Control) -> Solved:
         quasi = isinstance(pilot.likelihood.family, Quasi)
         peak, phi = solve_quasi(start if quasi else quasi_start(start, pilot), pilot, control)
+        peak = self.off_limit(peak, start, pilot, control)
         return Solved(peak, self, pearson=phi if quasi else None)
 
     def from_maximum(
@@ -227,12 +229,12 @@ class Hierarchical(Method):
         factors = np.where(z < 0, lower(shape, special.ndtr(z)), upper(shape, special.ndtr(-z)))
         return np.where(values == 0, 0.0, np.log(np.maximum(factors * variance, 1e-300)))[codes]
 
-    def maximum(
+    def nearest(
         self, start: Laplace, pilot: Pilot, how: Approximation, control: Control
     ) -> MarginalMaximum:
         if self.gamma:
             return _gamma_maximum(start, pilot, control)
-        return super().maximum(start, pilot, how, control)
+        return super().nearest(start, pilot, how, control)
 
     def solve(self, start: Laplace, pilot: Pilot, how: Approximation, control: Control) -> Solved:
         exact = _gamma_maximum(start, pilot, control) if self.gamma else None
@@ -240,7 +242,10 @@ class Hierarchical(Method):
         peak = _hierarchical(point, pilot, control) if self.adjusted else None
         if peak is None:
             notes = (warn(_NO_PROFILE, BoundaryWarning),) if self.adjusted else ()
-            return Solved(exact or search(point, pilot, control), self.as_ml(), notes=notes)
+            best = exact or self.maximum(point, pilot, replace(how, quasi_start=False), control)
+            return Solved(best, self.as_ml(), notes=notes)
+        if not self.gamma:
+            peak = self.off_limit(peak, start, pilot, control)
         remark = _gamma_remark(exact, peak) if exact else ""
         return Solved(peak, self, remarks=(remark,) if remark else ())
 
