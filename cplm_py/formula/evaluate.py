@@ -53,17 +53,29 @@ class ColumnType:
     kind: str
     levels: tuple[str, ...] = ()
     ordered: bool = False
+    #: A number's least, mean and greatest finite value, and whether its first values are whole.
+    span: tuple[float, float, float] | None = field(default=None, compare=False)
+    whole: bool = field(default=False, compare=False)
     #: The zone of its times, or empty. None in models saved before zones were kept: they use UTC.
     zone: str | None = None
 
     @classmethod
     def of(cls, value: Value) -> ColumnType:
         """The type of a column's value."""
-        if not isinstance(value, Factor):
-            return cls("logical" if isinstance(value, Logical) else "numeric", zone=zone_of(value))
-        if value.text:
-            return cls("text", zone="")
-        return cls("factor", value.levels, value.ordered, zone="")
+        zone = zone_of(value)
+        if isinstance(value, Factor):
+            if value.text:
+                return cls("text", zone=zone)
+            return cls("factor", value.levels, value.ordered, zone=zone)
+        if not isinstance(value, np.ndarray):
+            return cls("logical" if isinstance(value, Logical) else "numeric", zone=zone)
+        x = np.asarray(value)
+        with np.errstate(all="ignore"):
+            if not len(x := x if np.isfinite(x.sum()) else x[np.isfinite(x)]):
+                return cls("numeric", zone=zone)
+            span = float(x.min()), float(x.mean()), float(x.max())
+        whole = bool((x[:1000] == np.rint(x[:1000])).all())
+        return cls("numeric", span=span, whole=whole, zone=zone)
 
     def conform(self, value: Value, name: str) -> Value:
         """A new column, as the type that the model was trained on."""
@@ -220,7 +232,8 @@ class Evaluator:
         else:
             message = f"There is no column {name!r}.{suggestion(name, self.table.names)}"
             raise UnknownColumnError(pointer(message, text, node.position))
-        self.memory.columns.setdefault(name, ColumnType.of(value))
+        if known is None:
+            self.memory.columns[name] = ColumnType.of(value)
         self.columns[name] = value if known is None else known.conform(value, name)
         return self.columns[name]
 

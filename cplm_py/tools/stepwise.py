@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,13 @@ from cplm_py.formula.formula import Formula, parse_formula, update_formula
 from cplm_py.formula.syntax import quoted
 from cplm_py.formula.terms import Term, Terms
 from cplm_py.formula.values import is_missing
-from cplm_py.inference.anova import check_likelihood, describe
+from cplm_py.inference.anova import check_likelihood, describe, scaled_criterion
+from cplm_py.inference.overdispersion import (
+    has_pearson_phi,
+    is_scaled,
+    pearson_ratio,
+    warn_if_overstated,
+)
 from cplm_py.report.tables import TitledTable
 from cplm_py.results.fit import Fit, holding, model_of
 
@@ -38,7 +45,7 @@ class _Move(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Range:
+class TermRange:
     """The least and the most that one side of one formula may hold."""
 
     argument: str
@@ -47,17 +54,19 @@ class _Range:
     lower: Terms
     upper: Terms
 
+    def with_terms(self, formulas: Formulas, terms: Sequence[Term]) -> dict[str, Formula]:
+        """The formulas, with these fixed terms on this side."""
+        formula = formulas[self.argument]
+        side = replace(getattr(formula, self.side), terms=tuple(terms))
+        changed: dict[str, Any] = {self.side: side}
+        return {**formulas, self.argument: replace(formula, **changed)}
+
     def moves(self, formulas: Formulas, direction: str) -> Iterator[_Move]:
         """The changes of one term that leave no interaction without its margins."""
-        formula = formulas[self.argument]
-        now: Terms = getattr(formula, self.side)
+        now: Terms = getattr(formulas[self.argument], self.side)
 
         def move(sign: str, term: Term, terms: list[Term]) -> _Move:
-            changed: dict[str, Any] = {self.side: replace(now, terms=tuple(terms))}
-            return _Move(
-                f"{sign} {self.prefix}{':'.join(term)}",
-                {**formulas, self.argument: replace(formula, **changed)},
-            )
+            return _Move(f"{sign} {self.prefix}{':'.join(term)}", self.with_terms(formulas, terms))
 
         for term in now.terms if direction != "forward" else ():
             if not _has(self.lower, term) and not any(set(term) < set(x) for x in now.terms):
@@ -68,7 +77,7 @@ class _Range:
                 yield move("+", term, [*now.terms, term])
 
 
-def _explicit(model: Model) -> dict[str, Formula]:
+def explicit_formulas(model: Model) -> dict[str, Formula]:
     """The fit's formulas, with a zero part that was only implied written out."""
     formulas = dict(model.formulas)
     designs = model.blueprint.designs
@@ -110,7 +119,7 @@ def _end(given: Any, old: Formula, default: Formula) -> Formula:
     return found
 
 
-def _ranges(model: Model, formulas: Formulas, scope: Any) -> list[_Range]:
+def term_ranges(model: Model, formulas: Formulas, scope: Any) -> list[TermRange]:
     limits = _limits(scope, formulas)
     ranges = []
     for argument, formula in formulas.items():
@@ -130,7 +139,7 @@ def _ranges(model: Model, formulas: Formulas, scope: Any) -> list[_Range]:
             # A smooth is partly a random term, and like those it stays.
             smooths = tuple((x,) for x in now.variables if x in model.blueprint.smooths)
             prefix = "zero_" if side == "zero" else _prefix(model, argument, formulas)
-            ranges.append(_Range(argument, side, prefix, Terms(least.terms + smooths), most))
+            ranges.append(TermRange(argument, side, prefix, Terms(least.terms + smooths), most))
     return ranges
 
 
@@ -139,23 +148,28 @@ def _prefix(model: Model, argument: str, formulas: Formulas) -> str:
     parts = {part.predictor: part.prefix for part in model.parts()}
     if len(parts) == 1:
         return ""
+    if argument in parts:
+        return parts[argument]
     names = [name for name in model.blueprint.designs if name != "zero"]
     arguments = [name for name in formulas if name != "zero"]
     by_argument = dict(zip(arguments, names, strict=False)) if len(arguments) <= len(names) else {}
     return parts.get(by_argument.get(argument, ""), f"{argument}_")
 
 
+_AIC = partial(scaled_criterion, k=2.0, ratio=1.0)
+
+
 @dataclass
-class _Search:
+class SameRows:
     """Fits any formulas to one set of rows."""
 
     origin: Fit
-    k: float
+    criterion_of: Callable[[Model], float] = _AIC
     subset: Any = None  # the rows, if the formulas alone would not hold them fixed
     failures: dict[str, str] = field(default_factory=dict)
     unlike: bool = False  # some candidate was at another kind of maximum
 
-    def hold_rows(self, ranges: list[_Range]) -> bool:
+    def hold_rows(self, ranges: list[TermRange]) -> bool:
         """Settle the rows, and say whether they are fewer than the model's own."""
         training = self.origin._model.rows("step()")
         if training.frame is None or training.table is None:
@@ -198,7 +212,7 @@ class _Search:
         return found
 
     def criterion(self, fit: Fit) -> float:
-        return fit._model.criterion(self.k)
+        return self.criterion_of(fit._model)
 
     def trial(self, move: _Move, nobs: float) -> tuple[int, float, float] | None:
         """A candidate's parameters, log-likelihood and criterion; None if it cannot be fitted."""
@@ -228,7 +242,26 @@ class _Search:
         return self.fit(formulas) if fit._model.notes else fit
 
 
-def _best_move(search: _Search, fit: Fit, moves: list[_Move], trace: bool) -> _Move | None:
+def _criterion(model: Model, k: float, scaled: bool) -> Callable[[Model], float]:
+    """What is minimised. Any Pearson dispersion is that of the starting model throughout."""
+    if scaled and model.conventions.drops_by_deviance and (dispersion := model.pearson):
+        return lambda other: k * other.counted + (other.deviance or 0.0) / dispersion
+    check_likelihood(model, "step")
+    if not scaled:
+        warn_if_overstated(model, 'Give scale="pearson".')
+    return partial(scaled_criterion, k=k, ratio=pearson_ratio(model) if scaled else 1.0)
+
+
+def comparable(fit: Fit) -> Fit:
+    """The fit in a form whose updates have likelihoods that can be set against its own."""
+    model = fit._model
+    if not has_pearson_phi(model):
+        return holding(fit, model.solution.by_ml(model))
+    options = {**model.call.options, "phi": model.phi, "p": model.number("p")}
+    return holding(fit, replace(model, call=replace(model.call, options=options)))
+
+
+def _best_move(search: SameRows, fit: Fit, moves: list[_Move], trace: bool) -> _Move | None:
     """Try every move. As in R, a term with no degrees of freedom is dropped first."""
     rows = {"<none>": (math.nan, fit.loglik, search.criterion(fit))}
     for move in moves:
@@ -253,6 +286,7 @@ def step(
     trace: int = 1,
     steps: int = 1000,
     k: float = 2,
+    scale: str | None = None,
     history: bool = False,
 ) -> Any:
     """Choose a model's fixed terms by AIC, one at a time, always on the same rows.
@@ -277,6 +311,9 @@ def step(
         The most that are taken.
     k : float
         The penalty for each parameter. ``log(fit.nobs)`` gives BIC.
+    scale : "pearson", optional
+        Judge by the starting model's Pearson dispersion, as heavy-tailed losses and overdispersed
+        counts need. It also serves a quasi family.
     history : bool
         Also return the table of the steps taken, which R attaches as ``anova``.
 
@@ -288,22 +325,22 @@ def step(
     --------
     >>> import cplm_py as cp
     >>> fit = cp.cpglm("meddol ~ xage", cp.load_data("RandHIE"))
-    >>> cp.step(fit, "~ . + disea", trace=0).formula
+    >>> cp.step(fit, "~ . + disea", scale="pearson", trace=0).formula
     'meddol ~ xage + disea'
     """
     given = fit
     model = model_of(fit, "step")
-    fit = holding(fit, model.solution.by_ml(model))
-    check_likelihood(fit._model, "step")
+    fit = comparable(fit)
+    criterion = _criterion(fit._model, number("k", k, 0, closed=True), is_scaled(scale))
     if direction is None:
         direction = "backward" if scope is None else "both"
     choice("direction", direction, ("both", "backward", "forward"))
     shown = bool(whole("trace", int(trace) if isinstance(trace, bool) else trace))
     steps = whole("steps", steps)
     history = flag("history", history)
-    formulas: Formulas = _explicit(model)
-    ranges = _ranges(model, formulas, scope)
-    search = _Search(fit, number("k", k, 0, closed=True))
+    formulas: Formulas = explicit_formulas(model)
+    ranges = term_ranges(model, formulas, scope)
+    search = SameRows(fit, criterion)
     fewer = search.hold_rows([] if direction == "backward" else ranges)
     with quietly():
         current = search.fit(formulas) if fewer else fit
