@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from cplm_py._arguments import choice, flag, public
+from cplm_py._columns import as_series
 from cplm_py._errors import ArgumentError
 from cplm_py.fitting.model import Model
-from cplm_py.formula.table import as_series, as_table
+from cplm_py.formula.table import as_table
 from cplm_py.inference.deviance import has_deviance_tests
 from cplm_py.inference.intervals import wald_table
 from cplm_py.inference.mixed_intervals import spreads

@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import special
 
 from cplm_py._arguments import choice, public, whole
+from cplm_py._columns import as_series
 from cplm_py._errors import (
     ArgumentError,
     CplmError,
@@ -33,7 +34,7 @@ from cplm_py.fitting.request import Inherited
 from cplm_py.fitting.shared_design import Built, OneOfMany
 from cplm_py.formula.parser import parse
 from cplm_py.formula.syntax import Operation, deparse, names_in, quoted
-from cplm_py.formula.table import Table, as_series, as_table
+from cplm_py.formula.table import Table, as_table
 from cplm_py.inference.progress import bootstrap_bar
 from cplm_py.results.fit import model_of
 
