@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cplm_py._types import Array, Numbers
+from cplm_py._wide import embedded
 from cplm_py.engines.blocks import Block, Source, blocks_of
 from cplm_py.engines.estimate import Estimate
 from cplm_py.families.residuals import row_residuals
-from cplm_py.fitting.balance import ClosingSums
+from cplm_py.fitting.balance import ClosingSums, pearson_squares
 from cplm_py.rows.training import Training
 
 
@@ -39,16 +40,15 @@ def glm_sums(found: Estimate, source: Source) -> GlmSums:
             if expected:
                 information = family.information(block.rows, eta)
                 assert information is not None and matrices[0] is not None
-                cross = matrices[0].cross(information.value * block.frequencies)
-            squares = block.frequencies @ row_residuals(family, block.rows, eta, "pearson") ** 2
+                cross = matrices[0].gram(information.value * block.frequencies)
+            squares = pearson_squares(family, block, eta)
             lost = family.deviance(block.rows, eta)
         return cross, squares, block.frequencies @ lost, ClosingSums.of(family, block, eta, squares)
 
     cross, squares, lost, closing = source.total(sums)
     if cross is None:
         return GlmSums(None, squares, lost, closing)
-    information = np.zeros((likelihood.size, likelihood.size))
-    information[: len(cross), : len(cross)] = cross
+    information = embedded(cross, np.arange(likelihood.size) < len(cross))
     inverse = found.inverse(information, held=tuple(likelihood.spans)[1:])
     return GlmSums(inverse, squares, lost, closing)
 

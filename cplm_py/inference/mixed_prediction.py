@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cplm_py._arguments import choice, flag, generator, number, whole
+from cplm_py._arguments import choice, flag, generator, number, simulation_count
 from cplm_py._errors import ArgumentError, listing, warn
 from cplm_py._matrix import RandomBlock
 from cplm_py._types import Array, Seed
@@ -245,8 +245,8 @@ def simulate(
 ) -> pd.DataFrame:
     """`EffectsFit.simulate`."""
     rng = generator(seed)
-    names = [f"sim_{i + 1}" for i in range(whole("nsim", nsim, 1))]
     frame = frame_for(model, newdata, None, row_arguments(model), supplied, allow_new_levels=new)
+    names = [f"sim_{i + 1}" for i in range(simulation_count(nsim, len(frame)))]
     draws = np.column_stack([draw_response(model, frame, rng) for _ in names])
     if (invalid := np.isnan(draws.sum(axis=1))).any():
         warn(

@@ -21,7 +21,14 @@ from cplm_py.formula.syntax import expression
 from cplm_py.formula.table import Table
 from cplm_py.formula.values import Columns, Factor, as_factor
 from cplm_py.report.charts import label, leave_room
-from cplm_py.report.plotting import MARKERS, drawn, line_style, literal, panels
+from cplm_py.report.plotting import (
+    MARKERS,
+    drawn,
+    legend_entry,
+    line_style,
+    literal,
+    panels,
+)
 from cplm_py.report.summary import Section, Summary, summary_of
 from cplm_py.report.tables import format_table
 from cplm_py.results.result import Analysis
@@ -78,7 +85,7 @@ class LogMeans(Analysis):
             x = np.arange(len(levels)) + 0.4 * ((i + 0.5) / len(lines) - 0.5)
             style = line_style(i) | {"marker": MARKERS[i % len(MARKERS)], "markersize": 4}
             margin = (line["upr"] - line["log_mean"]).to_numpy()
-            bars = {"capsize": 2, "elinewidth": 0.8, "label": literal(name)}
+            bars = {"capsize": 2, "elinewidth": 0.8, "label": legend_entry(name)}
             ax.errorbar(x, line["log_mean"].to_numpy(), margin, **style, **bars)
         slant = {"rotation": 45, "ha": "right"} if sum(map(len, levels)) > 35 else {}
         ax.set_xticks(range(len(levels)), [literal(x) for x in levels], **slant)

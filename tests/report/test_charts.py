@@ -162,3 +162,16 @@ def test_a_model_of_two_responses():
         assert_allclose(found, both.predict(type=kind).mean())
     with pytest.raises(cp.ArgumentError, match="two responses"):
         cp.lift(both)
+
+
+def test_a_name_that_starts_with_an_underscore_is_in_the_legend():
+    table = policies().assign(_new=lambda d: np.exp(d.x), base=1.0)
+    table = table.assign(_level="_" + table.b)
+    charts = {
+        "_new (Gini": cp.gini("y", ["_new", "z"], "base", table).plot(),
+        "_new": cp.double_lift("_new", "z", table, loss="y").plot(),
+        "_hi": cp.log_means("y ~ a:`_level`", table).plot(),
+    }
+    for name, axes in charts.items():
+        legend = np.ravel(axes)[-1].get_legend()
+        assert any(text.get_text().startswith(name) for text in legend.get_texts())

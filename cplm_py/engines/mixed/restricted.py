@@ -94,7 +94,7 @@ def search_restricted(
         if point := start.marginal.at(x, Mode(np.delete(mode.u, flat), mode.eta)):
             # The flat prior has unit density in the design's own coefficients.
             mixings = (pilot.likelihood.bases[name].mixing for name in names)
-            volume = sum(np.linalg.slogdet(mixing)[1] for mixing in mixings if mixing is not None)
+            volume = sum(np.log(np.abs(m.diagonal())).sum() for m in mixings if m is not None)
             value = found.value + volume + len(flat) * LOG_2PI / 2
             step = np.zeros(len(x))
             step[~places] = found.step
@@ -118,7 +118,6 @@ def restricted_inverse(point: Laplace, free: BoolArray, every_part: bool) -> Arr
     slopes[~places] = np.eye(len(others))
     slopes[places] = reduced.mode_slopes[flat]
     inverse = slopes @ others @ slopes.T
-    inverse[np.ix_(places, places)] += reduced.inverse.border[
-        np.ix_(*[flat - reduced.layout.split] * 2)
-    ]
+    own = flat - reduced.layout.split
+    inverse[np.ix_(places, places)] += reduced.inverse.border[np.ix_(own, own)]
     return np.asarray(inverse)

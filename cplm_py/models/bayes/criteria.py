@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -135,9 +134,7 @@ def _pointwise_groups(model: Model, seed: Seed) -> dict[str, dict[str, Array]]:
 def to_arviz(model: Model, pointwise: bool | None, seed: Seed) -> Any:
     """`BCPLM.to_arviz`."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)  # its notice of a coming release
-            arviz = importlib.import_module("arviz")
+        arviz = importlib.import_module("arviz")
     except ImportError:
         raise CplmError("to_arviz() needs ArviZ: pip install 'cplm_py[arviz]'.") from None
     table = draws_table(model)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cplm_py._arguments import choice, generator, number, whole
+from cplm_py._arguments import choice, generator, number, simulation_count
 from cplm_py._errors import ArgumentError, warn
 from cplm_py._types import Array, Seed
 from cplm_py.families.base import Family, Quantity, Rows
@@ -143,8 +143,8 @@ def simulate(
 ) -> pd.DataFrame:
     """`BCPLM.simulate`: each column comes from its own draw of the parameters."""
     rng = generator(seed)
-    count = whole("nsim", nsim, 1)
     frame = frame_for(model, newdata, None, row_arguments(model), supplied, allow_new_levels=new)
+    count = simulation_count(nsim, len(frame))
     chosen = np.resize(rng.permutation(len(draws_of(model))), count).tolist()
     table = np.column_stack(
         [mixed_prediction.draw_response(at_draw(model, s), frame, rng) for s in chosen]

@@ -236,7 +236,8 @@ def glm(
     start : array or dict, optional
         Starting coefficients, in order or by name.
     control : dict, optional
-        ``max_iter`` (or ``maxit``), ``max_fun``, ``tol`` and ``trace``, as in `cpglm`. R's
+        ``max_iter`` (or ``maxit``), ``max_fun``, ``tol``, ``trace`` and ``threads``, as in
+        `cpglm`. R's
         ``epsilon`` or ``reltol`` lowers ``tol`` to its value.
     chunksize, context
         As in `cpglm`.

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from cplm_py._arguments import public
+from cplm_py._errors import collected_warnings
 from cplm_py.formula.formula import parse_formula
 from cplm_py.models.tweedie.cpglm import cpglm
 from cplm_py.models.tweedie.cpglmm import cpglmm
@@ -35,8 +35,7 @@ def cplm(formula: str, data: Any, **options: Any) -> Any:
     'CPGLMM'
     """
     generators = options.get("basisGenerators")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the fitter reads the formula again, and gives them
+    with collected_warnings():  # the fitter reads the formula again, and gives them
         parsed = parse_formula(formula, ["."])
         parts = [parsed.mean, parsed.zero]
         if options.get("dispformula") is not None:
