@@ -12,6 +12,7 @@ from scipy import special
 
 from cplm_py._arguments import number
 from cplm_py._errors import ArgumentError, BoundaryWarning, suggestion, warn
+from cplm_py._types import Array
 from cplm_py.engines.likelihood import consecutive
 from cplm_py.families.base import Parameter
 from cplm_py.fitting.model import Model
@@ -33,13 +34,12 @@ def with_parts(model: Model, rows: Any) -> Any:
 
 def wald_table(model: Model, part: str | None = None, **covariance: Any) -> pd.DataFrame:
     """Each coefficient with its standard error and its t or z test, by ``vcov(**covariance)``."""
-    table = coefficient_tests(model.coef(part), model.vcov(part, **covariance), model.test_df)
+    table = coefficient_tests(model.coef(part), model.errors(part, **covariance), model.test_df)
     return table if part is not None else with_parts(model, table)
 
 
-def coefficient_tests(estimate: pd.Series, covariance: Any, df: float) -> pd.DataFrame:
+def coefficient_tests(estimate: pd.Series, error: Array, df: float) -> pd.DataFrame:
     """R's table of t tests, or of z tests if `df` is infinite."""
-    error = np.sqrt(np.diag(covariance))
     statistic = estimate / error
     letter = "z" if math.isinf(df) else "t"
     tail = special.ndtr(-statistic.abs()) if math.isinf(df) else special.stdtr(df, -statistic.abs())
@@ -92,13 +92,14 @@ def confint(
     # A covariate may itself be called p or phi.
     extra = {f"({name})" if name in table.index else name: f for name, f in (others or {}).items()}
     names = [*table.index, *extra]
+    estimates = table.to_numpy()[:, :2]
     ends = []
     places = select(parm, names)
     for i in places:
         if i >= len(table):
             ends.append(extra[names[i]](z))
         else:
-            centre, error = table.iloc[i, :2]
+            centre, error = estimates[i]
             wald = profile is None or np.isnan(centre)
             ends.append(
                 (centre - z * error, centre + z * error) if wald or not profile else profile(i)(z)

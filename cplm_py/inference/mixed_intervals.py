@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-import warnings
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from cplm_py._arguments import number
-from cplm_py._errors import BoundaryWarning
+from cplm_py._errors import collected_warnings, warn
 from cplm_py._types import Array, Seed
 from cplm_py.engines.basis import find_bases
 from cplm_py.engines.control import Control
@@ -176,12 +176,15 @@ class _Profiler:
         if spread.other is None:
             error *= centre + float(np.linalg.norm(term.scale[spread.effect]))
         bounds = (0.0, math.inf) if spread.other is None else (-1.0, 1.0)
-        with warnings.catch_warnings():
-            # Zero, and a correlation of one, are ordinary ends.
-            side = "below" if spread.other is None else ""
-            warnings.filterwarnings("ignore", f".* does not limit .* from {side}", BoundaryWarning)
+        with collected_warnings() as found:
             drop = functools.partial(self._spread_drop, spread)
-            return intervals.profile_interval(name, drop, centre, error, z, bounds)
+            interval = intervals.profile_interval(name, drop, centre, error, z, bounds)
+        # Zero, and a correlation of one, are ordinary ends.
+        side = "below" if spread.other is None else ""
+        for message, category in found:
+            if not re.search(f" does not limit .* from {side}", message):
+                warn(message, category)
+        return interval
 
 
 def confint(model: Model, parm: Any, level: float, profile: bool) -> pd.DataFrame:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cplm_py._arguments import choice, flag, generator, number, whole
+from cplm_py._arguments import choice, flag, generator, number, simulation_count
 from cplm_py._errors import ArgumentError, listing, warn
 from cplm_py._matrix import RandomBlock
 from cplm_py._types import Array, Seed
@@ -83,7 +83,7 @@ def unexplained_spreads(model: Model, frame: Frame) -> dict[int, Array]:
 
 
 def normal_additions(
-    spreads: Mapping[int, Array], nodes: int
+    spreads: Mapping[int, Array], nodes: int = _NODES
 ) -> Iterator[tuple[dict[int, Array], float]]:
     """A quadrature's points and weights, for independent normal additions to some predictors."""
     rules = [special.roots_hermitenorm(_OTHER_NODES if k else nodes) for k in spreads]
@@ -99,7 +99,7 @@ def _average(model: Model, quantity: Quantity, frame: Frame, eta: Sequence[Jet])
     spreads = {k: x for k, x in unexplained_spreads(model, frame).items() if k in probe.gradient}
     total = Jet(np.zeros(len(rows)))
     mass = np.zeros(len(rows))
-    for added, weight in normal_additions(spreads, _NODES):
+    for added, weight in normal_additions(spreads):
         moved = list(eta)
         for k, x in added.items():
             moved[k] = eta[k] + model.solution.from_normal(model, x)
@@ -245,8 +245,8 @@ def simulate(
 ) -> pd.DataFrame:
     """`EffectsFit.simulate`."""
     rng = generator(seed)
-    names = [f"sim_{i + 1}" for i in range(whole("nsim", nsim, 1))]
     frame = frame_for(model, newdata, None, row_arguments(model), supplied, allow_new_levels=new)
+    names = [f"sim_{i + 1}" for i in range(simulation_count(nsim, len(frame)))]
     draws = np.column_stack([draw_response(model, frame, rng) for _ in names])
     if (invalid := np.isnan(draws.sum(axis=1))).any():
         warn(

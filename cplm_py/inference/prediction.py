@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cplm_py._arguments import choice, flag, generator, number, whole
+from cplm_py._arguments import choice, flag, generator, number, simulation_count
 from cplm_py._errors import ArgumentError, DataError, listing, warn
 from cplm_py._matrix import row_slices
 from cplm_py._types import Array, Seed
@@ -259,8 +259,9 @@ def simulate(
 ) -> pd.DataFrame:
     """`Fit.simulate`. With several responses, each column is a (draw, response) pair."""
     rng = generator(seed)
-    names = [f"sim_{i + 1}" for i in range(whole("nsim", nsim, 1))]
     frame = frame_for(model, newdata, None, row_arguments(model), supplied)
+    count = simulation_count(nsim, len(frame) * len(model.responses))
+    names = [f"sim_{i + 1}" for i in range(count)]
     rows = rows_of(model, frame)
     eta = model.predictors(frame)
     draws = np.column_stack([model.family.sample(rng, rows, eta) for _ in names])

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
+import datetime
+import decimal
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from cplm_py._columns import as_series, exact_integers, plain, utc_times
 from cplm_py._errors import ArgumentError
-from cplm_py.formula.table import as_series
+from cplm_py._levels import label_of
+from cplm_py._times import zone_name
+from cplm_py.formula.values import Days, LongIntegers
 from cplm_py.results.records import CONVENTIONS, READERS, RECORDS, find, tag_of
 
 #: The fields that name something of the package's, each with its table and the way to its tag.
@@ -21,6 +26,11 @@ _NAMED: dict[tuple[str, str], tuple[dict[str, str], Callable[[Any], str | None]]
     ("models.training.Encoder", "read_response"): (READERS, tag_of),
     ("Model", "conventions"): (CONVENTIONS, lambda conventions: conventions.fitter),
 }
+#: Single values that JSON has no form for, and that are stored as columns are.
+_CELLS = (
+    *(decimal.Decimal, datetime.date, datetime.time, datetime.timedelta, bytes),
+    *(np.datetime64, np.timedelta64, pd.Period, type(pd.NA)),
+)
 _CONTAINERS: dict[str, Callable[[Any], Any]] = {
     "list": list,
     "tuple": tuple,
@@ -52,6 +62,12 @@ class Writer:
     def _composite(self, value: Any) -> dict[str, Any]:
         if tag := tag_of(type(value)):
             return self._record(tag, value)
+        if isinstance(value, Days):
+            return {"days": [self.encode(np.asarray(value)), value.zone]}
+        if isinstance(value, LongIntegers) and value.exact is not None:
+            return {"long": [self.encode(pd.Series(value.exact))]}
+        if type(value) is list and any(isinstance(x, _CELLS) for x in value):
+            return {"cells": [self.encode(as_series(value))]}
         if isinstance(value, np.ndarray) and value.dtype.kind in "biufmM":
             self.arrays.append(value)
             return {"array": len(self.arrays) - 1}
@@ -79,6 +95,12 @@ def _taken_apart(value: Any) -> tuple[str, list[Any]]:
     """A slice, or an object of SciPy or pandas, as the arguments of its entry in `_BUILDERS`."""
     if isinstance(value, slice):
         return "slice", [value.start, value.stop, value.step]
+    if isinstance(value, _CELLS):
+        return "cell", [[value]]
+    if isinstance(value, _Zoned):
+        return "zoned", [value.utc, value.zone]
+    if isinstance(value, _Integers):
+        return "integers", [value.values]
     if sparse.issparse(value):
         matrix = sparse.csr_array(value)
         return "sparse", [matrix.data, matrix.indices, matrix.indptr, matrix.shape]
@@ -89,7 +111,10 @@ def _taken_apart(value: Any) -> tuple[str, list[Any]]:
     if isinstance(value, pd.Index):
         return "index", [_column(value), value.name]
     if isinstance(value, pd.Categorical):
-        return "categorical", [np.asarray(value.codes), value.categories, bool(value.ordered)]
+        levels = value.categories
+        if not _is_numpy(levels):  # their names are what a model knows them by
+            levels = pd.Index([x if type(x) in (int, float) else label_of(x) for x in levels])
+        return "categorical", [np.asarray(value.codes), levels, bool(value.ordered)]
     if isinstance(value, pd.Series):
         return "series", [_column(value), value.index, value.name]
     if isinstance(value, pd.DataFrame):
@@ -111,25 +136,54 @@ def _taken_apart(value: Any) -> tuple[str, list[Any]]:
     )
 
 
+class _Zoned(NamedTuple):
+    """A column of times with a zone."""
+
+    utc: Any
+    zone: str
+
+
+class _Integers(NamedTuple):
+    """A column of integers that pandas would read back from a list as floats."""
+
+    values: list[int | None]
+
+
+def _is_numpy(values: pd.Series | pd.Index) -> bool:
+    return isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufmM"
+
+
 def _column(values: pd.Series | pd.Index) -> Any:
-    """The values as a plain array, a Categorical, or a list."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return values.array
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufmM":
+    """The values in a form that can be encoded, and that is read back as the same kind."""
+    if _is_numpy(values):
         return values.to_numpy()
-    if values.dtype.kind == "M":
-        return pd.DatetimeIndex(pd.to_datetime(values, utc=True)).tz_localize(None).to_numpy()
-    plain = (bool, int, float, str, np.number, np.bool_)
-    return [
-        None if gap else x if isinstance(x, plain) else str(x)
-        for x, gap in zip(values, values.isna(), strict=True)
-    ]
+    if not len(values) and values.dtype == object:
+        return []
+    kind, series = plain(pd.Series(values))
+    if kind == "factor":
+        return series.array
+    if _is_numpy(series):
+        return series.to_numpy()
+    if kind == "time":
+        zone = getattr(series.dtype, "tz", None)
+        return _Zoned(utc_times(series), (zone and zone_name(zone)) or "UTC")
+    cells = [None if gap else x for x, gap in zip(series, series.isna(), strict=True)]
+    if kind == "integer":
+        return _Integers(cells)
+    if kind in ("nested", "complex"):  # no model can use these, before saving or after
+        return [[str(x)] for x in cells]
+    as_they_are = (type(None), bool, int, float, str, np.number, np.bool_)
+    return [x if isinstance(x, as_they_are) else label_of(x) for x in cells]
 
 
 def _sparse(data: Any, indices: Any, pointers: Any, shape: Any) -> sparse.csr_array:
     matrix = sparse.csr_array((data, indices, pointers), shape=shape)
     matrix.check_format(full_check=True)
     return matrix
+
+
+def _objects(values: Any) -> Any:
+    return pd.Series(values, dtype=object).to_numpy(copy=True)
 
 
 def _frame(columns: list[Any], index: pd.Index, names: pd.Index) -> pd.DataFrame:
@@ -145,7 +199,13 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "categorical": pd.Categorical.from_codes,
     "series": lambda values, index, name: pd.Series(values, index, name=name),
     "frame": _frame,
-    "objects": lambda values, shape: np.array(values, dtype=object).reshape(shape),
+    "objects": lambda values, shape: _objects(values).reshape(shape),
+    "zoned": lambda utc, zone: pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(zone).array,
+    "integers": lambda values: exact_integers(pd.Series(values, dtype=object)).values,
+    "days": Days.of,
+    "long": LongIntegers.of,
+    "cells": list,
+    "cell": lambda cells: cells[0],
 }
 
 

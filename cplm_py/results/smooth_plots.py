@@ -16,7 +16,16 @@ from cplm_py.formula.smooth_terms import distinct_rows
 from cplm_py.formula.smoothing.terms import RandomSmooth, Spline
 from cplm_py.formula.values import as_factor
 from cplm_py.inference.smooths import Curve, coefficients_of, curve_table
-from cplm_py.report.plotting import COLOURS, GUIDE, drawn, line_style, literal, panels
+from cplm_py.report.plotting import (
+    COLOURS,
+    GUIDE,
+    drawn,
+    legend,
+    legend_entry,
+    line_style,
+    literal,
+    panels,
+)
 
 _RUG_MARKS = 2_000
 #: The most levels that are named on an axis.
@@ -73,7 +82,7 @@ def _draw_curve(ax: Any, curve: Curve, table: pd.DataFrame, rug: Array, level: f
     x = table.iloc[:, 0]
     style = line_style(curve.level)
     label = f"{smooth.call.by} = {smooth.levels[curve.level]}" if smooth.levels else "Estimate"
-    ax.plot(x, table["fhat"], label=literal(label), **style)
+    ax.plot(x, table["fhat"], label=legend_entry(label), **style)
     if "lo" in table:
         band = None if smooth.levels else f"{100 * level:g}% band"
         ax.fill_between(
@@ -86,7 +95,7 @@ def _draw_curve(ax: Any, curve: Curve, table: pd.DataFrame, rug: Array, level: f
     ax.set_xlabel(literal(smooth.call.covariates[0]))
     if len(smooth.levels) <= 14:
         title = f"With {100 * level:g}% bands" if smooth.levels and "lo" in table else None
-        ax.legend(fontsize="small", title=title, title_fontsize="small")
+        legend(ax, fontsize="small", title=title, title_fontsize="small")
 
 
 def _draw_surface(ax: Any, curve: Curve, table: pd.DataFrame, rug: Array, label: str) -> None:

@@ -20,7 +20,7 @@ from cplm_py.formula.table import to_value
 from cplm_py.inference.intervals import interval_columns, select
 from cplm_py.inference.lorenz import Curve, shares
 from cplm_py.report.charts import label
-from cplm_py.report.plotting import GUIDE, drawn, line_style, literal, panels
+from cplm_py.report.plotting import GUIDE, drawn, legend_entry, line_style, panels
 from cplm_py.report.summary import Section, Summary, notes_section, summary_of
 from cplm_py.report.tables import TitledTable
 from cplm_py.results.result import Analysis
@@ -216,7 +216,7 @@ def draw_lorenz(result: Gini, overlay: bool, ax: Any) -> Any:
                 100 * curves[base].iloc[:, 0],
                 100 * curves[base][score],
                 **line_style(scores.index(score)),
-                label=f"{literal(score)} (Gini {indices.loc[base, score]:.1f})",
+                label=f"{legend_entry(score)} (Gini {indices.loc[base, score]:.1f})",
             )
         one.plot([0, 100], [0, 100], **GUIDE, label="Line of equality")
         label(one, f"Base: {base}", "Premium (%)", "Loss (%)", loc="upper left")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cplm_py._arguments import choice, generator, whole
+from cplm_py._arguments import choice, generator, simulation_count
 from cplm_py._errors import ArgumentError, BoundaryWarning, warn
 from cplm_py._types import IntArray, Seed
 from cplm_py.families.residuals import quantile_residuals
@@ -252,9 +252,9 @@ class FreqSev(Fit):
         """
         _refuse_weights(weights)
         rng = generator(seed)
-        draws = whole("nsim", nsim, 1)
         table = None if newdata is None else as_table(newdata, self._model.blueprint.memory.labels)
         frame = prediction.frame_for(self._model, table, None, (), {"offset": offset})
+        draws = simulation_count(nsim, 2 * len(frame))
         groups = self._model.blueprint.specification.groups
         if table is None and id is not None:
             raise ArgumentError("id goes with newdata.")

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from cplm_py._arguments import public
+from cplm_py._errors import collected_warnings
 from cplm_py.fitting.call import caller_scope
 from cplm_py.formula.formula import parse_formula
 from cplm_py.formula.terms import MGCV_SMOOTHERS
@@ -37,8 +37,7 @@ def cplm(formula: str, data: Any, **options: Any) -> Any:
     'CPGLMM'
     """
     generators = options.get("basisGenerators")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the fitter reads the formula again, and gives them
+    with collected_warnings():  # the fitter reads the formula again, and gives them
         parsed = parse_formula(formula, ["."])
         parts = [parsed.mean, parsed.zero]
         if options.get("dispformula") is not None:
