@@ -15,6 +15,8 @@ CROSSED_FORMULA = f"{GROUPED_FORMULA} + (1|h)"
 SURVEY_FORMULA = "count ~ x1 + x2 + zone | x1"
 #: The mean and the zero part, each with an effect of the site.
 SURVEY_FORMULAS = "count ~ x1 + x2 + zone + (1|g)", "~ x1 + (1|g)"
+#: On `tariff`, with weights="exposure".
+SMOOTH_FORMULA = "premium ~ brand + s(age) + s(value) + s(x1) + te(long, lat, k = c(7, 7))"
 
 
 def claims_and_losses(rng, log_mean, dispersion):
