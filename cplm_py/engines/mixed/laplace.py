@@ -286,6 +286,11 @@ class Laplace(AtMode):
         return self.profiled(second, matrices, self.mode_curvature)
 
     @property
+    def theta_slopes(self) -> Array:
+        """(u, theta): how the effects move with theta."""
+        return self._linearised[1][:, : self.marginal.likelihood.size]
+
+    @property
     def mode_slopes(self) -> Array:
         """(u, x): how the effects move with x, as changes in u with every Lambda held."""
         moves = self._linearised[1].copy()
