@@ -1,4 +1,4 @@
-"""Named checks on a model's random terms before a fit, and on their variances after it."""
+"""Named checks on a model's random terms before a fit."""
 
 from __future__ import annotations
 
@@ -7,21 +7,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
 from cplm_py._errors import (
     ArgumentError,
-    BoundaryWarning,
     DataError,
     FormulaError,
     listing,
     suggestion,
-    warn,
 )
 from cplm_py._matrix import DesignMatrix, RandomBlock
 from cplm_py._types import Array
-from cplm_py.engines.mixed.estimate import MixedEstimate
 from cplm_py.engines.mixed.laplace import Marginal
 from cplm_py.formula.grouping import RandomDesign
 
@@ -33,14 +28,8 @@ MAX_CELLS = 100_000_000  # of effects by coefficients
 MAX_SERIES_CELLS = 50_000_000  # of an autoregression's groups by its times
 
 
-#: A standard deviation on the logit scale at which most probabilities are as good as 0 or 1.
-_SEPARATED = 6.0
 #: The rows of a covariance that has fewer than the term has effects.
 _SIZES = {"scalar": 1, "ar1": 2}
-
-
-def _label(design: RandomDesign) -> str:
-    return str(design.term or design.smooth) + design.where
 
 
 def _check_series(block: RandomBlock, label: str) -> None:
@@ -59,7 +48,7 @@ def _check_series(block: RandomBlock, label: str) -> None:
 def check_term(design: RandomDesign, block: RandomBlock, nobs: float, per_row: bool) -> None:
     """Refuse a term whose variance the data cannot show. `per_row` allows a level for each row."""
     width = len(design.effects)
-    label = _label(design)
+    label = design.label
     if design.structure == "ar1":
         _check_series(block, label)
         return
@@ -102,7 +91,7 @@ def check_names(designs: Sequence[RandomDesign]) -> None:
     """Refuse two smooths of the same covariates, whose columns and groups would share names."""
     for a, b in itertools.combinations(designs, 2):
         if a.full_name == b.full_name and (a.smooth or b.smooth):
-            raise FormulaError(f"{_label(a)} and {_label(b)} would both be {a.name}. Keep one.")
+            raise FormulaError(f"{a.label} and {b.label} would both be {a.name}. Keep one.")
 
 
 def check_size(blocks: Sequence[RandomBlock], n_params: int, nobs: float) -> None:
@@ -131,7 +120,7 @@ def check_quadrature(
     if any(b.n_levels == 1 or b.times or not np.array_equal(b.codes, first.codes) for b in blocks):
         raise ArgumentError(
             f"Quadrature (nAGQ={nodes}) needs a single grouping factor and no ar1(), and this "
-            f"model has {listing(dict.fromkeys(map(_label, designs)))}. Use nAGQ=1, Laplace's "
+            f"model has {listing(dict.fromkeys(x.label for x in designs))}. Use nAGQ=1, Laplace's "
             "approximation."
         )
     width = sum(block.values.shape[1] for block in blocks)
@@ -177,7 +166,7 @@ def check_restricted(designs: Sequence[RandomDesign], marginal: Marginal, remedy
     for design, block in zip(designs, marginal.random, strict=True):
         if not design.part and _absorbed(block, x):
             raise DataError(
-                f"The fixed terms already fit an effect of {_label(design)} in full, so any "
+                f"The fixed terms already fit an effect of {design.label} in full, so any "
                 "variance does as well as any other, and the standard errors would be arbitrary. "
                 f"Keep it as fixed or as random, not both; or use {remedy}."
             )
@@ -226,181 +215,3 @@ def _covariance(given: Any, size: int, name: str) -> Array:
         if values[0] >= -1e-10 * values[-1]:
             return matrix
     raise ArgumentError(f"inits['Sigma'] for {name} must be a {size} x {size} covariance matrix.")
-
-
-def _boundary_phrase(design: RandomDesign, covariance: Array) -> str:
-    if design.structure == "scalar":
-        return f"the variance of {design.name} is zero, so its curve is only the unpenalised part"
-    sd = np.sqrt(np.diag(covariance))
-    if design.structure == "ar1":
-        if not sd[0]:
-            return f"the variance of {design.term} is zero"
-        if covariance[0, 1] < 0:
-            return f"the correlation of {design.term} is -1, so its effects only change sign"
-        return f"the correlation of {design.term} is +1, so its effects are constant over time"
-    if not sd.all():
-        names = listing(np.array(design.effects)[sd == 0])
-        return f"the variance of {names} in {design.name} is zero"
-    correlations = np.tril(covariance / np.outer(sd, sd), -1)
-    j, k = np.unravel_index(np.abs(correlations).argmax(), correlations.shape)
-    if abs(correlations[j, k]) > 1 - 1e-8:
-        return (
-            f"the correlation of {design.effects[k]} and {design.effects[j]} in {design.name} is "
-            f"{correlations[j, k]:+.0f}"
-        )
-    return f"the effects in {design.name} are linearly dependent"
-
-
-def singular_notes(found: MixedEstimate, designs: Sequence[RandomDesign]) -> list[str]:
-    """Warn of each covariance that is on the boundary."""
-    phrases = [
-        (f"in the {design.part} part, " if design.part else "")
-        + _boundary_phrase(design, term.covariance(x))
-        for design, term, x in zip(designs, found.terms, found.parameters, strict=True)
-        if term.null_axes(x).any()
-    ]
-    if not phrases:
-        return []
-    message = (
-        f"The fit is singular: {'; '.join(phrases)}. It can be used as it is, and a simpler model "
-        "fits as well."
-    )
-    return [warn(message, BoundaryWarning)]
-
-
-def separation_notes(
-    designs: Sequence[RandomDesign],
-    blocks: Sequence[RandomBlock],
-    variances: Sequence[Array],
-    y: Array,
-) -> list[str]:
-    """Warn of effects in the zero part that tell the zeros from the other rows almost exactly."""
-    notes = []
-    for design, block, variance in zip(designs, blocks, variances, strict=True):
-        if design.part != "zero" or design.term is None:
-            continue
-        width = block.values.shape[1]
-        sd = np.sqrt(np.sum(block.values @ variance[:width, :width] * block.values) / len(y))
-        groups = block.codes // max(block.times, 1)
-        rows = np.bincount(groups)
-        zeros = np.bincount(groups, y == 0)
-        if np.all((zeros == 0) | (zeros == rows)) and sd > _SEPARATED / 3:
-            cause = f"each level of {design.name} has only zeros, or none"
-        elif sd > _SEPARATED:
-            cause = f"within the levels of {design.name}, the zeros are predicted almost exactly"
-        else:
-            continue
-        message = (
-            f"There is separation in the zero part: {cause}. The standard deviation of "
-            f"{design.term} there, {sd:.3g}, has no proper estimate, and the part's coefficients "
-            "and errors mean little. Use fewer terms in that part."
-        )
-        notes.append(warn(message, BoundaryWarning))
-    return notes
-
-
-def residual_notes(found: MixedEstimate, designs: Sequence[RandomDesign]) -> list[str]:
-    """Warn if an autoregression has left nothing to the family's one dispersion."""
-    estimate = found.estimate
-    series = [_label(design) for design in designs if design.structure == "ar1"]
-    single = "disp" in estimate.drift and "disp" not in estimate.likelihood.bases
-    if not (series and single and estimate.drift["disp"][0] < 0):
-        return []
-    message = (
-        f"The dispersion runs to zero: {listing(series)} accounts for all the variation. The other "
-        "estimates can be used as they are, but not the residuals."
-    )
-    return [warn(message, BoundaryWarning)]
-
-
-def approximation_notes(found: MixedEstimate) -> list[str]:
-    """Warn if another approximation took the place of Laplace's."""
-    if not found.replaced:
-        return []
-    nodes = found.approximation.nodes
-    used = f"quadrature with nAGQ={nodes}"
-    if nodes == 1:
-        used = "a curvature that cannot vanish"
-    message = (
-        "Laplace's approximation has no maximum for these data: some group's effects have two "
-        "modes, as when its zeros may be extra or come from a low mean, and between them the "
-        f"approximation is infinite. The fit uses {used} instead, so its likelihood differs a "
-        "little from those of Laplace fits."
-    )
-    return [warn(message)]
-
-
-def _partition(block: RandomBlock) -> bytes:
-    """The same for two blocks that group the rows alike, whatever their levels' names."""
-    return bytes(pd.factorize(block.codes)[0].tobytes())
-
-
-def unidentified_notes(
-    designs: Sequence[RandomDesign], blocks: Sequence[RandomBlock], precisions: Array | None
-) -> list[str]:
-    """Warn if different variances of one grouping's effects give the data the same law.
-
-    The derivatives of Z Sigma Z' in the variances must be independent. Their inner products are
-    sums over the levels of ``tr(E M F M)``, where M is a level's Z'Z. For a normal response, whose
-    rows have these `precisions`, the residual variance is one more among them.
-    """
-    groups: dict[tuple[str, bytes], list[int]] = {}
-    for i, block in enumerate(blocks):
-        if block.structure in ("full", "diagonal"):
-            groups.setdefault((block.part, _partition(block)), []).append(i)
-    notes = []
-    for members in groups.values():
-        columns = list[Array]()
-        pairs = list[tuple[int, int]]()
-        for block in (blocks[i] for i in members):
-            own = range(len(columns), len(columns) + block.values.shape[1])
-            full = block.structure == "full"
-            pairs += (
-                itertools.combinations_with_replacement(own, 2)
-                if full
-                else zip(own, own, strict=True)
-            )
-            columns += list((np.linalg.qr(block.values)[0] if full else block.values).T)
-        if len(pairs) == 1:
-            continue
-        first = blocks[members[0]]
-        z = np.array(columns)
-        places = np.array(pairs)
-        labels = listing(dict.fromkeys(_label(designs[i]) for i in members))
-        if _dependent(first, z, places, residual=False):
-            reason = "An effect is repeated, or does not vary within the levels."
-        elif (
-            precisions is not None
-            and not first.part
-            and np.bincount(first.codes).max() <= len(z)
-            and _dependent(first, z * np.sqrt(precisions), places, residual=True)
-        ):
-            labels = f"{labels} and the residual"
-            reason = "No level has more rows than effects."
-        else:
-            continue
-        notes.append(
-            warn(
-                f"The data cannot tell apart the variances of {labels}: other values fit exactly "
-                f"as well. {reason}"
-            )
-        )
-    return notes
-
-
-def _dependent(block: RandomBlock, columns: Array, pairs: Any, residual: bool) -> bool:
-    width = len(columns)
-    rows = np.arange(len(block.codes))
-    levels = sparse.csr_array((np.ones(len(rows)), (block.codes, rows)))
-    cross = np.hstack([levels @ (columns * column).T for column in columns])
-    moments = (cross.T @ cross).reshape((width,) * 4)
-    a = pairs[:, :1]
-    b = pairs[:, 1:]
-    c = pairs[:, 0]
-    d = pairs[:, 1]
-    gram = moments[a, c, b, d] + moments[a, d, b, c]
-    if residual:
-        traces = (columns @ columns.T)[c, d]
-        gram = np.block([[gram, traces[:, None]], [traces, len(rows) / 2]])
-    norms = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-    return bool(np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] < 1e-13)

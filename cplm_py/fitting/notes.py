@@ -15,7 +15,7 @@ from cplm_py.families.hurdle import Hurdle
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.families.jet import Jet
 from cplm_py.families.links import BinaryLink
-from cplm_py.fitting import mixed_checks
+from cplm_py.fitting import mixed_notes
 from cplm_py.fitting.laplace import LaplaceSolution, random_terms
 from cplm_py.fitting.misfit import misfit_notes
 from cplm_py.fitting.model import Model
@@ -169,11 +169,11 @@ def _variance_notes(model: Model) -> list[str]:
     precisions = None
     if model.family.support == "real":
         precisions = training.block.rows.prior * np.ones(len(training.block))
-    notes = mixed_checks.unidentified_notes(designs, blocks, precisions)
-    notes += mixed_checks.separation_notes(designs, blocks, model.variances, training.block.rows.y)
-    notes += mixed_checks.residual_notes(model.solution.mixed, designs)
-    notes += mixed_checks.approximation_notes(model.solution.mixed)
-    return notes + mixed_checks.singular_notes(model.solution.mixed, designs)
+    notes = mixed_notes.unidentified_notes(designs, blocks, precisions)
+    notes += mixed_notes.separation_notes(designs, blocks, model.variances, training.block.rows.y)
+    notes += mixed_notes.residual_notes(model)
+    notes += mixed_notes.approximation_notes(model.solution.mixed)
+    return notes + mixed_notes.singular_notes(model.solution.mixed, designs)
 
 
 def fit_notes(model: Model, found: Estimate) -> list[str]:

@@ -176,6 +176,11 @@ class RandomDesign:
         """A phrase that names its part, unless that is the mean."""
         return f" in the {self.part} part" if self.part else ""
 
+    @property
+    def label(self) -> str:
+        """Its term or smooth, as a message names it."""
+        return f"{self.term or self.smooth}{self.where}"
+
     def block(
         self,
         values: Mapping[str, Value],

@@ -1,5 +1,7 @@
 """Covariance structures that have a precision, against dense normal theory."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -93,6 +95,27 @@ def test_the_gradient_is_exact_with_penalties_in_two_parts():
     at = start.marginal.at
     differences = [(at(x + h).value - at(x - h).value) / 2e-5 for h in 1e-5 * np.eye(len(x))]
     np.testing.assert_allclose(at(x).gradient, differences, rtol=1e-4, atol=1e-5)
+
+
+def test_a_weak_autoregression_takes_the_highest_of_its_maxima():
+    rng = np.random.default_rng(2)
+    y = rng.multivariate_normal(
+        np.zeros(8), linalg.toeplitz(rng.uniform(-0.3, 0.9) ** np.r_[:8]), 30
+    )
+    y = y + 2 * rng.normal(size=(30, 8))
+
+    def loss(x):
+        covariance = x[1] ** 2 * linalg.toeplitz(np.sin(x[2]) ** np.r_[:8]) + x[3] ** 2 * np.eye(8)
+        errors = (y - x[0]).T
+        squares = np.sum(errors * np.linalg.solve(covariance, errors))
+        return (30 * np.linalg.slogdet(2 * np.pi * covariance)[1] + squares) / 2
+
+    best = -min(optimize.minimize(loss, [0, 1, angle, 0.5]).fun for angle in (-1, 0.3, 1.2))
+    g, t = np.indices(y.shape).reshape(2, -1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cp.BoundaryWarning)
+        fit = cp.glmm("y ~ ar1(0 + factor(t) | g)", {"y": y.ravel(), "g": g, "t": t})
+    assert fit.loglik == pytest.approx(best, abs=1e-3)
 
 
 def test_an_autoregression_with_gaps_is_a_normal_process():

@@ -194,11 +194,13 @@ SERIES = "ar1(0 + factor(t) | g)"
         ("e ~ x", {"dispformula": "~ (1 | t)"}, "in the disp part, the variance of .* in t"),
         (f"I(u + e - ave) ~ {SERIES}", {}, r"correlation of ar1.* is \+1"),
         (f"I(u * (-1)^t + e - ave) ~ {SERIES}", {}, "correlation of ar1.* is -1"),
+        (f"I(u + cumsum) ~ {SERIES}", {"subset": "row < 100"}, "dispersion runs to zero"),
         ("I(e + u * t) ~ ar1(0 + factor(t^2) | g)", {}, "unevenly spaced.* 9 to 16"),
     ],
 )
 def test_a_doubtful_fit_is_usable_and_says_why(formula, options, words):
-    data = DATA.assign(ave=DATA.groupby(["g", "t"]).e.transform("mean"))
+    data = DATA.assign(ave=DATA.groupby(["g", "t"]).e.transform("mean"), row=DATA.index)
+    data["cumsum"] = DATA.e.groupby(DATA.g).cumsum().groupby(DATA.g).cumsum()
     with pytest.warns(cp.CplmWarning) as caught:
         fit = cp.glmm(formula, data, **options)
     assert re.search(words, " ".join(str(w.message) for w in caught))

@@ -298,15 +298,6 @@ class Laplace(AtMode):
         size = self.marginal.likelihood.size
         hessian[size:] /= 2
         hessian[:size, size:] /= 2
-        spans = self.marginal.likelihood.spans
-        if self.layout.structured and "disp" in spans:
-            # Effects for single rows compete with the dispersion, which is then a variance too.
-            k = list(spans).index("disp")
-            if k not in self.layout.moving and (k, k) in self.second:
-                rows = Jet(self.score, None, {(0, 0): self.second[k, k]})
-                held = sum_rows(rows, [self.marginal.matrices[k]], None, 2).hessian
-                own = spans["disp"], spans["disp"]
-                hessian[own] = (hessian[own] + held) / 2
         return hessian
 
     def change(self, k: int, step: Array) -> Array:

@@ -17,7 +17,7 @@ from cplm_py.engines.mixed.laplace import Laplace
 from cplm_py.engines.mixed.level_profile import rival_spreads
 from cplm_py.engines.mixed.search import NO_MODE, MarginalMaximum, climb, off_boundary, theta_step
 from cplm_py.engines.mixed.variance_terms import VarianceTerm
-from cplm_py.engines.newton import newton_step
+from cplm_py.engines.newton import invert, newton_step
 
 #: A standard deviation below this, in the units of `VarianceTerm`, may be zero.
 _SMALL = 0.05
@@ -119,6 +119,27 @@ def _uneven_hills(peak: Laplace, block: int, pilot: Pilot) -> Iterator[Laplace]:
                 yield found[0]
 
 
+def _other_correlations(peak: MarginalMaximum, block: int, pilot: Pilot) -> Iterator[Laplace]:
+    """Starts at either sign of an autoregression's rho, if the data say little about that."""
+    point = peak.point
+    term = point.marginal.terms[block]
+    span = point.marginal.spans[block]
+    if term.structure != "ar1" or not point.x[span.start]:
+        return
+    variances = np.diag(invert(-peak.maximum.hessian))[span]
+    if variances[0] < (point.x[span.start] / 5) ** 2 and variances[1] < 0.02:
+        return
+    for sign in (-1, 1):
+        rungs = []
+        for angle, ratio in itertools.product((0.7, 1.3), (1.0, 0.3)):
+            x = point.x.copy()
+            x[span] = ratio * x[span.start], sign * angle
+            rungs.append(_rung(x, point, pilot))
+        best = max(filter(None, rungs), key=lambda rung: rung[2], default=None)
+        if best and best[2] > point.value - 4.0:
+            yield best[0]
+
+
 def _higher(peak: MarginalMaximum, rival: MarginalMaximum) -> MarginalMaximum:
     """The rival, if it is higher and no spike."""
     if rival.point.value <= peak.point.value + 1e-6 or NO_MODE in rival.maximum.failure:
@@ -135,7 +156,8 @@ def search(start: Laplace, pilot: Pilot, control: Control) -> MarginalMaximum:
             break
         here = peak.point
         hills = (_other_hill(here, ladder, pilot) for ladder in _ladders(here, block))
-        for hill in filter(None, itertools.chain(hills, _uneven_hills(here, block, pilot))):
+        others = _uneven_hills(here, block, pilot), _other_correlations(peak, block, pilot)
+        for hill in filter(None, itertools.chain(hills, *others)):
             peak = _higher(peak, climb(hill, pilot, replace(control, trace=0)))
     return peak
 

@@ -137,7 +137,11 @@ def climb(
     bounds = bounds or start.marginal.bounds()
     newton = control.optimizer == "newton"
     most = control.max_iter
-    first = replace(control, max_iter=min(most, _APPROXIMATE_STEPS)) if newton else control
+    # An autoregression competes with the dispersion, which the approximate Hessian leaves out.
+    series = any(term.structure == "ar1" for term in start.marginal.terms)
+    competing = series and "disp" in start.marginal.likelihood.spans
+    approximate = min(_APPROXIMATE_STEPS, len(start.x)) if competing else _APPROXIMATE_STEPS
+    first = replace(control, max_iter=min(most, approximate)) if newton else control
     found = maximise(climber, start.x, *bounds, first, climber.stride)
     left = min(most - found.iterations, _EXACT_STEPS)
     if (
