@@ -17,13 +17,13 @@ from cplm_py._errors import (
 )
 from cplm_py._matrix import DesignMatrix, RandomBlock
 from cplm_py._types import Array
+from cplm_py.engines.mixed.estimate import MAX_ROW_NODES
 from cplm_py.engines.mixed.laplace import Marginal
 from cplm_py.formula.grouping import RandomDesign
 
 MAX_EFFECTS = 30  # for each level of one term
 MAX_NODES = 100  # in each dimension
 MAX_GRID = 5_000
-MAX_ROW_NODES = 200_000_000
 MAX_CELLS = 100_000_000  # of effects by coefficients
 MAX_SERIES_CELLS = 50_000_000  # of an autoregression's groups by its times
 

@@ -27,7 +27,7 @@ def test_the_tolerances_of_r_are_met(given, tol):
 
 
 @pytest.mark.parametrize(
-    ("family", "advice"), [("negative.binomial(2)", "glm_nb"), ("inverse.gaussian", "Gamma")]
+    ("family", "advice"), [("negative.binomial(2)", "glm_nb"), ("lognormal", "sevreg")]
 )
 def test_a_family_that_glm_lacks_names_its_substitute(family, advice):
     with pytest.raises(cp.ArgumentError, match=f"has no family .*{advice}"):

@@ -30,6 +30,9 @@ from cplm_py.engines.mixed.structures import CovarianceStructure
 from cplm_py.engines.mixed.variance_terms import VarianceTerm
 from cplm_py.engines.newton import invert, newton_step
 
+#: The most rows times nodes of a quadrature.
+MAX_ROW_NODES = 200_000_000
+
 
 @dataclass(frozen=True)
 class Approximation:
@@ -169,7 +172,8 @@ def _refined(rough: Laplace, nodes: int, steady: float = 0.0) -> Laplace | None:
 def _quadrature_nodes(marginal: Marginal) -> int:
     """The nodes with which to replace Laplace's approximation; 1 if quadrature cannot."""
     width = sum(effects for effects, _ in marginal.layout.shapes)
-    return {1: 25, 2: 11}.get(width, 1) if marginal.layout.single_factor else 1
+    nodes = {1: 25, 2: 11}.get(width, 1) if marginal.layout.single_factor else 1
+    return nodes if nodes**width * len(marginal.block) <= MAX_ROW_NODES else 1
 
 
 def _on_spike(peak: MarginalMaximum) -> bool:
