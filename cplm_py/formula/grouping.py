@@ -161,6 +161,11 @@ class RandomDesign:
     n_penalties: int = 1  # of a penalised block
 
     @property
+    def is_mgcvs(self) -> bool:
+        """Whether it is of s(), te() or ti(), whose infinite penalty is an ordinary result."""
+        return self.smooth is not None and not self.name.startswith(("f.", "u."))
+
+    @property
     def n_params(self) -> int:
         """How many parameters its covariance has."""
         width = len(self.effects)
@@ -176,6 +181,11 @@ class RandomDesign:
     def where(self) -> str:
         """A phrase that names its part, unless that is the mean."""
         return f" in the {self.part} part" if self.part else ""
+
+    @property
+    def label(self) -> str:
+        """Its term or smooth, as a message names it."""
+        return f"{self.term or self.smooth}{self.where}"
 
     def block(
         self,
