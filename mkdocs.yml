@@ -51,6 +51,7 @@ nav:
       - docs/count-models.md
       - docs/count-mixed-models.md
       - docs/glmm.md
+      - docs/gam.md
       - docs/copula-regression.md
       - docs/frequency-severity.md
       - docs/bivariate-counts.md

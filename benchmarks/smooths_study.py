@@ -51,7 +51,7 @@ def trial(family, seed):
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if len(sys.argv) > 1 else 400
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 200
     warnings.simplefilter("ignore")
     print("| Family | Link | `s(x0)` | `s(x1)` | Null curve | Null effect | Converged |")
     print("|---|---|---|---|---|---|---|")

@@ -86,3 +86,23 @@ def survey(rows, seed=1):
     count = np.where(extra_zero, 0, rng.poisson(rng.gamma(3, mean / 3)))
     zones = pd.Categorical.from_codes(zone, list("ABCDE"))
     return pd.DataFrame({"count": count, "x1": x1, "x2": x2, "zone": zones, "g": site})
+
+
+def tariff(rows, seed=1, postcodes=2000):
+    """Policies whose premium bends in age and value, in postcodes that lie on a smooth map."""
+    rng = np.random.default_rng(seed)
+    long = rng.uniform(3, 6, postcodes)
+    lat = rng.uniform(49.5, 51.5, postcodes)
+    place = rng.integers(postcodes, size=rows)
+    brand = rng.integers(11, size=rows)
+    table = pd.DataFrame({"age": rng.integers(18, 91, rows), "value": rng.lognormal(0, 0.4, rows)})
+    table["x1"] = rng.normal(size=rows)
+    table["exposure"] = rng.uniform(0.05, 1.0, rows)
+    table["brand"] = pd.Categorical.from_codes(brand, [f"B{i:02d}" for i in range(11)])
+    table["postcode"] = pd.Categorical.from_codes(place, [f"P{i:05d}" for i in range(postcodes)])
+    table["long"] = long[place]
+    table["lat"] = lat[place]
+    log_mean = 5 + 0.04 * brand + ((table.age - 55) / 45) ** 2 + 0.4 * np.log(table.value)
+    log_mean += 0.3 * np.sin(2 * table.long) * np.cos(3 * table.lat)
+    table["claims"], table["premium"] = claims_and_losses(rng, log_mean, 80 / table.exposure)
+    return table

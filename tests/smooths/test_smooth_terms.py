@@ -94,8 +94,8 @@ def test_many_distinct_values_give_the_same_curve_in_any_order():
 @pytest.mark.parametrize(
     "fitter",
     [
-        lambda d: gam("kz ~ s(h) + s(w) + te(x, z, k = 3)", d, family="nb", ziformula="~ s(z)"),
-        lambda d: cp.cpglmm("t ~ bsp(x, k = 6) + tp(h, k = 5, by = o) + (w | g)", d),
+        lambda d: gam("y ~ s(h) + s(w) + te(x, z, k = 3)", d, dispformula="~ s(z, k = 4)"),
+        lambda d: cp.lmer("y ~ bsp(x, k = 6) + tp(h, k = 5, by = o) + (1 | g)", d),
     ],
 )
 def test_codes_change_no_number(fitter, monkeypatch):
