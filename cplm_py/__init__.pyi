@@ -96,6 +96,13 @@ from .tools.gini import Gini as Gini
 from .tools.gini import gini as gini
 from .tools.log_means import LogMeans as LogMeans
 from .tools.log_means import log_means as log_means
+from .tools.margins.averages import avg_predictions as avg_predictions
+from .tools.margins.averages import avg_slopes as avg_slopes
+from .tools.margins.averages import predict_total as predict_total
+from .tools.margins.estimates import Estimates as Estimates
+from .tools.margins.means import emmeans as emmeans
+from .tools.margins.means import emtrends as emtrends
+from .tools.margins.means import plot_effects as plot_effects
 from .tools.power import profile_p as profile_p
 from .tools.rating import relativities as relativities
 from .tools.rootogram import rootogram as rootogram

@@ -96,6 +96,7 @@ def _with_null(basis: Basis, gram: Array) -> Basis:
     inner = scaled[np.ix_(basis.kept, basis.kept)]
     outer = scaled[np.ix_(basis.kept, dropped)]
     null[basis.kept] = -np.linalg.lstsq(inner, outer, rcond=1e-15)[0]
+    null[np.abs(null) < 1e-9] = 0.0  # rounding, in a column that has no part in the dependence
     # In units of each column's length, so that one threshold serves any scale.
     return replace(basis, null=null / np.abs(null).sum(axis=0) / norms[:, None])
 

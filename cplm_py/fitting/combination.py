@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from cplm_py._matrix import RandomBlock
-from cplm_py._types import Array
+from cplm_py._types import Array, IntArray
 from cplm_py.engines.likelihood import Likelihood, consecutive
 
 
@@ -27,9 +27,13 @@ class Combination:
 
     fixed: Array  # (rows, parameters), in the order of `Model.values`
     random: Mapping[int, RandomBlock]
+    #: For a block of which a row uses several levels: the row that each of the block's adds to.
+    #: Only a `LaplaceSolution`'s covariance takes it.
+    owners: Mapping[int, IntArray] = field(default_factory=dict)
 
     def value(self, parameters: Array, effects: Sequence[Array]) -> Array:
         """Its value. An aliased parameter counts as zero."""
+        assert not self.owners
         added = (row_effects(block, effects[i]) for i, block in self.random.items())
         return np.asarray(sum(added, self.fixed @ np.nan_to_num(parameters)))
 

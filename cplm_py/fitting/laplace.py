@@ -172,7 +172,9 @@ class LaplaceSolution(Solution):
         self, model: Model, combination: Combination, diagonal: bool = False
     ) -> Array:
         slopes = in_engine_coordinates(combination.fixed, self.estimate.likelihood)
-        return self.mixed.law.covariance(slopes, combination.random, self.mixed.inverse, diagonal)
+        return self.mixed.law.covariance(
+            slopes, combination.random, self.mixed.inverse, diagonal, combination.owners
+        )
 
     def conditional_variances(self, block: int) -> Array:
         return self.mixed.conditional[block]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -387,6 +387,10 @@ class Solution(ABC):
         for i, block in model.conditioned(frame).items():
             eta[0] = eta[0] + row_effects(block, model.effects[i])
         return eta
+
+    def predictor_draws(self, model: Model, frame: Frame) -> Iterator[tuple[slice, list[Array]]]:
+        """If it `samples`: slices of the rows, each with the predictors there, as (draws, rows)."""
+        raise ArgumentError("The model has no posterior draws.")
 
     def conditional_variances(self, block: int) -> Array:
         """The covariance of each level's effects given the data, as (levels, effects, effects)."""

@@ -21,7 +21,16 @@ from cplm_py.formula.formula import parse_formula
 from cplm_py.formula.frame import Frame
 from cplm_py.formula.grouping import RandomDesign
 from cplm_py.formula.terms import RandomTerm
-from cplm_py.inference.prediction import delta_variance, frame_for, on_rows, row_arguments, rows_of
+from cplm_py.inference.prediction import (
+    delta_variance,
+    frame_for,
+    limits_in_range,
+    models_to_simulate,
+    on_rows,
+    range_of,
+    row_arguments,
+    rows_of,
+)
 from cplm_py.inference.probabilities import predict_any
 
 #: Gauss-Hermite nodes for a mean over groups: exact to 1e-10 for exp(b) with a variance up to 25.
@@ -97,19 +106,6 @@ def without_groups(model: Model) -> Model:
     return replace(model, blueprint=replace(model.blueprint, random={model.mean_name: designs}))
 
 
-def _ends(quantity: Quantity, centre: Array, margin: Array) -> tuple[Array, Array]:
-    """An interval on the scale that respects the quantity's range: logit, log or its own."""
-    limits = quantity.back(Jet(np.array([-30.0, 30.0]))).value
-    if limits.min() < 0:
-        return centre - margin, centre + margin
-    if limits.max() <= 1 and not np.isnan(limits).any():
-        logit = special.logit(centre)
-        half = np.nan_to_num(margin / (centre * (1 - centre)))
-        return special.expit(logit - half), special.expit(logit + half)
-    ratio = np.exp(np.nan_to_num(margin / centre))
-    return centre / ratio, centre * ratio
-
-
 def predict_marginal(
     model: Model,
     newdata: Any,
@@ -148,7 +144,7 @@ def predict_marginal(
     columns = {"fit": mean.value, "se": np.sqrt(delta_variance(model, frame, mean))}
     if interval == "confidence":
         margin = special.ndtri((1 + level) / 2) * columns["se"]
-        columns["lwr"], columns["upr"] = _ends(quantity, mean.value, margin)
+        columns["lwr"], columns["upr"] = limits_in_range(range_of(quantity), mean.value, margin)
     return on_rows(model, frame, np.column_stack(list(columns.values())), list(columns))
 
 
@@ -205,13 +201,20 @@ def draw_again(model: Model, rng: np.random.Generator) -> Array:
 
 
 def simulate(
-    model: Model, nsim: int, seed: Seed, newdata: Any, supplied: Mapping[str, Any], new: bool
+    model: Model,
+    nsim: int,
+    seed: Seed,
+    newdata: Any,
+    supplied: Mapping[str, Any],
+    new: bool,
+    uncertainty: bool = False,
 ) -> pd.DataFrame:
     """`EffectsFit.simulate`."""
     rng = generator(seed)
     names = [f"sim_{i + 1}" for i in range(whole("nsim", nsim, 1))]
     frame = frame_for(model, newdata, None, row_arguments(model), supplied, allow_new_levels=new)
-    draws = np.column_stack([draw_response(model, frame, rng) for _ in names])
+    models = models_to_simulate(model, frame, rng, len(names), uncertainty)
+    draws = np.column_stack([draw_response(one, frame, rng) for one in models])
     if (invalid := np.isnan(draws.sum(axis=1))).any():
         warn(
             f"Simulated effects left the link's range in {frame.where(invalid)}; those draws are "

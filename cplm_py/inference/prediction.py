@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+import itertools
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,7 @@ from cplm_py.fitting.model import Model
 from cplm_py.formula.frame import Frame
 from cplm_py.formula.syntax import expression
 from cplm_py.formula.table import as_table
+from cplm_py.inference.uncertainty import plausible_models, predictive_limits
 
 
 def delta_variance(model: Model, frame: Frame, quantity: Jet) -> Array:
@@ -149,6 +152,8 @@ def predict(
     interval: str,
     level: float,
     supplied: Mapping[str, Any],
+    uncertainty: bool = False,
+    seed: Seed = 0,
     **replay: Any,
 ) -> Any:
     """`Fit.predict`. `replay` holds further arguments of `Blueprint.replay`."""
@@ -192,6 +197,11 @@ def predict(
     }
     if interval == "confidence":
         columns["lwr"], columns["upr"] = _ends(quantity, centre, -special.ndtri(tail) * spread)
+    elif uncertainty:
+        variance = partial(delta_variance, model, frame)
+        columns["lwr"], columns["upr"] = predictive_limits(
+            model, frame, rows, variance, tail, generator(seed)
+        )
     elif interval == "prediction":
         known = [Jet(x.value) for x in eta]
         columns["lwr"], columns["upr"] = (
@@ -209,6 +219,26 @@ def _ends(quantity: Quantity, centre: Array, margin: Array) -> tuple[Array, Arra
     return np.minimum(a, b), np.maximum(a, b)
 
 
+def range_of(quantity: Quantity) -> str:
+    """The scale that respects a quantity's range: "logit", "log" or "identity"."""
+    limits = quantity.back(Jet(np.array([-30.0, 30.0]))).value
+    if limits.min() < 0:
+        return "identity"
+    return "logit" if limits.max() <= 1 and not np.isnan(limits).any() else "log"
+
+
+def limits_in_range(scale: str, centre: Array, margin: Array) -> tuple[Array, Array]:
+    """`centre` plus or minus `margin`, made symmetric on a scale of `range_of`."""
+    if scale == "identity":
+        return centre - margin, centre + margin
+    if scale == "logit":
+        logit = special.logit(centre)
+        half = np.where(margin == 0, 0.0, margin / (centre * (1 - centre)))
+        return special.expit(logit - half), special.expit(logit + half)
+    ratio = np.exp(np.where(margin == 0, 0.0, margin / centre))
+    return centre / ratio, centre * ratio
+
+
 def row_arguments(model: Model) -> list[str]:
     """Every per-row argument that the law of a new response can depend on."""
     spec = model.blueprint.specification
@@ -219,16 +249,40 @@ def row_arguments(model: Model) -> list[str]:
     )
 
 
+def models_to_simulate(
+    model: Model, frame: Frame, rng: np.random.Generator, count: int, uncertainty: bool
+) -> Iterator[Model]:
+    """The model for each simulation: itself, or with `uncertainty` a draw of its estimates."""
+    if not flag("uncertainty", uncertainty):
+        return itertools.repeat(model, count)
+    variance = partial(delta_variance, model, frame)
+    return itertools.islice(plausible_models(model, frame, variance, rng), count)
+
+
+def predictors_to_simulate(
+    model: Model, frame: Frame, rng: np.random.Generator, count: int, uncertainty: bool
+) -> Iterator[list[Jet]]:
+    """The predictors of each of `models_to_simulate`."""
+    own = model.predictors(frame)
+    for one in models_to_simulate(model, frame, rng, count, uncertainty):
+        yield own if one is model else one.predictors(frame)
+
+
 def simulate(
-    model: Model, nsim: int, seed: Seed, newdata: Any, supplied: Mapping[str, Any]
+    model: Model,
+    nsim: int,
+    seed: Seed,
+    newdata: Any,
+    supplied: Mapping[str, Any],
+    uncertainty: bool = False,
 ) -> pd.DataFrame:
     """`Fit.simulate`. With several responses, each column is a (draw, response) pair."""
     rng = generator(seed)
     names = [f"sim_{i + 1}" for i in range(whole("nsim", nsim, 1))]
     frame = frame_for(model, newdata, None, row_arguments(model), supplied)
     rows = rows_of(model, frame)
-    eta = model.predictors(frame)
-    draws = np.column_stack([model.family.sample(rng, rows, eta) for _ in names])
+    predictors = predictors_to_simulate(model, frame, rng, len(names), uncertainty)
+    draws = np.column_stack([model.family.sample(rng, rows, eta) for eta in predictors])
     if (invalid := np.asarray(np.isnan(draws).any(axis=1))).any():
         warn(
             f"The linear predictor is outside the link's range in {frame.where(invalid)}, so the "

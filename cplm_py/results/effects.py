@@ -13,6 +13,7 @@ from cplm_py._types import Seed
 from cplm_py.inference import mixed_prediction
 from cplm_py.inference.effects import coefficients_by_group, covariances_by_group, effects_by_group
 from cplm_py.inference.probabilities import count_options
+from cplm_py.inference.uncertainty import interval_options
 from cplm_py.results.effect_plots import plot_ranef
 from cplm_py.results.fit import Fit
 
@@ -57,6 +58,8 @@ class EffectsFit(Fit):
         se_fit: bool = False,
         interval: str = "none",
         level: float = 0.95,
+        uncertainty: bool = False,
+        seed: Seed = 0,
         offset: Any = None,
         weights: Any = None,
         chunksize: int | None = None,
@@ -65,7 +68,7 @@ class EffectsFit(Fit):
 
         Parameters
         ----------
-        newdata, type, se_fit, interval, level, offset, weights, chunksize
+        newdata, type, se_fit, interval, level, uncertainty, seed, offset, weights, chunksize
             As for any model. Standard errors include the uncertainty of the effects that are used.
         re_form : str, optional
             The random terms to use, such as ``"~ (1 | g)"``, or ``"~ 0"`` for none. The others'
@@ -79,6 +82,7 @@ class EffectsFit(Fit):
         options = count_options(self._model, type, at, self._TABLE_TYPES)
         options.update(re_form=re_form, allow_new_levels=allow_new_levels, marginal=marginal)
         options.update(se_fit=se_fit, interval=interval, level=level)
+        options.update(interval_options(self._model, interval, uncertainty, seed))
         return self._predict(newdata, chunksize, options, {"offset": offset, "weights": weights})
 
     def _predict_rows(self, newdata: Any, supplied: Mapping[str, Any], **options: Any) -> Any:
@@ -94,14 +98,16 @@ class EffectsFit(Fit):
         newdata: Any = None,
         offset: Any = None,
         weights: Any = None,
+        uncertainty: bool = False,
     ) -> Any:
         """`nsim` draws of the response, as columns ``sim_1``, ...
 
         As in lme4, each draw has fresh effects for every group. The terms in `re_form` (None for
         all) keep their estimated effects, and smooths always do. New levels, if they are allowed,
-        get fresh effects. The other arguments are those of `predict`.
+        get fresh effects. With `uncertainty`, each column has its own draw of the parameters and of
+        the effects that are kept. The other arguments are those of `predict`.
         """
         supplied = {"offset": offset, "weights": weights}
         new = flag("allow_new_levels", allow_new_levels)
         view = mixed_prediction.conditioning(self._model, re_form)
-        return mixed_prediction.simulate(view, nsim, seed, newdata, supplied, new)
+        return mixed_prediction.simulate(view, nsim, seed, newdata, supplied, new, uncertainty)

@@ -23,6 +23,7 @@ from cplm_py.inference import anova, prediction, profiles, residuals
 from cplm_py.inference.chunkwise import on_training_chunks, predict_in_chunks
 from cplm_py.inference.design import design_of
 from cplm_py.inference.probabilities import count_options, predict_any
+from cplm_py.inference.uncertainty import interval_options
 from cplm_py.results.diagnostics import plot_fit
 from cplm_py.results.result import Result
 from cplm_py.streams.opening import is_streamed
@@ -259,6 +260,8 @@ class Fit(Result):
         se_fit: bool = False,
         interval: str = "none",
         level: float = 0.95,
+        uncertainty: bool = False,
+        seed: Seed = 0,
         offset: Any = None,
         weights: Any = None,
         chunksize: int | None = None,
@@ -279,8 +282,12 @@ class Fit(Result):
             Give a frame with columns ``fit`` and ``se``.
         interval : {"none", "confidence", "prediction"}
             Add ``lwr`` and ``upr``: for the quantity, or quantiles of the fitted law of a new
-            response, which leave out the uncertainty of the estimates.
+            response.
         level : float
+        uncertainty : bool
+            Widen a prediction interval for the uncertainty of the estimates, by simulation.
+        seed : int or Generator, optional
+            For that simulation.
         offset, weights : str or array, optional
             For new data, in place of the fitter's arguments of these names.
         chunksize : int, optional
@@ -288,6 +295,7 @@ class Fit(Result):
         """
         options = count_options(self._model, type, at, self._TABLE_TYPES)
         options.update(se_fit=se_fit, interval=interval, level=level)
+        options.update(interval_options(self._model, interval, uncertainty, seed))
         return self._predict(newdata, chunksize, options, {"offset": offset, "weights": weights})
 
     def _predict(
@@ -361,15 +369,19 @@ class Fit(Result):
         newdata: Any = None,
         offset: Any = None,
         weights: Any = None,
+        uncertainty: bool = False,
     ) -> Any:
         """`nsim` draws of the response from the fitted model, as columns ``sim_1``, ...
 
         They are for the training rows, or for `newdata`, `offset` and `weights` as in `predict`.
+        With `uncertainty`, each column has its own parameters, from their normal approximation.
         """
         supplied = {"offset": offset, "weights": weights}
         if newdata is None and self._in_chunks:
-            return self._by_chunk("simulate", nsim=nsim, seed=seed, **supplied)
-        return prediction.simulate(self._model, nsim, seed, newdata, supplied)
+            return self._by_chunk(
+                "simulate", nsim=nsim, seed=seed, uncertainty=uncertainty, **supplied
+            )
+        return prediction.simulate(self._model, nsim, seed, newdata, supplied, uncertainty)
 
     def model_matrix(self, part: str | None = None) -> Any:
         """The design of one part on the training rows; by default the mean's."""

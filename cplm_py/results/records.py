@@ -26,6 +26,8 @@ RECORDS = {
     "method.ml": "fitting.method:Method",
     "method.pql": "models.mixed.methods:PenalisedQuasi",
     "method.hierarchical": "models.mixed.methods:Hierarchical",
+    "Estimates": "tools.margins.estimates:Estimates",
+    "Functionals": "inference.functionals:Functionals",
     # These tags are where their classes lived in format 1.
     "_matrix.Coded": "_matrix:Coded",
     "_matrix.DesignMatrix": "_matrix:DesignMatrix",

@@ -46,15 +46,24 @@ class EffectLaw:
     moves: Array  # (u, theta)
 
     def covariance(
-        self, slopes: Array, blocks: Mapping[int, RandomBlock], inverse: Array, diagonal: bool
+        self,
+        slopes: Array,
+        blocks: Mapping[int, RandomBlock],
+        inverse: Array,
+        diagonal: bool,
+        owners: Mapping[int, IntArray] | None = None,
     ) -> Array:
-        """Of the rows of ``slopes @ theta + Z b``, if theta's covariance is `inverse`."""
+        """Of the rows of ``slopes @ theta + Z b``, if theta's covariance is `inverse`.
+
+        For a block in `owners`, each row of Z b is added to the row that it names.
+        """
         rows = sparse.csr_array((len(slopes), len(self.moves)))
         for i, block in blocks.items():
             known = np.flatnonzero(block.codes >= 0)
             values = block.values[known] @ self.roots[i]
             columns = self.places[i].T[block.codes[known]]
-            entries = values.ravel(), (np.repeat(known, values.shape[1]), columns.ravel())
+            targets = owners[i][known] if owners and i in owners else known
+            entries = values.ravel(), (np.repeat(targets, values.shape[1]), columns.ravel())
             rows = rows + sparse.csr_array(entries, rows.shape)
         total = slopes + rows @ self.moves
         if not diagonal:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from cplm_py.fitting.model import Model, Refit, Solution
 from cplm_py.formula.frame import Frame
 from cplm_py.inference.intervals import interval_columns, select
 from cplm_py.models.bayes.convergence import diagnose
-from cplm_py.models.bayes.draws import Draws, median_predictors, term_order
+from cplm_py.models.bayes.draws import Draws, median_predictors, predictor_draws, term_order
 
 REMEDY = "Compare Bayesian fits by DIC and WAIC, with anova(a, b)."
 
@@ -87,6 +87,9 @@ class Posterior(Solution):
     def predictors(self, model: Model, frame: Frame, order: int) -> list[Jet]:
         medians = median_predictors(model, self.draws, frame)
         return [Jet.variable(x, i, order) for i, x in enumerate(medians)]
+
+    def predictor_draws(self, model: Model, frame: Frame) -> Iterator[tuple[slice, list[Array]]]:
+        return predictor_draws(model, self.draws, frame)
 
     def conditional_variances(self, block: int) -> Array:
         centred = self.draws.effects[block] - self.draws.effects[block].mean(axis=0)

@@ -13,10 +13,10 @@ from cplm_py._arguments import choice, generator, number, whole
 from cplm_py._errors import ArgumentError, warn
 from cplm_py._types import Array, Seed
 from cplm_py.families.base import Family, Quantity, Rows
-from cplm_py.families.jet import Jet
 from cplm_py.fitting.model import Model
 from cplm_py.formula.frame import Frame
 from cplm_py.inference import mixed_prediction
+from cplm_py.inference.functionals import flattened, quantity_draws
 from cplm_py.inference.prediction import frame_for, on_rows, row_arguments, rows_of
 from cplm_py.models.bayes.draws import predictor_draws
 from cplm_py.models.bayes.posterior import at_draw, draws_of
@@ -39,29 +39,12 @@ def _unknown_spread(model: Model, frame: Frame, rows: slice, marginal: bool) -> 
     return np.sqrt(variance)
 
 
-def _flattened(rows: Rows, eta: Sequence[Array]) -> tuple[Rows, list[Jet]]:
-    """Every pair of a draw and a row, as one long list of rows."""
-    shape = len(eta[0]), len(rows)
-    tiled = rows.take(np.tile(np.arange(len(rows)), shape[0]))
-    return tiled, [Jet(np.broadcast_to(x, shape).ravel()) for x in eta]
-
-
-def _quantity_draws(quantity: Quantity, rows: Rows, eta: Sequence[Array]) -> Array:
-    """A quantity for each draw and row."""
-    if quantity.parts is None:  # it reads the likelihood, which takes one p for all its rows
-        each = ([Jet(x[s] if x.shape[1] > 1 else x[s, 0]) for x in eta] for s in range(len(eta[0])))
-        values = np.array([quantity.back(quantity.scaled(rows, one)).value for one in each])
-    else:
-        values = quantity.back(quantity.scaled(*_flattened(rows, eta))).value
-    return np.asarray(values.reshape(len(eta[0]), len(rows)))
-
-
 def _averaged(quantity: Quantity, rows: Rows, eta: Sequence[Array], spread: Any) -> Array:
-    """As `_quantity_draws`, averaged over a normal addition to the first predictor."""
+    """As `quantity_draws`, averaged over a normal addition to the first predictor."""
     nodes, weights = special.roots_hermitenorm(_NODES if np.any(spread) else 1)
     total, mass = np.zeros((2, len(eta[0]), len(rows)))
     for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-        values = _quantity_draws(quantity, rows, [eta[0] + node * spread, *eta[1:]])
+        values = quantity_draws(quantity, rows, [eta[0] + node * spread, *eta[1:]])
         total += weight * np.where(np.isnan(values), 0.0, values)
         mass += weight * ~np.isnan(values)
     return np.asarray(total / np.where(mass > 1 - 1e-4, mass, np.nan))
@@ -69,7 +52,7 @@ def _averaged(quantity: Quantity, rows: Rows, eta: Sequence[Array], spread: Any)
 
 def responses(family: Family, rows: Rows, eta: Sequence[Array], rng: np.random.Generator) -> Array:
     """One simulated response for each draw and row."""
-    return family.sample(rng, *_flattened(rows, eta)).reshape(len(eta[0]), len(rows))
+    return family.sample(rng, *flattened(rows, eta)).reshape(len(eta[0]), len(rows))
 
 
 def _predictive(

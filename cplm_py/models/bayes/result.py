@@ -209,7 +209,7 @@ class BCPLM(TweedieSlots, EffectsFit):
         table.insert(0, "fit", estimate.to_numpy())
         return table
 
-    def simulate(
+    def simulate(  # type: ignore[override]
         self,
         nsim: int = 1,
         seed: Seed = None,

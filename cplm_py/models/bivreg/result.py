@@ -233,10 +233,11 @@ class BivReg(Fit):
         newdata: Any = None,
         offset: Any = None,
         weights: Any = None,
+        uncertainty: bool = False,
     ) -> pd.DataFrame:
         """`nsim` draws of both counts for each row: ``draws["sim_1"]`` has a column for each."""
         supplied = bivariate.supplied_arguments(self._model, offset, weights)
-        return prediction.simulate(self._model, nsim, seed, newdata, supplied)
+        return prediction.simulate(self._model, nsim, seed, newdata, supplied, uncertainty)
 
     def frequencies(self, max_count: int | Sequence[int] | None = None) -> pd.DataFrame:
         """Observed against expected joint frequencies, with Pearson's residual of each cell.

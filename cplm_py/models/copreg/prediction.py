@@ -103,16 +103,18 @@ def simulate(
     newdata: Any,
     supplied: Mapping[str, Any],
     conditional: bool,
+    uncertainty: bool,
 ) -> pd.DataFrame:
     """`CopReg.simulate`."""
     rng = generator(seed)
     frame = frame_for(model, newdata, None, (), supplied)
     nsim = whole("nsim", nsim, 1, max(MOST_DRAWS_KEPT // max(len(frame), 1), 1))
-    eta = model.predictors(frame)
     given = flag("conditional", conditional)
-    law = model.family_as(MixedCopula).law(eta)
     draws = np.empty((len(frame), nsim, 2))
-    for i in range(nsim):
+    for i, eta in enumerate(
+        prediction.predictors_to_simulate(model, frame, rng, nsim, uncertainty)
+    ):
+        law = model.family_as(MixedCopula).law(eta)
         size, draws[:, i, 1] = law.sample_policies(rng, eta[1].value, given)
         draws[:, i, 0] = size * np.exp(eta[0].value)
     return labelled_draws(model, frame, draws)

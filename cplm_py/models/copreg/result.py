@@ -192,13 +192,17 @@ class CopReg(Fit):
         offset: Any = None,
         weights: Any = None,
         conditional: bool = True,
+        uncertainty: bool = False,
     ) -> Any:
         """`nsim` draws of the average size and the count, as columns ``(sim_1, response)``, ...
 
         Each policy has a claim unless `conditional` is False; then both are zero if it has none.
+        `uncertainty` is as for any model.
         """
         supplied = {"offset": offset, "weights": weights}
-        return prediction.simulate(self._model, nsim, seed, newdata, supplied, conditional)
+        return prediction.simulate(
+            self._model, nsim, seed, newdata, supplied, conditional, uncertainty
+        )
 
     def total_loss(
         self,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cplm_py._arguments import choice, generator, whole
+from cplm_py._arguments import choice, flag, generator, whole
 from cplm_py._errors import ArgumentError, BoundaryWarning, warn
 from cplm_py._types import IntArray, Seed
 from cplm_py.families.residuals import quantile_residuals
@@ -234,11 +234,12 @@ class FreqSev(Fit):
         id: Any = None,
         offset: Any = None,
         weights: Any = None,
+        uncertainty: bool = False,
     ) -> Any:
         """`nsim` draws of both responses, under columns such as ``("sim_1", response)``.
 
         Each draw has new effects, which a policy's rows share. For `newdata`, the policies are
-        given by `id`, which is by default the fit's.
+        given by `id`, which is by default the fit's. `uncertainty` is as for any model.
         """
         _refuse_weights(weights)
         rng = generator(seed)
@@ -254,9 +255,12 @@ class FreqSev(Fit):
             policy: IntArray = forecasts.policy_labels(table, id).codes[frame.rows].astype(np.intp)
         else:
             policy = policy_codes(frame)
-        values = self._model.family_as(CountAndCost).sample_policies(
-            rng, policy, self._model.predictors(frame), draws
-        )
+        family = self._model.family_as(CountAndCost)
+        if flag("uncertainty", uncertainty):
+            each = prediction.predictors_to_simulate(self._model, frame, rng, draws, True)
+            values = np.hstack([family.sample_policies(rng, policy, eta, 1) for eta in each])
+        else:
+            values = family.sample_policies(rng, policy, self._model.predictors(frame), draws)
         values[policy < 0] = np.nan
         return labelled_draws(self._model, frame, values)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from cplm_py._arguments import choice, number, public
 from cplm_py._errors import BoundaryWarning, DataError, warn
+from cplm_py._types import Seed
 from cplm_py.engines.estimate import Estimate
 from cplm_py.families.base import Rows
 from cplm_py.families.continuous import Gamma, Lognormal
@@ -26,6 +27,7 @@ from cplm_py.fitting.request import Request
 from cplm_py.formula.frame import Frame
 from cplm_py.inference import prediction
 from cplm_py.inference.intervals import wald_table
+from cplm_py.inference.uncertainty import interval_options
 from cplm_py.report.summary import Section, Summary, summary_of
 from cplm_py.report.tables import figure
 from cplm_py.results.fit import Fit
@@ -93,6 +95,8 @@ class SevReg(Fit):
         se_fit: bool = False,
         interval: str = "none",
         level: float = 0.95,
+        uncertainty: bool = False,
+        seed: Seed = 0,
         offset: Any = None,
         weights: Any = None,
         chunksize: int | None = None,
@@ -100,6 +104,7 @@ class SevReg(Fit):
         """As `Fit.predict`. For new data, `deductible` replaces the fitter's argument."""
         supplied = {"offset": offset, "weights": weights, "deductible": _as_expression(deductible)}
         options = {"type": type, "se_fit": se_fit, "interval": interval, "level": level}
+        options.update(interval_options(self._model, interval, uncertainty, seed))
         return self._predict(newdata, chunksize, options, supplied)
 
     def simulate(
@@ -111,12 +116,15 @@ class SevReg(Fit):
         deductible: Any = None,
         offset: Any = None,
         weights: Any = None,
+        uncertainty: bool = False,
     ) -> Any:
         """As `Fit.simulate`: claims above their deductibles, which `deductible` can replace."""
         if deductible is None:
-            return super().simulate(nsim, seed, newdata=newdata, offset=offset, weights=weights)
+            return super().simulate(
+                nsim, seed, newdata=newdata, offset=offset, weights=weights, uncertainty=uncertainty
+            )
         supplied = {"offset": offset, "weights": weights, "deductible": _as_expression(deductible)}
-        return prediction.simulate(self._model, nsim, seed, newdata, supplied)
+        return prediction.simulate(self._model, nsim, seed, newdata, supplied, uncertainty)
 
     def summary(self) -> Summary:
         """The summary, laid out as R prints a regression."""

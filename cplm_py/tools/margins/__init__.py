@@ -1,0 +1,1 @@
+"""Marginal means, slopes, averages and totals of any fit."""
