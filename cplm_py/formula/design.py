@@ -220,4 +220,8 @@ class Design:
 
     def _cell_codes(self, labels: tuple[str, ...], values: Mapping[str, Value]) -> IntArray:
         codes = [factor.codes for label in labels if isinstance(factor := values[label], Factor)]
-        return np.asarray(np.ravel_multi_index(codes, self.sizes(labels)))
+        cells = codes[0].astype(np.intp)
+        for own, size in zip(codes[1:], self.sizes(labels)[1:], strict=True):
+            cells *= size
+            cells += own
+        return cells

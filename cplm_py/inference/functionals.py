@@ -61,6 +61,22 @@ class Functionals:
             abs(weights) @ self.aliased_sizes,
         )
 
+    def rescaled(
+        self, places: IntArray, base: IntArray, above: IntArray, below: IntArray
+    ) -> Functionals:
+        """With those at `places` replaced by `base` times `above` over `below`."""
+        size = len(self.values)
+        kept = np.setdiff1d(np.arange(size), places)
+        a, b, c = (self.values[x] for x in (base, above, below))
+        slopes = np.concatenate([np.ones(len(kept)), b / c, a / c, -(a / c) * (b / c)])
+        cells = np.concatenate([kept, *[places] * 3]), np.concatenate([kept, base, above, below])
+        # The product is homogeneous of degree one, so its slopes also give its value.
+        result = self.combined(sparse.csr_array((slopes, cells), (size, size)))
+        if self.draws is not None and result.draws is not None:
+            ratios = self.draws[:, above] / self.draws[:, below]
+            result.draws[:, places] = self.draws[:, base] * ratios
+        return result
+
 
 def flattened(rows: Rows, eta: Sequence[Array]) -> tuple[Rows, list[Jet]]:
     """Every pair of a draw and a row, as one long list of rows."""

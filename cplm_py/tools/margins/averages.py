@@ -2,30 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from cplm_py._arguments import flag, number, public
 from cplm_py._errors import ArgumentError, DataError, rows_phrase, warn
-from cplm_py._levels import label_of
 from cplm_py._types import Array, IntArray
 from cplm_py.fitting.call import Call
-from cplm_py.formula.frame import Frame
 from cplm_py.formula.selection import argument_value, check_finite, numbers_of
 from cplm_py.formula.syntax import expression
-from cplm_py.formula.values import Columns, Value, as_factor, as_numbers, is_missing
+from cplm_py.formula.values import Columns, Value, as_factor, is_missing
 from cplm_py.inference.functionals import Functionals, Summand, weighted_sums
 from cplm_py.inference.mixed_prediction import conditioning
 from cplm_py.inference.prediction import range_of
 from cplm_py.results.fit import Fit, model_of
-from cplm_py.tools.margins.covariates import Covariates, columns_in, listed, quantity_named, shown
+from cplm_py.tools.margins.covariates import Covariates, listed, quantity_named, shown
 from cplm_py.tools.margins.estimates import Estimates, check_count, checked
 from cplm_py.tools.margins.shared import call_of, subject
+from cplm_py.tools.margins.slopes import average_slopes
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +40,11 @@ class _Population:
         """Each row's share of its group's weight."""
         return np.asarray(self.weights / np.bincount(self.groups, self.weights)[self.groups])
 
-    def sums(self, summands: Any, size: int) -> Functionals:
-        """`weighted_sums` of the quantity."""
-        return weighted_sums(self.covariates.model, self.covariates.quantity, summands, size)
+    def sums(self, weights: Array) -> Functionals:
+        """Each group's weighted sum of the quantity."""
+        covariates = self.covariates
+        summand = Summand(covariates.frame, self.groups, weights)
+        return weighted_sums(covariates.model, covariates.quantity, [summand], len(self.labels))
 
     def estimates(self, call: Call, level: Any, **fields: Any) -> Estimates:
         """The result, by the normal law."""
@@ -114,10 +113,8 @@ def _population(
         check_finite(values, "weights", frame.index)
         if (negative := values < 0).any():
             raise DataError(f"weights is negative in {frame.where(negative)}.")
-    elif newdata is None and model.weight_type == "frequency" and "weights" in frame.extras:
-        values = frame.extras["weights"]
     else:
-        values = np.ones(len(frame))
+        values = covariates.frequencies
     return _Population(covariates, subject(model, name), *_grouped(covariates, by), values)
 
 
@@ -168,12 +165,11 @@ def predict_total(
     rows = _population(
         fit, "predict_total", newdata, by, weights, type, offset, re_form, allow_new_levels
     )
-    summand = Summand(rows.covariates.frame, rows.groups, rows.weights)
     return rows.estimates(
         call,
         level,
         _grid=rows.labels,
-        _functionals=rows.sums([summand], len(rows.labels)),
+        _functionals=rows.sums(rows.weights),
         _range="identity" if range_of(rows.covariates.quantity) == "identity" else "log",
         _title=f"Totals of {rows.subject}",
     )
@@ -208,67 +204,13 @@ def avg_predictions(
     rows = _population(
         fit, "avg_predictions", newdata, by, weights, type, offset, re_form, allow_new_levels
     )
-    summand = Summand(rows.covariates.frame, rows.groups, rows.shares)
     return rows.estimates(
         call,
         level,
         _grid=rows.labels,
-        _functionals=rows.sums([summand], len(rows.labels)),
+        _functionals=rows.sums(rows.shares),
         _title=f"Averages of {rows.subject}",
     )
-
-
-class _Counterfactuals:
-    """The rows' frames with one column changed, and all else as it is."""
-
-    def __init__(self, covariates: Covariates, offset: Any) -> None:
-        self.covariates = covariates
-        model = covariates.model
-        frame = covariates.frame
-        spec = model.blueprint.specification
-        texts = [x for part in covariates.parts for x in spec.labels(part) if x in frame.values]
-        self.supplied = {
-            x: frame.extras[x] for x in covariates.quantity.arguments if x in frame.extras
-        }
-        for part in covariates.parts:
-            extras = {x: text for x, text in spec.extras.items() if spec.offset_part(x) == part}
-            if offset is not None and spec.offset_part("offset") == part:
-                extras["offset"] = None
-            if None not in extras.values():
-                texts += filter(None, extras.values())
-                continue
-            # An offset that was given for each row stays with its row.
-            own = sum(as_numbers(frame.values[x]) for x in spec.parts[part].offsets)
-            self.supplied |= dict.fromkeys(extras, np.zeros(len(frame)))
-            self.supplied[next(iter(extras))] = frame.offsets[part] - own
-        self.columns = {name: covariates.column(name) for name in columns_in(model, texts)}
-
-    def frame(self, name: str, values: Value) -> Frame:
-        """With these values of a column."""
-        return self.covariates.changed({**self.columns, name: values}, self.supplied)
-
-
-def _slope_summands(
-    rows: _Population, offset: Any, levels: dict[str, Value | None]
-) -> Iterator[Summand]:
-    """For each group: a covariate's average slope, or the average at each level of a factor."""
-    covariates = rows.covariates
-    changes = _Counterfactuals(covariates, offset)
-    shares = rows.shares
-    owners = rows.groups
-    for name, values in levels.items():
-        if values is None:
-            seen = as_numbers(covariates.column(name))
-            steps = covariates.steps(name, seen)
-            below, above = (changes.frame(name, seen + sign * steps) for sign in (-1, 1))
-            covariates.check_smooth(name, below, above)
-            yield Summand(above, owners, shares / (2 * steps))
-            yield Summand(below, owners, -shares / (2 * steps))
-            owners = owners + len(rows.labels)
-            continue
-        for i in range(len(values)):
-            yield Summand(changes.frame(name, values[np.full(len(owners), i)]), owners, shares)
-            owners = owners + len(rows.labels)
 
 
 @public
@@ -310,27 +252,16 @@ def avg_slopes(
         raise ArgumentError("The model has no predictor, and so no slope.")
     if clashes := {"term", "contrast"} & set(rows.labels):
         raise ArgumentError(f"The table has its own column {clashes.pop()!r}. Rename that of by.")
-    levels = {name: covariates.levels(name) for name in names}
-    terms = []
-    differences = []
-    for name, values in levels.items():
-        if values is None:
-            terms.append((name, "dY/dX"))
-            differences.append(np.ones((1, 1)))
-            continue
-        first, *others = map(label_of, shown(values))
-        terms += [(name, f"{other} - {first}") for other in others]
-        differences.append(np.column_stack([-np.ones(len(others)), np.eye(len(others))]))
+    terms, slopes = average_slopes(
+        covariates, names, offset, Summand(covariates.frame, rows.groups, rows.shares)
+    )
     count = len(rows.labels)
-    weighting = sparse.kron(sparse.block_diag(differences), sparse.eye_array(count), format="csr")
-    sums = rows.sums(_slope_summands(rows, offset, levels), check_count(weighting.shape[1]))
-    weighting.eliminate_zeros()
     grid = pd.DataFrame(terms, columns=["term", "contrast"]).merge(rows.labels, how="cross")
     return rows.estimates(
         call,
         level,
         _grid=grid,
         _by=("term", "contrast") if count > 1 else (),
-        _functionals=sums.combined(sparse.csr_array(weighting)),
+        _functionals=slopes,
         _title=f"Average slopes of {rows.subject}",
     )

@@ -114,6 +114,14 @@ class Covariates:
         return cls(model, quantity, frame, evaluator, new_levels)
 
     @property
+    def frequencies(self) -> Array:
+        """How often each row counts: once, unless it is a training row with a frequency weight."""
+        training = self.model.training
+        if training is not None and self.frame is training.frame:
+            return np.broadcast_to(training.block.frequencies, len(self.frame))
+        return np.ones(len(self.frame))
+
+    @property
     def parts(self) -> list[str]:
         """The predictors with terms that the quantity reads."""
         wanted = self.quantity.parts

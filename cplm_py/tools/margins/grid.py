@@ -164,7 +164,7 @@ class Grid:
         return replace(frame, offsets=offsets)
 
     def _counts(self, names: Sequence[str]) -> Array:
-        """For each row of the grid, the weight of the data that share these factors' levels."""
+        """For each row of the grid, how many rows of the data share these factors' levels."""
         seen = self.covariates.frame
         codes = {name: axis.codes for name, axis in self.axes.items() if axis.codes is not None}
         factors = [name for name in names if name in codes]
@@ -174,8 +174,9 @@ class Grid:
             kept &= places >= 0
         for name in reversed(factors):
             cells = cells * len(self.axes[name].values) + codes[name]
-        weights = seen.extras.get("weights", np.ones(len(seen)))
-        totals = np.bincount(cells[kept], weights[kept], math.prod(self.sizes(factors)))
+        totals = np.bincount(
+            cells[kept], self.covariates.frequencies[kept], math.prod(self.sizes(factors))
+        )
         return np.asarray(totals[self.cells(factors)], dtype=float)
 
     def weights(self, kept: Sequence[str], scheme: Any) -> Array:
