@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from cplm_py._types import IntArray
 from cplm_py.engines.likelihood import consecutive
 from cplm_py.families.jet import Jet
 from cplm_py.formula.frame import Frame
+from cplm_py.formula.syntax import quoted
 from cplm_py.formula.values import Value, as_numbers
 from cplm_py.inference.functionals import Functionals, Summand, weighted_sums
 from cplm_py.tools.margins.covariates import Covariates, columns_in, shown
@@ -53,7 +55,7 @@ class _Counterfactuals:
         return self.covariates.changed({**columns, name: values}, supplied)
 
     def multiplies(self, name: str) -> bool:
-        """Whether a change of level multiplies every row's quantity by the same number."""
+        """Whether a change in a column multiplies every row's quantity by the same number."""
         covariates = self.covariates
         model = covariates.model
         part = model.mean_name
@@ -69,17 +71,32 @@ class _Counterfactuals:
         alone = all(names == [name] for names in read if name in names)
         return alone and name not in columns_in(model, others)
 
+    def is_linear(self, name: str) -> bool:
+        """Whether a column enters the terms only as itself."""
+        covariates = self.covariates
+        labels = [x for x in covariates.labels if name in columns_in(covariates.model, [x])]
+        smooths = covariates.model.blueprint.smooths
+        return labels == [quoted(name)] and name not in columns_in(covariates.model, smooths)
 
-def _slope(changes: _Counterfactuals, name: str, rows: Summand) -> Iterator[Summand]:
-    """A central difference."""
+    @cached_property
+    def example(self) -> IntArray:
+        """One row, with the largest offset, since an exposure of zero would give no ratio."""
+        offsets = self.covariates.frame.offsets.get(self.covariates.model.mean_name, 0.0)
+        return np.array([np.argmax(offsets)])
+
+
+def _slope(
+    changes: _Counterfactuals, name: str, sums: Summand, rows: IntArray | slice = slice(None)
+) -> Iterator[Summand]:
+    """A central difference on some of the rows."""
     covariates = changes.covariates
-    seen = as_numbers(covariates.column(name))
+    seen = as_numbers(covariates.column(name))[rows]
     steps = covariates.steps(name, seen)
-    below, above = (changes.frame(name, seen + sign * steps) for sign in (-1, 1))
+    below, above = (changes.frame(name, seen + sign * steps, rows) for sign in (-1, 1))
     covariates.check_smooth(name, below, above)
-    halves = rows.weights / (2 * steps)
-    yield Summand(above, rows.owners, halves)
-    yield Summand(below, rows.owners, -halves)
+    halves = sums.weights / (2 * steps)
+    yield Summand(above, sums.owners, halves)
+    yield Summand(below, sums.owners, -halves)
 
 
 def _at_levels(
@@ -92,10 +109,8 @@ def _at_levels(
 
 
 def _one_row(changes: _Counterfactuals, name: str, levels: Value, first: int) -> Summand:
-    """One row at each level: that of the largest offset, since no exposure gives no ratio."""
-    covariates = changes.covariates
-    row = np.argmax(covariates.frame.offsets.get(covariates.model.mean_name, 0.0))
-    frame = changes.frame(name, levels, np.full(len(levels), row))
+    """The example row at each of some values of a column, as sums from number `first` on."""
+    frame = changes.frame(name, levels, changes.example.repeat(len(levels)))
     return Summand(frame, first + np.arange(len(levels)), np.ones(len(levels)))
 
 
@@ -104,8 +119,8 @@ def average_slopes(
 ) -> tuple[list[tuple[str, str]], Functionals]:
     """Each term and contrast, and its estimate in each group, with the groups running fastest.
 
-    Where a factor only multiplies the quantity, as under a log link with no interaction, one pass
-    over the rows serves all its levels: the ratios come from a single row.
+    Where a column only multiplies the quantity, as under a log link with no interaction, one pass
+    over the rows serves all its levels, or its slope: the ratios come from a single row.
     """
     changes = _Counterfactuals(covariates, offset)
     count = int(rows.owners.max()) + 1
@@ -122,7 +137,15 @@ def average_slopes(
         if values is None:
             terms.append((name, "dY/dX"))
             differences.append(np.ones((1, 1)))
-            summands.append(_slope(changes, name, own))
+            if not (changes.multiplies(name) and changes.is_linear(name)):
+                summands.append(_slope(changes, name, own))
+                continue
+            level = _one_row(changes, name, covariates.column(name)[changes.example], size)
+            slope = _slope(changes, name, replace(level, owners=level.owners + 1), changes.example)
+            summands += [[own, level], slope]
+            places = np.arange(span.start, span.stop)
+            ratios.append(np.array([places, places, *np.full((count, 2), [size + 1, size]).T]))
+            size += 2
             continue
         first, *others = map(label_of, shown(values))
         terms += [(name, f"{other} - {first}") for other in others]
@@ -133,9 +156,9 @@ def average_slopes(
         summands.append(_at_levels(changes, name, values[:1], own, count))
         summands.append([_one_row(changes, name, values, size)])
         places = np.arange(span.start + count, span.stop)
-        level, group = np.divmod(places - span.start, count)
+        codes, groups = np.divmod(places - span.start, count)
         ratios.append(
-            np.array([places, span.start + group, size + level, np.full_like(level, size)])
+            np.array([places, span.start + groups, size + codes, np.full_like(codes, size)])
         )
         size += len(values)
 
