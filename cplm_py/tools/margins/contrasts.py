@@ -81,7 +81,7 @@ def contrasts_of(
     method: Any, labels: Sequence[str], names: Sequence[str], ref: Any, sign: str
 ) -> Contrasts:
     """A named family, or a dict of weights. Users write `labels`, and results show `names`."""
-    if ref is not None and method != "trt.vs.ctrl":
+    if ref is not None and str(method) != "trt.vs.ctrl":
         raise ArgumentError('ref goes with method="trt.vs.ctrl".')
     if isinstance(method, Mapping) and method:
         return _given(method, labels)

@@ -17,7 +17,7 @@ from cplm_py.fitting.model import Model
 from cplm_py.formula.evaluate import Evaluator
 from cplm_py.formula.frame import Frame
 from cplm_py.formula.parser import parse
-from cplm_py.formula.syntax import Name, names_in, quoted
+from cplm_py.formula.syntax import Call, Name, names_in, quoted
 from cplm_py.formula.table import Table, as_table
 from cplm_py.formula.values import (
     Columns,
@@ -25,7 +25,6 @@ from cplm_py.formula.values import (
     Factor,
     Logical,
     Value,
-    as_factor,
     as_numbers,
     is_missing,
     plain_number,
@@ -34,6 +33,7 @@ from cplm_py.inference.prediction import frame_for
 
 #: The step of a central difference, as a share of the variable's standard deviation.
 _STEP = 1e-4
+_ROUNDINGS = ("floor", "ceiling", "round", "trunc", "sign", "as.integer")
 _CLASSIFIERS = ("factor", "as.factor", "ordered", "as.ordered", "as.character", "relevel", "C")
 
 
@@ -171,7 +171,7 @@ class Covariates:
         """The levels of a column of numbers that a term such as ``factor(x)`` reads."""
         for label in self.labels:
             levels = self.model.blueprint.levels.get(label, ())
-            classified = getattr(parse(label), "function", "") in _CLASSIFIERS
+            classified = _function(label) in _CLASSIFIERS
             if classified and columns_in(self.model, [label]) == [name]:
                 numbers = [plain_number(x) for x in levels]
                 if None not in numbers and np.isin(values, np.array(numbers)).all():
@@ -238,7 +238,8 @@ class Covariates:
     def check_smooth(self, name: str, below: Frame, above: Frame) -> None:
         """Refuse a slope across a jump, or in a variable that enters only by jumps."""
         labels = [x for x in self.labels if name in columns_in(self.model, [x])]
-        stepped = [x for x in labels if x in self.model.blueprint.levels]
+        classes = self.model.blueprint.levels
+        stepped = [x for x in labels if x in classes or _function(x) in _ROUNDINGS]
         jumps = stepped if len(stepped) == len(labels) else []
         for label in labels:
             if not isinstance(parse(label), Name):
@@ -253,6 +254,12 @@ class Covariates:
             )
 
 
+def _function(label: str) -> str:
+    """The outermost function of an expression, if any."""
+    node = parse(label)
+    return node.function if isinstance(node, Call) else ""
+
+
 def _as_array(value: Value) -> Array:
     if isinstance(value, Factor):
         return value.codes.astype(float)
@@ -260,10 +267,11 @@ def _as_array(value: Value) -> Array:
 
 
 def shown(value: Value) -> Any:
-    """A value as a column of a table: numbers, truth values or ordered labels."""
+    """A value as a column of a table: numbers, dates, truth values or labels."""
     if isinstance(value, Logical):
         return value.values == 1
-    if isinstance(value, Factor | Days):
-        factor = as_factor(value)
-        return pd.Categorical.from_codes(factor.codes, list(factor.levels))
+    if isinstance(value, Factor):
+        return pd.Categorical.from_codes(value.codes, list(value.levels))
+    if isinstance(value, Days):
+        return pd.to_datetime(np.round(np.asarray(value) * 86400), unit="s")
     return as_numbers(value)

@@ -255,7 +255,7 @@ class Estimates(Analysis):
         labels = np.array(self._labels(compared, prefixed=False), dtype=object)
         names = np.array(self._labels(compared), dtype=object)
         groups = self._groups(within)
-        if method in ("pairwise", "revpairwise"):
+        if isinstance(method, str) and method.endswith("pairwise"):
             check_count(sum(math.comb(len(rows), 2) for rows in groups))
         ratio = self._link is not None and self._link.name in _RATIOS
         sign = "/" if ratio else "-"

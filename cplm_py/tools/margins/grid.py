@@ -12,6 +12,7 @@ import pandas as pd
 
 from cplm_py._arguments import choice, number
 from cplm_py._errors import ArgumentError, DataError, listing, suggestion
+from cplm_py._levels import label_of
 from cplm_py._numbers import format_number
 from cplm_py._types import Array, IntArray
 from cplm_py.formula.frame import Frame
@@ -39,8 +40,9 @@ class Axis:
         levels = covariates.levels(name)
         if levels is None:
             numbers = as_numbers(column)
-            ends = numbers[[numbers.argmin(), numbers.argmax()]]
-            levels = ends if ends[0] < ends[1] and np.isin(numbers, ends).all() else None
+            ends = [numbers.argmin(), numbers.argmax()]
+            paired = np.ptp(numbers) > 0 and np.isin(numbers, numbers[ends]).all()
+            levels = column[ends] if paired else None
         if wanted is None:
             return cls(_mean(column)) if levels is None else cls._of_levels(column, levels)
         given = to_value(wanted, f"at[{name!r}]")
@@ -214,7 +216,7 @@ class Grid:
 
 def _text(value: Value) -> str:
     item = shown(value)[0]
-    return format_number(item, 5) if isinstance(item, float) else str(item)
+    return format_number(item, 5) if isinstance(item, float) else label_of(item)
 
 
 def _given_weights(given: Any, count: int) -> Array:

@@ -15,7 +15,7 @@ from cplm_py.families.links import BINARY_LINKS, BinaryLink, PowerLink
 from cplm_py.fitting.model import Model
 from cplm_py.formula.parser import parse
 from cplm_py.formula.syntax import Call, Name, Operation, names_in
-from cplm_py.formula.values import as_numbers
+from cplm_py.formula.values import Days, as_numbers
 from cplm_py.inference.functionals import Summand, weighted_sums
 from cplm_py.inference.mixed_prediction import conditioning
 from cplm_py.inference.prediction import range_of
@@ -370,7 +370,8 @@ def plot_effects(
             seen = as_numbers(grid.covariates.column(column))
             along = np.linspace(seen.min(), seen.max(), points)
             values = along if column == kept[0] else np.quantile(seen, [0.25, 0.5, 0.75])
-            axes[column] = Axis(np.unique(values))
+            values = np.unique(values)
+            axes[column] = Axis(values.view(Days) if isinstance(axis.values, Days) else values)
     title = subject(model, name)
     result: Estimates = _estimates(
         replace(grid, axes=axes, given=grid.given | set(kept)),

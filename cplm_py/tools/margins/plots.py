@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cplm_py._errors import ArgumentError
+from cplm_py._levels import label_of
 from cplm_py.report.plotting import GUIDE, MARKERS, line_style, literal, panels
 
 _MOST_SERIES = 28
@@ -19,7 +20,9 @@ _FEW_VALUES = 8
 
 def _names(grid: pd.DataFrame) -> list[str]:
     rows = zip(*(grid[name] for name in grid), strict=True)
-    texts = (", ".join(f"{x:.4g}" if isinstance(x, float) else str(x) for x in row) for row in rows)
+    texts = (
+        ", ".join(f"{x:.4g}" if isinstance(x, float) else label_of(x) for x in row) for row in rows
+    )
     return [literal(text) for text in texts] or ["overall"] * len(grid)
 
 
@@ -40,7 +43,7 @@ def _draw_series(ax: Any, grid: pd.DataFrame, table: pd.DataFrame) -> None:
     if len(series) > _MOST_SERIES:
         raise ArgumentError(f"A plot takes at most {_MOST_SERIES} series, not {len(series):,}.")
     places, ticks = pd.factorize(np.array(_names(grid.iloc[:, :1])))
-    curve = across.dtype.kind == "f" and across.nunique() > _FEW_VALUES
+    curve = across.dtype.kind in "fM" and across.nunique() > _FEW_VALUES
     for i, name in enumerate(series):
         rows = np.flatnonzero(codes == i)
         if curve:
@@ -62,7 +65,13 @@ def _draw_series(ax: Any, grid: pd.DataFrame, table: pd.DataFrame) -> None:
     ax.set_xlabel(literal(across.name))
     if grid.shape[1] > 1:
         title = literal(", ".join(grid.columns[1:]))
-        ax.legend(title=title, fontsize="small", title_fontsize="small")
+        ax.legend(
+            title=title,
+            fontsize="small",
+            title_fontsize="small",
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+        )
 
 
 def draw_estimates(
