@@ -66,11 +66,13 @@ nav:
       - docs/comparing-models.md
   - Use it:
       - docs/prediction.md
+      - docs/marginal-effects.md
       - docs/saved-models.md
   - Vignettes:
       - vignettes/README.md
       - vignettes/compound-poisson.md
       - vignettes/pricing.md
+      - vignettes/after-the-fit.md
       - vignettes/marine-claims.md
       - vignettes/size-and-count.md
       - vignettes/experience-rating.md

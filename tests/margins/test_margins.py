@@ -242,6 +242,6 @@ def test_simulated_totals_gain_the_variance_of_the_estimated_total(options):
 
 def test_a_flat_likelihood_is_warned_of():
     with pytest.warns(cp.BoundaryWarning):
-        fit = poisson("k ~ a", DATA.assign(k=DATA.k * (DATA.a != "u")))
+        fit = cp.glm("I(k > 1 & a != 'u') ~ a", DATA, family="binomial")
     with pytest.warns(cp.BoundaryWarning, match="barely determine"):
         fit.predict({"a": ["u"]}, interval="prediction", uncertainty=True)
