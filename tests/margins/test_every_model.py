@@ -9,6 +9,7 @@ import pytest
 from catalogue import DATA, MODELS, result
 
 import cplm_py as cp
+from cplm_py.tools.margins.covariates import columns_in
 
 #: For a model of two responses: what to estimate, and the type of `predict` that gives it.
 TYPES = {"copreg": "premium", "freqsev": "cost", "bivreg": "total"}
@@ -28,7 +29,9 @@ def without_effects(fit):
 
 
 def factor_of(fit):
-    return "a" if "a" in fit.xlevels else "b"
+    model = fit._model
+    labels = model.blueprint.specification.labels(model.mean_name, grouped=False)
+    return "a" if "a" in columns_in(model, labels) else "b"
 
 
 def close(name):
