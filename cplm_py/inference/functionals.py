@@ -19,7 +19,7 @@ from cplm_py.families.jet import Jet
 from cplm_py.fitting.combination import Combination
 from cplm_py.fitting.model import Model
 from cplm_py.formula.frame import Frame
-from cplm_py.inference.prediction import rows_of
+from cplm_py.inference.prediction import rows_of, sloped_blocks
 
 #: A slope along an aliased direction is real if it is above this share of its terms' sizes.
 _ESTIMABLE = 1e-6
@@ -109,7 +109,9 @@ def _column_sums(x: DesignMatrix, values: Array, owners: IntArray, size: int) ->
 def _level_sums(block: RandomBlock, values: Array, owners: IntArray, size: int) -> sparse.csr_array:
     """Z' values within each owner's rows, with a row for each pair of an owner and a level."""
     known = np.flatnonzero(block.codes >= 0)
-    pairs, codes = np.unique(owners[known] * block.n_levels + block.codes[known], True, True)[::2]
+    pairs, codes = np.unique(
+        owners[known] * block.n_levels + block.codes[known], return_inverse=True
+    )
     sums = sparse.csr_array((values[known], (codes, known)), (len(pairs), len(values)))
     width = block.values.shape[1]
     owner, level = np.divmod(pairs, block.n_levels)
@@ -168,10 +170,9 @@ def weighted_sums(
                 fixed[:, spans[names[k]]] += _column_sums(x, slope, owners, size)
             elif names[k] not in model.blueprint.designs:
                 fixed[:, spans[names[k]].start] += np.bincount(owners, slope, size)
-        for i, block in model.conditioned(frame).items():
-            if 0 in slopes:
-                sums = _level_sums(block, slopes[0], owners, size)
-                random[i] = random[i] + sums if i in random else sums
+        for i, block, slope in sloped_blocks(model, frame, slopes):
+            sums = _level_sums(block, slope, owners, size)
+            random[i] = random[i] + sums if i in random else sums
         if model.solution.samples:
             added = _summed_draws(model, quantity, summand, size)
             draws = added if draws is None else draws + added

@@ -14,7 +14,7 @@ from scipy import special
 
 from cplm_py._arguments import choice, flag, generator, number, whole
 from cplm_py._errors import ArgumentError, DataError, listing, warn
-from cplm_py._matrix import row_slices
+from cplm_py._matrix import RandomBlock, row_slices
 from cplm_py._types import Array, Seed
 from cplm_py.families.base import Quantity, Rows
 from cplm_py.families.jet import Jet
@@ -25,6 +25,14 @@ from cplm_py.formula.parser import parse
 from cplm_py.formula.syntax import Call, Sum, deparse, expression, names_in
 from cplm_py.formula.table import as_table
 from cplm_py.inference.uncertainty import plausible_models, predictive_limits
+
+
+def sloped_blocks(
+    model: Model, frame: Frame, slopes: Mapping[int, Array]
+) -> Iterator[tuple[int, RandomBlock, Array]]:
+    """Each block that is conditioned on, with the slopes in the predictor to which it adds."""
+    for i, block in model.conditioned(frame).items() if 0 in slopes else ():
+        yield i, block, slopes[0]
 
 
 def delta_variance(model: Model, frame: Frame, quantity: Jet) -> Array:
@@ -45,9 +53,9 @@ def delta_variance(model: Model, frame: Frame, quantity: Jet) -> Array:
                 )
             elif names[i] not in model.blueprint.designs:
                 fixed[:, spans[i]] = slope[rows, None]
-        for i, block in blocks.items() if 0 in slopes else ():
+        for i, block, slope in sloped_blocks(model, frame, slopes):
             some = block.take(rows)
-            random[i] = replace(some, values=some.values * slopes[0][rows, None])
+            random[i] = replace(some, values=some.values * slope[rows, None])
         variance[rows] = model.solution.covariance_of(model, Combination(fixed, random), True)
     return np.maximum(variance, 0.0)
 

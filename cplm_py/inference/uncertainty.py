@@ -60,7 +60,7 @@ def _warn_if_undetermined(model: Model, frame: Frame, variances: Sequence[Array]
             warn(
                 f"The data barely determine the predictor {predictor.name!r} in "
                 f"{frame.where(wide)}, so its normal approximation, on which uncertainty=True "
-                "rests, is far too wide there.",
+                "rests, may be far too wide there.",
                 BoundaryWarning,
             )
 

@@ -68,6 +68,25 @@ def test_slopes_do_not_depend_on_how_the_model_is_written(by):
     np.testing.assert_allclose(plain.vcov(), spelled.vcov(), 1e-5, 1e-9)
 
 
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e5])
+def test_a_slope_is_exact_where_a_transform_bends(unit):
+    rows = DATA.assign(income=unit * np.maximum(DATA.x, 0) ** 3)
+    fit = poisson("k ~ log(income + 1)", rows)
+    wanted = np.mean(fit.fitted() * fit.coef().iloc[1] / (rows.income + 1))
+    assert cp.avg_slopes(fit).coef().item() == pytest.approx(wanted, rel=1e-6)
+
+
+def test_a_column_can_be_both_a_term_and_the_offset():
+    fit = poisson("k ~ log(z)", offset="log(z)")
+    wanted = np.mean(fit.fitted() * (fit.coef().iloc[1] + 1) / DATA.z)
+    assert cp.avg_slopes(fit).coef().item() == pytest.approx(wanted)
+
+
+def test_a_grid_beyond_a_spline_is_warned_of():
+    with pytest.warns(cp.CplmWarning, match="extrapolates"):
+        cp.emmeans(poisson("k ~ bs(x, 4)"), "~ x", at={"x": 9})
+
+
 def test_frequency_weights_count_as_rows():
     weighted = poisson("k ~ a + b", weights="w", weight_type="frequency")
     repeated = poisson("k ~ a + b", DATA.loc[DATA.index.repeat(DATA.w)])
@@ -200,6 +219,7 @@ BAD = {
 
 
 @pytest.mark.parametrize("message", BAD)
+@pytest.mark.filterwarnings("ignore:.*is undefined")
 def test_bad_input_is_refused_with_its_cause(message):
     with pytest.raises(cp.CplmError, match=message):
         BAD[message]()

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cplm_py._arguments import choice
-from cplm_py._errors import ArgumentError, DataError, collected_warnings, listing, suggestion
+from cplm_py._errors import ArgumentError, DataError, listing, suggestion
 from cplm_py._types import Array
 from cplm_py.families.base import Quantity
 from cplm_py.fitting.model import Model
@@ -31,7 +31,7 @@ from cplm_py.formula.values import (
 )
 from cplm_py.inference.prediction import frame_for
 
-#: The step of a central difference, as a share of the variable's standard deviation.
+#: The step of a central difference, as a share of the variable's standard deviation, at most.
 _STEP = 1e-4
 _ROUNDINGS = ("floor", "ceiling", "round", "trunc", "sign", "as.integer")
 _CLASSIFIERS = ("factor", "as.factor", "ordered", "as.ordered", "as.character", "relevel", "C")
@@ -143,8 +143,9 @@ class Covariates:
     def labels(self) -> list[str]:
         """The variables of the fixed terms and the smooths."""
         spec = self.model.blueprint.specification
+        offsets = {x for terms in spec.parts.values() for x in terms.offsets}
         found = (x for part in self.parts for x in spec.labels(part, grouped=False))
-        return [x for x in dict.fromkeys(found) if not any(x in y for y in self.offsets.values())]
+        return [x for x in dict.fromkeys(found) if x not in offsets]
 
     @property
     def predictors(self) -> list[str]:
@@ -210,16 +211,16 @@ class Covariates:
     def changed(self, columns: Mapping[str, Value], supplied: Mapping[str, Any]) -> Frame:
         """The frame for other values of the columns, which must leave every row complete."""
         size = max(map(len, columns.values()), default=1)
-        with collected_warnings():  # the rows are made up, so their labels would mean nothing
-            frame = self.model.blueprint.replay(
-                Table(columns, pd.RangeIndex(size)),
-                parts=self.parts,
-                supplied=supplied,
-                random=self.model.given,
-                allow_new_levels=self.new_levels,
-            )
+        table = Table(columns, pd.RangeIndex(size))
+        frame = self.model.blueprint.replay(
+            table,
+            parts=self.parts,
+            supplied=supplied,
+            random=self.model.given,
+            allow_new_levels=self.new_levels,
+        )
         if len(frame) < size:
-            evaluator = Evaluator(Table(columns, pd.RangeIndex(size)), self.evaluator.memory.copy())
+            evaluator = Evaluator(table, self.evaluator.memory.copy())
             texts = [*self.labels, *(x for texts in self.offsets.values() for x in texts)]
             undefined = [x for x in texts if is_missing(evaluator.variable(x)).any()]
             raise DataError(
@@ -228,12 +229,14 @@ class Covariates:
         return frame
 
     def steps(self, name: str, values: Array) -> Array:
-        """Half the width of a central difference at each value. A positive value stays so."""
+        """Half the width of a central difference at each value.
+
+        It shrinks towards zero, where a transform such as ``log(x)`` or ``log(x + 1)`` bends most.
+        """
         column = as_numbers(self.column(name))
         scale = float(column.std()) or abs(float(column[0])) or 1.0
-        if column.min() <= 0 or values.min() <= 0:
-            return np.full(len(values), _STEP * scale)
-        return np.asarray(_STEP * np.clip(values, 1e-6 * scale, scale))
+        least = np.clip(0.0 if column.min() > 0 else 1.0, 1e-6 * scale, 1e-3 * scale)
+        return np.asarray(_STEP * np.clip(np.abs(values), least, scale))
 
     def check_smooth(self, name: str, below: Frame, above: Frame) -> None:
         """Refuse a slope across a jump, or in a variable that enters only by jumps."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cplm_py._arguments import choice, number, public, whole
-from cplm_py._errors import ArgumentError, FormulaError, pointer, warn
+from cplm_py._errors import ArgumentError, FormulaError, collected_warnings, pointer, warn
 from cplm_py.families.base import Quantity
 from cplm_py.families.links import BINARY_LINKS, BinaryLink, PowerLink
 from cplm_py.fitting.model import Model
@@ -153,10 +153,11 @@ def _estimates(
     if var is not None:
         values = as_numbers(columns[var])
         steps = covariates.steps(var, values)
-        below, above = (
-            replace(grid.frame({**columns, var: values + sign * steps}), offsets=frame.offsets)
-            for sign in (-1, 1)
-        )
+        with collected_warnings():  # a step may cross the end of a spline
+            below, above = (
+                replace(grid.frame({**columns, var: values + sign * steps}), offsets=frame.offsets)
+                for sign in (-1, 1)
+            )
         covariates.check_smooth(var, below, above)
         halves = shares / (2 * steps)
         summands = [Summand(above, cells, halves), Summand(below, cells, -halves)]

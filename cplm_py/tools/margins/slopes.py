@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from cplm_py._errors import collected_warnings
 from cplm_py._levels import label_of
 from cplm_py._types import IntArray
 from cplm_py.engines.likelihood import consecutive
@@ -52,7 +53,8 @@ class _Counterfactuals:
         """Some of the rows, with these values of a column."""
         columns = {other: x[rows] for other, x in self.columns.items()}
         supplied = {argument: x[rows] for argument, x in self.supplied.items()}
-        return self.covariates.changed({**columns, name: values}, supplied)
+        with collected_warnings():  # the rows' own frame has given those that concern the user
+            return self.covariates.changed({**columns, name: values}, supplied)
 
     def multiplies(self, name: str) -> bool:
         """Whether a change in a column multiplies every row's quantity by the same number."""
