@@ -70,6 +70,7 @@ nav:
   - Use it:
       - docs/prediction.md
       - docs/marginal-effects.md
+      - docs/tariffs.md
       - docs/saved-models.md
   - Vignettes:
       - vignettes/README.md

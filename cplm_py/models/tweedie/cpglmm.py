@@ -16,11 +16,12 @@ from cplm_py.families.links import BinaryLink
 from cplm_py.fitting import checks
 from cplm_py.fitting.arguments import read_approximation
 from cplm_py.fitting.mixed import start_mixed
-from cplm_py.fitting.path import Settings, fit
+from cplm_py.fitting.path import Settings
 from cplm_py.fitting.request import Request
 from cplm_py.formula.terms import Terms
 from cplm_py.inference.design import transposed_random_design
 from cplm_py.inference.intervals import wald_table
+from cplm_py.models.tweedie.dispersion import fit_with_phi, read_phi
 from cplm_py.models.tweedie.shared import (
     TWEEDIE_CONVENTIONS,
     TweedieArguments,
@@ -150,6 +151,7 @@ def cpglmm(
     contrasts: Mapping[str, Any] | None = None,
     dispformula: str | None = None,
     p: float | None = None,
+    phi: float | str | None = None,
     bound_p: Sequence[float] | None = None,
     maximum: str = "interior",
     weight_type: str = "dispersion",
@@ -172,6 +174,9 @@ def cpglmm(
     data : table or path
     link, weights, offset, subset, na_action, contrasts, dispformula, p, bound_p, weight_type
         As in `cpglm`.
+    phi : float or "pearson", optional
+        Fix the dispersion; or hold p at its estimate and iterate phi to Pearson's dispersion of
+        the conditional residuals, so that a few large losses are not taken for group effects.
     maximum : {"interior", "highest"}
         As in `cpglm`.
     zero_link : {"logit", "probit", "cloglog"}
@@ -201,8 +206,8 @@ def cpglmm(
     Examples
     --------
     >>> import cplm_py as cp
-    >>> model = "IncPaid ~ DevelopmentLag + offset(log(EarnedPremNet)) + (1 | GRCODE)"
-    >>> fit = cp.cpglmm(model, cp.load_data("clrd"))
+    >>> model = "I(IncPaid / EarnedPremNet) ~ DevelopmentLag + (1 | GRCODE)"
+    >>> fit = cp.cpglmm(model, cp.load_data("clrd"), weights="EarnedPremNet", phi="pearson")
     >>> list(fit.VarCorr())
     ['GRCODE']
     """
@@ -222,7 +227,14 @@ def cpglmm(
 
     binary = read_zero_link(zero_link)
     given = TweedieArguments.read(
-        link, p, bound_p, control, optimizer, ["PQL_init"], maximum=maximum
+        link,
+        p,
+        bound_p,
+        control,
+        optimizer,
+        ["PQL_init"],
+        maximum=maximum,
+        held=read_phi(phi, dispformula),
     )
     parts = _parts(request, formula, dispformula)
     if binary != BinaryLink() and "zero" not in parts:
@@ -233,6 +245,8 @@ def cpglmm(
     checks.check_response_varies(training)
     starts = given.inits(inits, training)
     if not flag("doFit", doFit):
+        if phi == "pearson":
+            raise ArgumentError('phi="pearson" needs a fit. With doFit=False, give a number.')
         start = start_mixed(family, training, given.fixed, starts, how)[0]
         labels = {"disp": "log(phi)", "power": "p"}
         for part in parts:
@@ -242,4 +256,4 @@ def cpglmm(
     settings = Settings(
         origin, given.control, given.fixed, starts, approximation=how, review=review
     )
-    return CPGLMM(_model=fit(family, training, settings))
+    return CPGLMM(_model=fit_with_phi(family, training, settings, phi))

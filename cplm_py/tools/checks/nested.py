@@ -55,7 +55,7 @@ def _revised(fit: Fit, change: Any, function: str) -> Fit:
         raise ArgumentError(
             f"{function}() takes fitted models, formulas or terms, not {type(change).__name__}."
         )
-    same = SameRows(fit, 2)
+    same = SameRows(fit)
     same.hold_rows([])
     return same.fit(formulas)
 

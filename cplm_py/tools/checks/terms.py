@@ -19,6 +19,7 @@ from cplm_py.formula.design import INTERCEPT
 from cplm_py.inference.anova import Candidate, candidates, chi_square_tail
 from cplm_py.inference.design import reported_columns
 from cplm_py.inference.deviance import add_test, has_deviance_tests, reduced_deviance
+from cplm_py.inference.overdispersion import warn_if_overstated
 from cplm_py.report.tables import TitledTable
 from cplm_py.results.fit import Fit, model_of
 from cplm_py.tools.checks.wald import Wald
@@ -149,6 +150,7 @@ def Anova(
         table = _differences(terms, kind, functools.partial(_deviance_loss, model))
         how = "F tests" if test == "F" else "likelihood-ratio tests"
     else:
+        warn_if_overstated(model)
         best = at_maximum(model)
         table = _differences(terms, kind, functools.partial(_likelihood_loss, best))
         how = "likelihood-ratio tests"

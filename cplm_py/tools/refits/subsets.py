@@ -17,11 +17,12 @@ from cplm_py.fitting.updating import quietly
 from cplm_py.formula.design import INTERCEPT
 from cplm_py.formula.terms import Term
 from cplm_py.inference.anova import candidates, check_likelihood, describe, droppable
+from cplm_py.inference.overdispersion import warn_if_overstated
 from cplm_py.inference.progress import bootstrap_bar
 from cplm_py.report.tables import TitledTable
-from cplm_py.results.fit import Fit, holding, model_of
+from cplm_py.results.fit import Fit, model_of
 from cplm_py.tools.checks.measures import corrected_aic
-from cplm_py.tools.stepwise import SameRows, TermRange, explicit_formulas, term_ranges
+from cplm_py.tools.stepwise import SameRows, TermRange, comparable, explicit_formulas, term_ranges
 
 
 class _Option(NamedTuple):
@@ -141,8 +142,10 @@ def dredge(
     (5, 'mdvis ~ xage + female + xage:female')
     """
     given = model_of(fit, "dredge")
-    model = given.solution.by_ml(given)
+    start = comparable(fit)
+    model = start._model
     check_likelihood(model, "dredge")
+    warn_if_overstated(model)
     choice("rank", rank, ("AICc", "AIC", "BIC"))
     limit = whole("max_models", max_models, 1, 1_000_000)
     formulas = explicit_formulas(model)
@@ -163,7 +166,7 @@ def dredge(
             f"The {len(options)} terms give more than {limit:,} models. Narrow the search with "
             "fixed= or m_lim=, raise max_models, or use step()."
         )
-    same = SameRows(holding(fit, model), 2)
+    same = SameRows(start)
     same.hold_rows([])
     headings = _headings(model)
     rows = []
