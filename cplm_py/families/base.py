@@ -134,6 +134,8 @@ class Quantity:
     parts: tuple[str, ...] | None = None
     #: The per-row arguments that it reads, such as "weights" or "deductible".
     arguments: tuple[str, ...] = ()
+    #: What it rests on besides the model's parameters, if anything. Its sums then have no errors.
+    rests_on: str = ""
 
     @classmethod
     def of_predictor(

@@ -12,7 +12,7 @@ import cplm_py as cp
 from cplm_py.tools.margins.covariates import columns_in
 
 #: For a model of two responses: what to estimate, and the type of `predict` that gives it.
-TYPES = {"copreg": "premium", "freqsev": "cost", "bivreg": "total"}
+TYPES = {"copreg": "loss", "freqsev": "cost", "bivreg": "total"}
 every_model = pytest.mark.parametrize("name", MODELS)
 
 

@@ -209,6 +209,7 @@ BAD = {
     r"I\(g > 5\) moves in jumps": lambda: cp.avg_slopes(poisson("k ~ g + I(g > 5)")),
     r"floor\(x\) moves in jumps": lambda: cp.avg_slopes(poisson("k ~ floor(x)")),
     r"sqrt\(g\) is undefined": lambda: cp.avg_slopes(poisson("k ~ sqrt(g)")),
+    "rests on the chance": lambda: cp.predict_total(result("copreg"), type="premium"),
     "needs a fitted model": lambda: cp.emmeans(DATA, "a"),
     "goes with interval": lambda: FIT.predict(uncertainty=True),
     "seed goes with": lambda: FIT.predict(interval="prediction", seed=1),

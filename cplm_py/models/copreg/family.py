@@ -176,17 +176,19 @@ class MixedCopula(Family):
             rate = jet.exp(log_rate)
             return jet.where(rate.value < 1e-8, 1 + rate / 2, rate / -jet.expm1(-rate))
 
+        chance = "the chance of a claim"
         loss = Quantity(lambda rows, eta: self.log_moment(eta, 1, 1), jet.exp)
         return {
             "loss": loss,
             "response": loss,  # `predict` gives the size and the count side by side instead
             "size": Quantity(lambda rows, eta: self.log_moment(eta, 1, 0), jet.exp),
             "count": Quantity.of_predictor(1, "frequency", count),
-            "premium": Quantity(log_premium, jet.exp),
+            "premium": Quantity(log_premium, jet.exp, rests_on=chance),
             "claim": Quantity(
                 lambda rows, eta: log_claim_probability(claim_predictor(eta)),
                 jet.exp,
                 ("frequency",),
+                rests_on=chance,
             ),
             "frequency": Quantity.of_predictor(1, "frequency", jet.exp),
             "severity": Quantity.of_predictor(0, "severity", jet.exp),

@@ -50,6 +50,11 @@ def quantity_named(model: Model, argument: str, name: Any) -> tuple[str, Quantit
                 f"{listing(map(repr, known), 30)}."
             )
     name = choice(argument, "response" if name is None else name, known)
+    if known[name].rests_on:
+        raise ArgumentError(
+            f"{argument}={name!r} rests on {known[name].rests_on}, whose uncertainty is outside "
+            "the model's covariance. Use predict(), which gives each row's value and error."
+        )
     return name, known[name]
 
 
