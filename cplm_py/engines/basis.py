@@ -158,6 +158,7 @@ def _with_null(basis: Basis, gram: Any) -> Basis:
         null[basis.kept] = -own * (invert(inner) @ outer)
     else:
         null[basis.kept] = -np.linalg.lstsq(inner / own / own.T, outer / own, rcond=1e-15)[0]
+    null[np.abs(null) < 1e-9] = 0.0  # rounding, in a column that has no part in the dependence
     # In units of each column's length, so that one threshold serves any scale.
     return replace(basis, null=null / np.abs(null).sum(axis=0) / norms[:, None])
 
