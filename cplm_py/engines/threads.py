@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
-import functools
 import multiprocessing
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
+
+from cplm_py._threads import one_blas_thread
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -46,13 +47,6 @@ def thread_count() -> int:
     return min(cores or 1, _MOST)
 
 
-@functools.cache
-def _libraries() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
 def _alone(function: Callable[[S], T], item: S) -> T:
     with using_threads(1):
         return function(item)
@@ -62,9 +56,7 @@ def in_order(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
     """``map(function, items)`` on threads, with few results held at once."""
     count = thread_count()
     # BLAS's own threads would compete with these, and round differently on each number of cores.
-    # Its limit is the whole process's, so another pool's worker must leave it alone.
-    main = threading.current_thread() is threading.main_thread()
-    with _libraries().limit(limits=1, user_api="blas") if main else contextlib.nullcontext():
+    with one_blas_thread():
         if count == 1:
             yield from map(function, items)
             return
