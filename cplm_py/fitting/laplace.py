@@ -181,7 +181,9 @@ class LaplaceSolution(Solution):
         self, model: Model, combination: Combination, diagonal: bool = False
     ) -> Array:
         slopes = in_engine_coordinates(combination.fixed, self.estimate.likelihood)
-        return self.mixed.law.covariance(slopes, combination.random, self.mixed.inverse, diagonal)
+        return self.mixed.law.covariance(
+            slopes, combination.random, self.mixed.inverse, diagonal, combination.owners
+        )
 
     def given_variances(self) -> LaplaceSolution:
         """The solution whose combinations' errors take all but the mean's coefficients as known."""

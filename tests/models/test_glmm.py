@@ -100,6 +100,10 @@ def test_the_generics_know_the_zero_part():
     assert fit.anova(fit.update(ziformula="~ z")).Chisq.iloc[1] == pytest.approx(ratio)
     assert cp.drop1(fit).LRT["zero_z"] == pytest.approx(cp.drop1(zeros).LRT["z"])
     assert list(cp.tidy(fit, effects="ran_pars").component) == ["cond", "zero"]
+    averages = [
+        cp.avg_predictions(x, type=kind) for x, kind in ((fit, "zprob"), (zeros, "response"))
+    ]
+    np.testing.assert_allclose(*(x.table[["estimate", "se"]] for x in averages), rtol=1e-3)
     shares = (fit.simulate(40, seed=1) == 0).groupby(DATA.g).mean()
     assert 0.18 < shares.to_numpy().std() < 0.3  # without fresh effects it would be 0.13
 
