@@ -63,7 +63,7 @@ def _without_coefficients(start: Laplace, names: Sequence[str]) -> Laplace | Non
         likelihood=replace(likelihood, bases=bases),
         block=replace(marginal.block, offsets=offsets),
         layout=layout,
-        flat=tuple(block.values.T for block in flat),
+        flat=tuple(np.ascontiguousarray(block.values.T) for block in flat),
     )
     near = Mode(np.zeros(layout.size), {k: start.eta[k] for k in (0, *layout.moving)})
     return reduced.at(start.x[~_places(start, names)], near)
