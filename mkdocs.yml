@@ -71,12 +71,14 @@ nav:
       - docs/refitting.md
   - Use it:
       - docs/prediction.md
+      - docs/marginal-effects.md
       - docs/tariffs.md
       - docs/saved-models.md
   - Vignettes:
       - vignettes/README.md
       - vignettes/compound-poisson.md
       - vignettes/pricing.md
+      - vignettes/after-the-fit.md
       - vignettes/marine-claims.md
       - vignettes/survey.md
       - vignettes/size-and-count.md

@@ -6,10 +6,12 @@ import sys
 import time
 
 from harness import HEADER, peak_megabytes, report, report_ratio, run_r, seconds
-from workloads import SMOOTH_FORMULA, tariff
+from workloads import tariff
 
 import cplm_py as cp
 
+#: On `tariff`, with weights="exposure".
+SMOOTH_FORMULA = "premium ~ brand + s(age) + s(value) + s(x1) + te(long, lat, k = c(7, 7))"
 #: The same curves and map as mixed-model smooths.
 MIXED_FORMULA = "premium ~ brand + bsp(age) + bsp(value) + bsp(x1) + sp2d(long, lat, k = 49)"
 _BAM = f"""suppressMessages(library(mgcv))

@@ -15,8 +15,6 @@ CROSSED_FORMULA = f"{GROUPED_FORMULA} + (1|h)"
 SURVEY_FORMULA = "count ~ x1 + x2 + zone | x1"
 #: The mean and the zero part, each with an effect of the site.
 SURVEY_FORMULAS = "count ~ x1 + x2 + zone + (1|g)", "~ x1 + (1|g)"
-#: On `tariff`, with weights="exposure".
-SMOOTH_FORMULA = "premium ~ brand + s(age) + s(value) + s(x1) + te(long, lat, k = c(7, 7))"
 
 
 def claims_and_losses(rng, log_mean, dispersion):
@@ -89,20 +87,17 @@ def survey(rows, seed=1):
 
 
 def tariff(rows, seed=1, postcodes=2000):
-    """Policies whose premium bends in age and value, in postcodes that lie on a smooth map."""
+    """Policies with curved effects of age and value, and postcodes on a smooth map."""
     rng = np.random.default_rng(seed)
-    long = rng.uniform(3, 6, postcodes)
-    lat = rng.uniform(49.5, 51.5, postcodes)
-    place = rng.integers(postcodes, size=rows)
-    brand = rng.integers(11, size=rows)
-    table = pd.DataFrame({"age": rng.integers(18, 91, rows), "value": rng.lognormal(0, 0.4, rows)})
-    table["x1"] = rng.normal(size=rows)
-    table["exposure"] = rng.uniform(0.05, 1.0, rows)
-    table["brand"] = pd.Categorical.from_codes(brand, [f"B{i:02d}" for i in range(11)])
-    table["postcode"] = pd.Categorical.from_codes(place, [f"P{i:05d}" for i in range(postcodes)])
-    table["long"] = long[place]
-    table["lat"] = lat[place]
-    log_mean = 5 + 0.04 * brand + ((table.age - 55) / 45) ** 2 + 0.4 * np.log(table.value)
-    log_mean += 0.3 * np.sin(2 * table.long) * np.cos(3 * table.lat)
-    table["claims"], table["premium"] = claims_and_losses(rng, log_mean, 80 / table.exposure)
-    return table
+    long, lat = rng.uniform(3, 6, postcodes), rng.uniform(49.5, 51.5, postcodes)
+    place, brand = rng.integers(postcodes, size=rows), rng.integers(11, size=rows)
+    age, value, x1 = rng.integers(18, 91, rows), rng.lognormal(0, 0.4, rows), rng.normal(size=rows)
+    log_mean = 5 + 0.04 * brand + ((age - 55) / 45) ** 2 + 0.4 * np.log(value)
+    log_mean += 0.3 * (np.sin(2 * long) * np.cos(3 * lat))[place]
+    policies = pd.DataFrame({"age": age, "value": value, "x1": x1})
+    policies["long"], policies["lat"] = long[place], lat[place]
+    policies["brand"] = pd.Categorical.from_codes(brand, [f"B{i:02}" for i in range(11)])
+    policies["postcode"] = pd.Categorical.from_codes(place, [f"P{i:05}" for i in range(postcodes)])
+    policies["exposure"] = exposure = rng.uniform(0.05, 1, rows)
+    policies["claims"], policies["premium"] = claims_and_losses(rng, log_mean, 80 / exposure)
+    return policies

@@ -41,7 +41,11 @@ CASES = {
     "tp": ("y ~ f + s(x) + s(z, m = 3) + s(w, h, k = 15)", {}, ""),
     "ML": ("y ~ s(x, bs = 'cr') + s(z, bs = 'ps')", {"method": "ML"}, ""),
     "select": ("y ~ te(x, z) + s(w, bs = 'cr')", {"select": True}, "select = TRUE"),
-    "knots": ("y ~ s(x) + s(h, bs = 'cc')", {"knots": {"h": [0, 24]}}, "knots = list(h = c(0, 24))"),
+    "knots": (
+        "y ~ s(x) + s(h, bs = 'cc')",
+        {"knots": {"h": [0, 24]}},
+        "knots = list(h = c(0, 24))",
+    ),
     "margins": ("y ~ te(x, h, bs = c('ps', 'cc'), k = c(6, 4))", {}, ""),
     "ti": ("y ~ s(x) + s(z) + ti(x, z, bs = 'tp')", {}, ""),
     "by": ("y ~ f + s(x, by = f, k = 6) + s(z, by = w)", {}, ""),

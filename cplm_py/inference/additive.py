@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,7 @@ from cplm_py.inference.terms import terms_of
 
 #: The most coefficients whose joint covariance is formed for a test.
 MAX_TESTED = 3_000
+_STEP = 0.1
 
 
 def _estimated(model: Model, curve: Curve) -> np.ndarray:
@@ -60,7 +62,7 @@ def mixture_tail(statistic: float, weights: Array, df: float) -> float:
     Inverts the moment generating function along a line through its saddlepoint, which keeps the
     digits of a small probability (Rice, 1980).
     """
-    from scipy import integrate, optimize
+    from scipy import optimize
 
     weights = weights[weights > 1e-12 * weights.max(initial=0)]
     if not len(weights) or not statistic > 1e-8 * weights.max():
@@ -68,20 +70,15 @@ def mixture_tail(statistic: float, weights: Array, df: float) -> float:
     x = statistic / weights.max()
     weights = weights / weights.max()
 
-    def exponent(s: complex) -> complex:
+    def exponent(s: Any) -> Any:
         scale = s * x if math.isinf(df) else df / 2 * np.log(1 + 2 * s * x / df)
-        return complex(-np.log(1 - 2 * s * weights).sum() / 2 - scale - np.log(s))
+        return -np.log(1 - 2 * np.multiply.outer(s, weights)).sum(axis=-1) / 2 - scale - np.log(s)
 
-    found = optimize.minimize_scalar(lambda s: exponent(s).real, bounds=(1e-9, 0.5 - 1e-9))
-    saddle = float(found.x)
-    unit = min(saddle, 0.5 - saddle)
-    # The path leans to the right, where the integrand decays without oscillating.
-    direction = unit * (0.3 + 1j)
-
-    def integrand(t: float) -> float:
-        return float((np.exp(exponent(saddle + t * direction) - found.fun) * direction).imag)
-
-    area = integrate.quad(integrand, 0, np.inf, epsrel=1e-6, limit=200, full_output=True)[0]
+    found = optimize.minimize_scalar(exponent, bounds=(1e-9, 0.5 - 1e-9))
+    # The path leans to the right, where the integrand decays without oscillating. The trapezoidal
+    # rule is in the log of the distance along it.
+    away = min(found.x, 0.5 - found.x) * (0.3 + 1j) * np.exp(np.arange(-20, 30, _STEP))
+    area = _STEP * (np.exp(exponent(found.x + away) - found.fun) @ away).imag
     return float(np.clip(area / math.pi * math.exp(found.fun), 0.0, 1.0))
 
 
@@ -154,7 +151,7 @@ def smooth_table(model: Model) -> pd.DataFrame:
     df = model.test_df
     names = ["edf", "Ref.df", "Chi.sq" if math.isinf(df) else "F", "p-value"]
     edf = effective_df(model)
-    table = pd.DataFrame(math.nan, edf.index, names).assign(edf=edf)
+    table = pd.DataFrame(np.column_stack([edf, np.full((len(edf), 3), math.nan)]), edf.index, names)
     sizes = {c: sum(model.effects[i].size for i in c.blocks) for c in all_curves(model)}
     curves = [curve for curve, size in sizes.items() if size <= MAX_TESTED]
     if not curves:
@@ -165,6 +162,7 @@ def smooth_table(model: Model) -> pd.DataFrame:
     information = linalg.pinvh(covariance, rtol=1e-15) - np.diag(penalised)
     shrinkage = covariance * penalised
     reference = 1 - np.einsum("ij,ji->i", shrinkage, shrinkage)  # the diagonal of 2F - FF
+    tests = np.full((len(sizes), 3), math.nan)
     for curve, span in zip(curves, spans, strict=True):
         own = covariance[span, span]
         if penalised[span].all():
@@ -178,8 +176,8 @@ def smooth_table(model: Model) -> pd.DataFrame:
             rank = float(np.clip(reference[span].sum(), 1, len(own)))
             statistic, p = _wald(b[span], own, root, rank, df)
         shown = statistic if math.isinf(df) else statistic / max(rank, 1)
-        table.loc[curve.label, names[1:]] = rank, shown, p
-    return table
+        tests[list(sizes).index(curve)] = rank, shown, p
+    return pd.DataFrame(np.column_stack([edf, tests]), edf.index, names)
 
 
 def term_table(model: Model) -> pd.DataFrame:

@@ -45,6 +45,8 @@ RECORDS = {
     "structure.ar1": "engines.mixed.autoregression:Autoregression",
     "structure.ar1.series": "engines.mixed.autoregression:Series",
     "structure.penalised": "engines.mixed.penalised:Penalised",
+    "Estimates": "tools.margins.estimates:Estimates",
+    "Functionals": "inference.functionals:Functionals",
     # These tags are where their classes lived in format 1.
     "_matrix.Coded": "_matrix:Coded",
     "_matrix.DesignMatrix": "_matrix:DesignMatrix",

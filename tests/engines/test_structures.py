@@ -134,5 +134,9 @@ def test_an_autoregression_with_gaps_is_a_normal_process():
     variances = fit.ranef(condVar=True)["g"].filter(like="var(").to_numpy().ravel()
     np.testing.assert_allclose(variances, np.diag(prior - gain @ prior[seen]), rtol=1e-7)
 
+    known = cp.lmer("y ~ 0 + ar1(0 + factor(t) | g)", data, REML=False)
+    total = cp.predict_total(known, grid).table.se.iloc[0]
+    assert total**2 == pytest.approx(np.sum(prior - gain @ prior[seen]), rel=1e-4)
+
     draws = fit.simulate(300, seed=1, newdata=grid).to_numpy().T.reshape(-1, 8)
     np.testing.assert_allclose(np.cov(draws.T), prior[:8, :8] + fit.sigma**2 * np.eye(8), atol=0.06)

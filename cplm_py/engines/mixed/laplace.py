@@ -104,10 +104,16 @@ class Laplace(AtMode):
         """The approximate log-likelihood."""
         return self.laplace_value if self.marginal.nodes == 1 else self.integral.value
 
-    def _outer(self, block: int, weights: ByPredictor, u: Array) -> Array:
-        """The derivative of the sum of ``weights[j] @ A_j u`` in one term's L."""
+    def _level_sums(self, block: int, weights: ByPredictor) -> Array:
         own = weights[self.layout.owners[block]]
-        sums = self.layout.level_sums(block, self.marginal.columns[block], own)
+        return self.layout.level_sums(block, self.marginal.columns[block], own)
+
+    @cached_property
+    def _score_sums(self) -> list[Array]:
+        return [self._level_sums(i, self.scores) for i in range(len(self.factors))]
+
+    def _outer(self, block: int, sums: Array, u: Array) -> Array:
+        """The derivative of the sum of ``weights[j] @ A_j u`` in a term's L, from `_level_sums`."""
         return np.asarray(sums @ u[self.layout.places[block]].T)
 
     @cached_property
@@ -116,7 +122,7 @@ class Laplace(AtMode):
         if self.marginal.nodes > 1:
             return integrate(self)
         u = self.mode.u
-        direct = [self._outer(i, self.scores, u) for i in range(len(self.factors))]
+        direct = [self._outer(i, sums, u) for i, sums in enumerate(self._score_sums)]
         solved, in_border = self.loadings.solved_rows(self.inverse)
         # Zero at the exact mode. It cancels the mode's rounding, which huge counts magnify.
         residual = self.loadings.transposed_times(self.scores) - self.loadings.prior_times(u)
@@ -201,11 +207,10 @@ class Laplace(AtMode):
         factors = []
         natural = []
         for i, (term, z) in enumerate(zip(self.marginal.terms, self.marginal.columns, strict=True)):
-            direct = integral.factors[i] + self._outer(i, self.scores, adjoint)
+            direct = integral.factors[i] + self._outer(i, self._score_sums[i], adjoint)
             fixed = term.structure == "penalised"
-            factors.append(
-                direct + self._outer(i, indirect, u) - (0 if fixed else self._explained(i, z))
-            )
+            through_rows = self._outer(i, self._level_sums(i, indirect), u)
+            factors.append(direct + through_rows - (0 if fixed else self._explained(i, z)))
             natural.append(np.zeros(term.size))
             if precision := self.loadings.precisions.get(i):
                 places, pattern, _ = self.layout.structured[i]
@@ -249,8 +254,7 @@ class Laplace(AtMode):
         """
         term = self.marginal.terms[block]
         factor = self.factors[block]
-        score = self.scores[self.layout.owners[block]]
-        sums = self.layout.level_sums(block, self.marginal.columns[block], score)
+        sums = self._score_sums[block]
         found = [x @ (factor.T @ sums) + factor @ (x.T @ sums) for x in term.basis]
         if precision := self.loadings.precisions.get(block):
             places, pattern, _ = self.layout.structured[block]

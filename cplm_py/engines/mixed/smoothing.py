@@ -24,30 +24,37 @@ from cplm_py.engines.newton import invert
 
 #: A gain in the criterion that is not worth a step: it is of about 0.002 standard errors.
 _ENOUGH = 1e-6
-#: With many rows, up to a hundred times that is enough, as this share of the criterion.
-_ENOUGH_SHARE = 1e-9
+#: With many rows, up to 300 times that is enough, as this share of the criterion.
+_ENOUGH_SHARE = 3e-9
 _MOST_ROUNDS = 8
+_MANY_ROWS = 20_000
 #: The other maxima that are tried.
 _MOST_RIVALS = 2
 
 
 def _rough(point: Laplace, pilot: Pilot, tick: Callable[[], object]) -> Laplace:
     """Rounds of the linearised model, until one gains little."""
-    for round_ in range(_MOST_ROUNDS if point.marginal.terms else 0):
+    marginal = point.marginal
+    exact = True
+    for round_ in range(_MOST_ROUNDS if marginal.terms else 0):
         x = point.x + quasi_step(point, pilot, hold_late=not round_)
         if point.layout.border:
             linear = Linearised(point, x)
             x = linear.whole(linear.maximum())
-        tries = (point.marginal.at(point.x + t * (x - point.x), point.mode) for t in (1.0, 0.3))
+        # With many rows, the first rounds take only one step towards their mode.
+        hasty = round_ < 2 and len(marginal.block) > _MANY_ROWS
+        near = replace(point.mode, settled=0.5) if hasty else point.mode
+        tries = (marginal.at(point.x + t * (x - point.x), near) for t in (1.0, 0.3))
         if (better := next((p for p in tries if p and p.value > point.value), None)) is None:
             break
         tick()
         point.release()
         gain = better.value - point.value
         point = better
-        if round_ and gain < 20:
+        exact = not hasty
+        if round_ and exact and gain < 20:
             break
-    return point
+    return point if exact else marginal.at(point.x, point.mode) or point
 
 
 def search_smoothing(
@@ -55,7 +62,7 @@ def search_smoothing(
 ) -> MarginalMaximum:
     """The highest maximum that is found from flexible curves. `tick` is called at each step."""
     rough = _rough(start, pilot, tick)
-    enough = min(max(_ENOUGH, _ENOUGH_SHARE * abs(rough.value)), 100 * _ENOUGH)
+    enough = min(max(_ENOUGH, _ENOUGH_SHARE * abs(rough.value)), 300 * _ENOUGH)
     peak = climb(rough, pilot, control, enough=enough, tick=tick)
     if peak.maximum.failure:
         return peak if "max_" in peak.maximum.failure else search(start, pilot, control)
