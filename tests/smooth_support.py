@@ -65,10 +65,10 @@ def gam(formula, data=DATA, **options):
 
 
 if __name__ == "__main__":
-    calls = {
-        name: f"gam({formula}, data = d, method = '{ours.get('method', 'REML')}', {r or 'G = NULL'})"
-        for name, (formula, ours, r) in CASES.items()
-    }
+    calls = {}
+    for name, (formula, ours, theirs) in CASES.items():
+        arguments = [formula, "data = d", f"method = '{ours.get('method', 'REML')}'", theirs]
+        calls[name] = f"gam({', '.join(filter(None, arguments))})"
     with tempfile.TemporaryDirectory() as folder:
         DATA.to_csv(rows := Path(folder, "d.csv"), index=False)
         (cases := Path(folder, "cases.json")).write_text(json.dumps(calls))

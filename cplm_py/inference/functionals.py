@@ -112,7 +112,8 @@ def _level_sums(block: RandomBlock, values: Array, owners: IntArray, size: int) 
     pairs, codes = np.unique(
         owners[known] * block.n_levels + block.codes[known], return_inverse=True
     )
-    sums = sparse.csr_array((values[known], (codes, known)), (len(pairs), len(values)))
+    cells = known if block.cells is None else block.cells[known]
+    sums = sparse.csr_array((values[known], (codes, cells)), (len(pairs), len(block.values)))
     width = block.values.shape[1]
     owner, level = np.divmod(pairs, block.n_levels)
     places = np.repeat(owner, width), (level[:, None] * width + np.arange(width)).ravel()

@@ -94,7 +94,7 @@ def test_slopes_are_the_differences_of_predictions(name):
 
     slopes = cp.avg_slopes(fit, ["x", factor], newdata=DATA, type=type_of(name), **options).table
     np.testing.assert_allclose(slopes.estimate, differences(fit), **close(name))
-    if name not in ("bcplm", "cpglmm_smooth"):  # the others' errors are those of `values` alone
+    if name not in ("bcplm", "cpglmm_smooth", "gam"):  # the rest have errors in `values` alone
         np.testing.assert_allclose(slopes.se, numerical_errors(fit, differences), rtol=1e-3)
 
 

@@ -137,6 +137,17 @@ def test_rating_tools_serve_smooths_of_numbers_and_of_factors(fit):
     assert np.allclose(table["relativity"], np.exp(effects - effects.iloc[0]))
 
 
+def test_totals_and_means_allow_for_the_curves():
+    found = gam("k ~ s(h) + s(g, bs = 'mrf', xt = list(nb = ring))", family="poisson")
+    slopes = found.fitted() @ found.predict(type="lpmatrix")
+    total = cp.predict_total(found, DATA).table.iloc[0]
+    assert total["estimate"] == pytest.approx(DATA.k.sum())
+    assert total["se"] ** 2 == pytest.approx(slopes @ found.vcov() @ slopes)
+    means = cp.emmeans(found, "g").table
+    want = found.predict({"g": means["g"], "h": [DATA.h.mean()] * 12}, se_fit=True)
+    assert np.allclose(means[["estimate", "se"]], want)
+
+
 def test_gam_check_finds_a_basis_that_is_too_small():
     d = curved(1500).assign(y=lambda d: np.sin(25 * d.x) + 3 * (d.x - 0.5) ** 2 + d.w / 5)
     assert cp.gam_check(gam("y ~ s(x, k = 6) + s(z)", d))["too small"].tolist() == [True, False]

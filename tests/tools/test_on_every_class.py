@@ -62,7 +62,7 @@ def check_waldtest(fit):
 def check_lrtest(fit):
     term, names = columns_of_a(fit)
     table = cp.lrtest(fit, term)
-    assert table["Df"].iloc[-1] == -len(names)
+    assert round(table["Df"].iloc[-1]) == -len(names)  # a gam's are effective ones
     assert table["Chisq"].iloc[-1] == pytest.approx(-2 * table["LogLik"].diff().iloc[-1])
     assert table["LogLik"].iloc[0] >= fit.loglik - 1e-6
 
