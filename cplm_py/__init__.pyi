@@ -71,6 +71,10 @@ from .models.mixed.hglm import HGLM as HGLM
 from .models.mixed.hglm import hglm as hglm
 from .models.mixed.lmer import LMER as LMER
 from .models.mixed.lmer import lmer as lmer
+from .models.penalised.fitter import cv_glmnet as cv_glmnet
+from .models.penalised.fitter import glmnet as glmnet
+from .models.penalised.result import CVGLMNet as CVGLMNet
+from .models.penalised.result import GLMNet as GLMNet
 from .models.tweedie.cpglm import CPGLM as CPGLM
 from .models.tweedie.cpglm import cpglm as cpglm
 from .models.tweedie.cpglmm import CPGLMM as CPGLMM

@@ -120,7 +120,10 @@ class DesignMatrix:
     def take(self, rows: Any) -> DesignMatrix:
         """Some rows, by a slice, a mask or positions."""
         coded = tuple(Coded(group.codes[rows], group.table) for group in self.coded)
-        return replace(self, dense=self.dense[:, rows], coded=coded)
+        dense = self.dense[:, rows]
+        if not isinstance(rows, slice):  # NumPy has laid it out by row
+            dense = np.ascontiguousarray(dense)
+        return replace(self, dense=dense, coded=coded)
 
     def select(self, columns: IntArray) -> DesignMatrix:
         """Some columns, by increasing position."""

@@ -14,7 +14,7 @@ ONE_FORMULA_FITTERS = (
     *("glm", "glm_nb", "zeroinfl", "hurdle", "zerotrunc", "sevreg"),
     *("glmer", "lmer", "hglm"),
 )
-FITTERS = (*ONE_FORMULA_FITTERS, "copreg", "freqsev", "bivreg")
+FITTERS = (*ONE_FORMULA_FITTERS, "copreg", "freqsev", "bivreg", "glmnet", "cv_glmnet")
 
 
 def fitter_named(name: str) -> Callable[..., Any]:

@@ -185,6 +185,8 @@ class Model:
 
     def full_covariance(self, type: str = "model", cluster: Any = None) -> Array:
         """As `covariance`, for any `type` of `vcov`."""
+        if self.solution.shrinks:
+            raise ArgumentError(self.not_maximum)
         kind = choice("type", type, ("model", "observed", "HC0", "cluster"))
         kind = "cluster" if kind == "model" and cluster is not None else kind
         if (kind == "cluster") != (cluster is not None):
@@ -263,7 +265,7 @@ class Model:
     @property
     def counted(self) -> int:
         """The parameters that AIC and BIC count."""
-        if self.solution.samples:
+        if self.solution.samples or self.solution.shrinks:
             raise ArgumentError(f"AIC and BIC need a maximum of the likelihood. {self.not_maximum}")
         uncounted = set(self.conventions.uncounted) - self.solution.held if self.one_part else ()
         return self.n_params - len(uncounted)
@@ -314,6 +316,8 @@ class Solution(ABC):
 
     #: It holds draws from a posterior, and no maximum.
     samples: ClassVar[bool] = False
+    #: Its estimates are penalised, so they have no covariance and no likelihood to compare.
+    shrinks: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -346,6 +350,10 @@ class Solution(ABC):
         """Maximise again: with only these `columns` of some parts, more predictors `fixed`, or
         another response `y` for the same rows.
         """
+
+    def single(self, model: Model) -> Model:
+        """The model with one set of estimates. A path of them warns which it takes."""
+        return model
 
     def by_ml(self, model: Model) -> Model:
         """The same model at the maximum of its likelihood, if a refit gives that; else itself."""

@@ -138,7 +138,7 @@ def _probability_notes(found: Estimate, training: Training) -> list[str]:
     return [warn(message, BoundaryWarning)]
 
 
-def _parameter_notes(found: Estimate, parameters: Iterable[Parameter]) -> list[str]:
+def parameter_notes(found: Estimate, parameters: Iterable[Parameter]) -> list[str]:
     """Warn of estimated parameters that ran to an end of their range."""
     notes = []
     for parameter in parameters:
@@ -173,11 +173,11 @@ def fit_notes(model: Model, found: Estimate) -> list[str]:
     training = model.rows("A fit")
     free = model.free_parameters.values()
     zero = (
-        _parameter_notes(found, (p for p in free if p.part == "zero"))
+        parameter_notes(found, (p for p in free if p.part == "zero"))
         or _vanished_zero_notes(found, training, model.conventions.uninflated)
         or _probability_notes(found, training)
     )
-    edges = _parameter_notes(found, (p for p in free if p.part != "zero"))
+    edges = parameter_notes(found, (p for p in free if p.part != "zero"))
     empty = []
     if model.family.support in ("count", "amount") and model.totals.zeros:
         empty = empty_level_notes(training, model.mean_name)

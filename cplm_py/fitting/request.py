@@ -130,6 +130,7 @@ class Request:
         extras: Mapping[str, Any] | None = None,
         groups: Mapping[str, Any] | None = None,
         rows: BoolArray | None = None,
+        keeps_levels: bool = False,
     ) -> Training:
         """Build the training rows, for the responses of the formulas that were parsed.
 
@@ -164,6 +165,7 @@ class Request:
                 ("omit", "exclude", "fail"),
             ),
             tuple(self.generators),
+            keeps_levels,
         )
         encoder = Encoder(read_response, choice("weight_type", weight_type, WEIGHT_TYPES))
         try:

@@ -45,6 +45,7 @@ class Specification:
     subset: str | None = None
     na_action: str = "omit"
     smoothers: tuple[str, ...] = ()  # the names of the user's own bases
+    keeps_levels: bool = False  # a factor's levels that no row has get columns too
 
     def offset_part(self, extra: str) -> str | None:
         """The part to which an extra is added as an offset, if any."""

@@ -59,6 +59,10 @@ def build_frame(
     if not len(selection.index):
         raise DataError(f"No rows are left of the {len(table):,}: {_why_empty(selection, spec)}")
     learner = _Learner(selection, contrasts, generators or {}, dict(levels or {}))
+    if spec.keeps_levels:
+        for label, value in selection.values.items():
+            if isinstance(value, Factor) and not value.text and label not in spec.responses:
+                learner.levels.setdefault(label, value.levels)
     designs = {part: learner.design(terms) for part, terms in spec.parts.items()}
     random = {part: found for part, terms in spec.parts.items() if (found := learner.random(terms))}
     learner.check_contrasts()

@@ -1,4 +1,4 @@
-"""The progress bar of a parametric bootstrap."""
+"""The progress bar of a bootstrap, or of other repeated fits."""
 
 from __future__ import annotations
 
@@ -10,9 +10,11 @@ from cplm_py._arguments import flag
 T = TypeVar("T")
 
 
-def bootstrap_bar(items: Iterable[T], count: int, progress: bool | None) -> Iterable[T]:
+def bootstrap_bar(
+    items: Iterable[T], count: int, progress: bool | None, title: str = "Bootstrap"
+) -> Iterable[T]:
     """The items behind a bar. If `progress` is None, it appears only after two seconds."""
     from tqdm import tqdm
 
     shown = progress is None or flag("progress", progress)
-    return tqdm(items, "Bootstrap", count, disable=not shown, delay=2 * (progress is None))
+    return tqdm(items, title, count, disable=not shown, delay=2 * (progress is None))

@@ -417,7 +417,7 @@ def model_of(fit: object, function: str | None = None) -> Model:
     if not isinstance(fit, Fit):
         subject = "This" if function is None else f"{function}()"
         raise ArgumentError(f"{subject} needs a fitted model, not {type(fit).__name__}.")
-    return fit._model
+    return fit._model.solution.single(fit._model)
 
 
 def named_models(fits: Sequence[object], function: str | None = None) -> dict[str, Model]:

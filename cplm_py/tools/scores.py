@@ -19,7 +19,7 @@ from cplm_py.formula.syntax import expression
 from cplm_py.formula.table import Table, as_table
 from cplm_py.formula.values import Value, is_missing
 from cplm_py.inference.prediction import used_rows
-from cplm_py.results.fit import Fit
+from cplm_py.results.fit import Fit, holding, model_of
 
 
 def name_of(given: Any, default: str) -> str:
@@ -104,7 +104,7 @@ class ScoreTable:
     def value(self, name: str, given: Any, response: str | None = None) -> Value:
         """An argument's value on each row. `response` picks one of a model's responses."""
         if isinstance(given, Fit):
-            given = self._expected(given, name, response)
+            given = self._expected(holding(given, model_of(given)), name, response)
         elif not isinstance(given, str) and self.positions is not None:
             given = self._on_own_rows(given, self.positions)
         scope = caller_scope() if isinstance(given, str) else {}

@@ -1,0 +1,1 @@
+"""Lasso, ridge, elastic net and group lasso: `glmnet` and `cv_glmnet`."""
