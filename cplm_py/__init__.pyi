@@ -75,6 +75,8 @@ from .models.penalised.fitter import cv_glmnet as cv_glmnet
 from .models.penalised.fitter import glmnet as glmnet
 from .models.penalised.result import CVGLMNet as CVGLMNet
 from .models.penalised.result import GLMNet as GLMNet
+from .models.reserving.fitter import glmReserve as glmReserve
+from .models.reserving.result import GLMReserve as GLMReserve
 from .models.tweedie.cpglm import CPGLM as CPGLM
 from .models.tweedie.cpglm import cpglm as cpglm
 from .models.tweedie.cpglmm import CPGLMM as CPGLMM

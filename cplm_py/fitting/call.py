@@ -43,11 +43,12 @@ class Call:
     options: Mapping[str, Any] = field(default_factory=dict)  # plain values other than defaults
     #: The other arguments that were given, such as arrays, each with a name to print.
     objects: Mapping[str, str] = field(default_factory=dict)
+    data_argument: str = "data"  # what the function calls its data
 
     def __str__(self) -> str:
         options = {
             name: f'"{x}"' if isinstance(x, str) else repr(x) for name, x in self.options.items()
         }
-        shown = {**self.formulas, "data": self.data, **options, **self.objects}
+        shown = {**self.formulas, self.data_argument: self.data, **options, **self.objects}
         shown.pop("context", None)
         return f"{self.function}({', '.join(f'{name} = {text}' for name, text in shown.items())})"
