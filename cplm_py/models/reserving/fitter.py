@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from cplm_py._arguments import choice, flag, generator, number, public, whole
 from cplm_py._errors import ArgumentError, warn
 from cplm_py._types import Seed
-from cplm_py.fitting.call import Call, name_in_scope
+from cplm_py.fitting.call import Call, is_plain, name_in_scope
 from cplm_py.models.reserving.projection import (
     calendar_notes,
     fit_increments,
@@ -46,10 +47,12 @@ def _read_power(var_power: Any, method: str, notes: list[str]) -> float | None:
 def _call(triangle: Any, given: dict[str, Any]) -> Call:
     defaults = {"var_power": 1, "cum": True, "mse_method": "formula"}
     plain = {name: x.item() if isinstance(x, np.generic) else x for name, x in given.items()}
-    options = {name: x for name, x in plain.items() if x != defaults.get(name)}
-    objects = {}
-    if not isinstance(options.get("seed", 0), int):
-        objects["seed"] = name_in_scope(options.pop("seed"), "<seed>")
+    options = {name: x for name, x in plain.items() if is_plain(x) and x != defaults.get(name)}
+    objects = {
+        name: name_in_scope(x, f"<{type(x).__name__}>")
+        for name, x in plain.items()
+        if not is_plain(x)
+    }
     path = isinstance(triangle, str | os.PathLike)
     name = name_in_scope(triangle, f'"{os.path.basename(triangle)}"' if path else "triangle")
     return Call("glmReserve", {}, name, options, objects, "triangle")
@@ -67,6 +70,9 @@ def glmReserve(
     origin: str | None = None,
     dev: str | None = None,
     value: str | None = None,
+    bound_p: Sequence[float] | None = None,
+    n_iter: int | None = None,
+    control: Mapping[str, Any] | None = None,
     progress: bool | None = None,
 ) -> GLMReserve:
     """Estimate claims reserves and their prediction errors, as ``glmReserve`` of R's ChainLadder.
@@ -91,6 +97,13 @@ def glmReserve(
     seed : int or Generator, optional
     origin, dev, value : str, optional
         A long table's columns. For a wide one, `origin` alone names the column of labels.
+    bound_p : pair of float, optional
+        The range of an estimated power. By default (1.01, 1.99), or (1.1, 1.95) for a posterior.
+    n_iter : int, optional
+        The iterations of each of a posterior's three chains, of which 500 are burn-in. By default
+        1,500, or as many as `nsim` needs.
+    control : dict, optional
+        That of `glm`, `cpglm` or `bcplm`, whichever fits the increments.
     progress : bool, optional
         Show a bar. By default a bootstrap's appears after two seconds.
 
@@ -110,6 +123,12 @@ def glmReserve(
     power = _read_power(var_power, method, notes)
     if method == "formula" and (nsim is not None or seed is not None):
         raise ArgumentError('nsim and seed go with mse_method="bootstrap" or "bayes".')
+    if n_iter is not None and method != "bayes":
+        raise ArgumentError('n_iter goes with mse_method="bayes".')
+    if bound_p is not None and power is not None:
+        raise ArgumentError("bound_p goes with var_power=None.")
+    passed = {"bound_p": bound_p, "n_iter": n_iter, "control": control}
+    passed = {name: x for name, x in passed.items() if x is not None}
     count = whole("nsim", _NSIM if nsim is None else nsim, 2, MOST_DRAWS)
     rng = generator(seed)
     if progress is not None:
@@ -120,10 +139,12 @@ def glmReserve(
     draws = None
     powers = None
     if method == "bayes":
-        fit, projection, draws, powers = posterior_draws(amounts, power, count, rng, progress)
+        fit, projection, draws, powers = posterior_draws(
+            amounts, power, count, rng, progress, passed
+        )
         notes += model_of(fit).notes
     else:
-        fit = fit_increments(amounts, power, notes)
+        fit = fit_increments(amounts, power, passed, notes)
         projection = projection_of(model_of(fit), amounts, power)
     notes += calendar_notes(amounts, projection)
     if method == "bootstrap":
@@ -135,7 +156,7 @@ def glmReserve(
         errors = np.column_stack([draws, draws.sum(axis=1)]).std(axis=0, ddof=1)
     given = {"var_power": var_power, "cum": cum, "mse_method": method, "nsim": nsim, "seed": seed}
     return GLMReserve(
-        _call=_call(triangle, given | {"origin": origin, "dev": dev, "value": value}),
+        _call=_call(triangle, given | {"origin": origin, "dev": dev, "value": value} | passed),
         model=fit,
         mse_method=method,
         _triangle=amounts,

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
 from cplm_py._errors import DataError, collected_warnings, warn
 from cplm_py._levels import label_of
@@ -52,14 +52,17 @@ def design_at(model: Model, triangle: Triangle, chosen: BoolArray) -> DesignMatr
     return model.blueprint.replay(long_table(triangle, chosen)).matrices[model.mean_name]
 
 
-def fit_increments(triangle: Triangle, power: float | None, notes: list[str]) -> Fit:
+def fit_increments(
+    triangle: Triangle, power: float | None, passed: Mapping[str, Any], notes: list[str]
+) -> Fit:
     """The GLM with variance mu^power. With None, `cpglm` estimates the power."""
     options: dict[str, Any] = {"p": power}
     if power in _FAMILIES:
         options = {"family": _FAMILIES[power], "link": "log"}
     fitter = fitter_named("glm" if power in _FAMILIES else "cpglm")
+    increments = long_table(triangle, triangle.known)
     with collected_warnings() as found:
-        fit: Fit = fitter(f"value ~ {TERMS}", long_table(triangle, triangle.known), **options)
+        fit: Fit = fitter(f"value ~ {TERMS}", increments, **options, **passed)
     model = model_of(fit)
     with collected_warnings():  # the triangle's own checks have said this, in its terms
         said = empty_level_notes(model.rows("A fit"), model.mean_name)
@@ -80,6 +83,11 @@ class Projection:
     means: Array
     phi: float
     power: float
+
+    @property
+    def exact(self) -> bool:
+        """Whether the variance is only rounding."""
+        return not self.phi > 1e-14 * self.means.max() ** (2 - self.power)
 
     def residuals(self, increments: Array) -> Array:
         """Pearson's, over the square root of phi; NaN where there is no increment or no mean."""
@@ -115,18 +123,19 @@ def calendar_notes(triangle: Triangle, projection: Projection) -> list[str]:
     """Warn if the diagonals differ, by the F form of the score test for a factor of them."""
     cells = triangle.known & (projection.means > 0)
     origins, lags = np.nonzero(cells)
-    if cells.sum() > 5_000 or not projection.phi > 1e-12 * projection.means.max() ** (
-        2 - projection.power
-    ):
+    if projection.exact:
         return []
     residuals = projection.residuals(triangle.increments)[cells]
-    roots = projection.means[cells, None] ** (1 - projection.power / 2)
-    columns = [roots * (x[:, None] == np.unique(x)) for x in (origins, lags, triangle.calendar[cells])]
+    roots = projection.means[cells] ** (1 - projection.power / 2)
+    factors = [
+        np.unique(x, return_inverse=True)[1] for x in (origins, lags, triangle.calendar[cells])
+    ]
+    columns = [sparse.csr_array((roots, (np.arange(len(x)), x))) for x in factors]
     squares = []
     ranks = []
-    for x in (np.hstack(columns[:2]), np.hstack(columns)):
-        x /= np.linalg.norm(x, axis=0)
-        solution, _, rank, _ = np.linalg.lstsq(x, residuals, rcond=1e-9)
+    for x in (sparse.hstack(columns[:2]), sparse.hstack(columns)):
+        x = x / np.sqrt((x**2).sum(axis=0))
+        solution, _, rank, _ = np.linalg.lstsq((x.T @ x).toarray(), x.T @ residuals, rcond=1e-11)
         squares.append(np.sum((residuals - x @ solution) ** 2))
         ranks.append(rank)
     added = ranks[1] - ranks[0]

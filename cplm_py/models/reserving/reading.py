@@ -139,7 +139,9 @@ def _from_chainladder(triangle: Any, cum: bool) -> tuple[pd.DataFrame, bool]:
     triangle = triangle.val_to_dev()
     values = np.asarray(triangle.set_backend("numpy").values[0, 0], dtype=float)
     # It stores a zero as missing, and its valuation dates tell that from the future.
-    past = np.asarray(triangle.valuation <= triangle.valuation_date).reshape(values.shape, order="F")
+    past = np.asarray(triangle.valuation <= triangle.valuation_date).reshape(
+        values.shape, order="F"
+    )
     values = np.where(past, np.nan_to_num(values), np.nan)
     wide = pd.DataFrame(values, list(map(str, triangle.origin)), list(triangle.development))
     return wide, cum if triangle.is_cumulative is None else bool(triangle.is_cumulative)

@@ -107,7 +107,9 @@ class GLMReserve(Analysis):
         """The draws of the outstanding payments, with a column for each row of `table`."""
         if self._draws is None:
             return None
-        return pd.DataFrame(np.column_stack([self._draws, self._draws.sum(axis=1)]), None, self._rows)
+        return pd.DataFrame(
+            np.column_stack([self._draws, self._draws.sum(axis=1)]), None, self._rows
+        )
 
     @property
     def sims_p(self) -> Array | None:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cplm_py._arguments import whole
 from cplm_py._errors import ConvergenceWarning, DataError, collected_warnings, warn
-from cplm_py._types import Array
+from cplm_py._types import Array, BoolArray
 from cplm_py.distributions.tweedie import rtweedie
 from cplm_py.fitting.catalogue import fitter_named
 from cplm_py.fitting.model import Model
@@ -22,16 +24,20 @@ from cplm_py.results.fit import Fit, model_of
 _FEW = 0.02
 _CHAINS = 3
 _BURN_IN = 500
-_LEAST_KEPT = 1_000
+_USUAL_KEPT = 1_000
+#: As in Peters et al. (2009). Nearer to 1, the likelihood has spikes that a chain can stick in.
+_BOUND_P = (1.1, 1.95)
 
 
-def payments(rng: np.random.Generator, means: Array, phi: float, power: float) -> Array:
-    """An increment for each mean. At a power of 1 it is phi times a Poisson count."""
-    drawn = means.copy()
-    live = means > 0
-    mu = means[live]
-    if not phi * mu.max(initial=0) ** power > 1e-14 * mu.max(initial=0) ** 2:  # an exact fit
+def payments(rng: np.random.Generator, projection: Projection, cells: BoolArray) -> Array:
+    """An increment for each of some cells. At a power of 1 it is phi times a Poisson count."""
+    drawn = projection.means[cells]
+    if projection.exact:
         return drawn
+    live = drawn > 0
+    mu = drawn[live]
+    phi = projection.phi
+    power = projection.power
     if power == 0:
         drawn[live] = rng.normal(mu, math.sqrt(phi))
     elif power == 1:
@@ -66,7 +72,7 @@ class _Bootstrap:
         known = self.triangle.known
         fitted = self.fitted
         increments = np.full(known.shape, np.nan)
-        increments[known] = payments(rng, fitted.means[known], fitted.phi, fitted.power)
+        increments[known] = payments(rng, fitted, known)
         pays = paying(increments)
         if not pays.any():
             return Projection(np.zeros(known.shape), 0.0, fitted.power)
@@ -105,8 +111,7 @@ def bootstrap_draws(
                     "Most of the bootstrap's triangles have no finite reserve: the payments are "
                     "too sparse. Merge some origins or lags."
                 )
-        future = payments(rng, found.means[triangle.future], found.phi, found.power)
-        draws.append(triangle.by_origin(future))
+        draws.append(triangle.by_origin(payments(rng, found, triangle.future)))
         powers.append(found.power)
     if failed > _FEW * nsim:
         message = (
@@ -123,22 +128,27 @@ def posterior_draws(
     nsim: int,
     rng: np.random.Generator,
     progress: bool | None,
+    passed: Mapping[str, Any],
 ) -> tuple[Fit, Projection, Array, Array]:
     """The fit of `bcplm`, its posterior means, and then what `bootstrap_draws` gives."""
     pays = paying(triangle.increments)
     rows = long_table(triangle, triangle.known & pays)
     # The prior of phi is uniform, so in other units it would pull p towards 1 or 2.
     unit = float(f"{np.exp(np.log(rows['value'][rows['value'] > 0]).mean()):.3g}")
+    needed = -(-nsim // _CHAINS)
+    if "n_iter" in passed:
+        whole("With this nsim, n_iter", passed["n_iter"], _BURN_IN + needed)
     options: dict[str, Any] = {
         "p": power,
-        "n_iter": _BURN_IN + max(_LEAST_KEPT, -(-nsim // _CHAINS)),
+        "bound_p": _BOUND_P if power is None else None,
+        "n_iter": _BURN_IN + max(_USUAL_KEPT, needed),
         "n_burnin": _BURN_IN,
         "n_chains": _CHAINS,
         "n_thin": 1,
         "n_report": int(bool(progress)),
         "seed": int(rng.integers(2**31)),
     }
-    fit = fitter_named("bcplm")(f"I(value / {unit:g}) ~ {TERMS}", rows, **options)
+    fit = fitter_named("bcplm")(f"I(value / {unit:g}) ~ {TERMS}", rows, **options | dict(passed))
     sample = pd.concat(fit.sims_list)
     powers = sample["p"].to_numpy() if power is None else np.full(len(sample), power)
     phis = sample["phi"].to_numpy() * unit ** (2 - powers)
@@ -151,7 +161,7 @@ def posterior_draws(
         means[pays] = unit * np.exp(x.times(beta))
         total += means
         if i in chosen:
-            future = payments(rng, means[triangle.future], phis[i], powers[i])
+            future = payments(rng, Projection(means, phis[i], powers[i]), triangle.future)
             draws.append(triangle.by_origin(future))
     middle = float(np.median(powers))
     projection = Projection(total / len(sample), fit.phi * unit ** (2 - middle), middle)
