@@ -259,7 +259,7 @@ class PathSearch:
         kept[self.columns] = True
         nearest = np.argsort(-self.entry_points(self.penalty.lasso))
         kept[nearest[self.usable[nearest]][: max(2 * kept.sum(), _FEWEST_SCREENED)]] = True
-        self.columns = np.flatnonzero(self.usable & (self.penalty.sums(kept * 1.0) > 0))
+        self.columns = np.flatnonzero(self.usable & (self.penalty.sums(kept.astype(float)) > 0))
         self.at = self._evaluate(self.b, curvature=True)
 
     def _step(self, penalty: Penalty, moving: BoolArray) -> Array:
@@ -310,7 +310,7 @@ class PathSearch:
             violated = moving & (np.abs(penalty.violation(self.b, self.at.gradient)) > self.allowed)
             self._screen(violated)
             step = self._step(penalty, moving)
-            gain = -(step @ self.at.gradient + penalty.rise(self.b, step))
+            gain = -float(step @ self.at.gradient) - penalty.rise(self.b, step)
             if not violated.any() and gain <= 2 * self.control.tol * self.size:
                 self._note_drift(step, penalty)
                 self.remaining = step

@@ -88,6 +88,7 @@ class _Descent:
         self.penalty = penalty
         self.b = start.copy()
         self.gradient = gradient.copy()
+        self.blocked = False  # the last step was cut short where a group reached zero
 
     def _move(self, span: slice, step: Array) -> None:
         self.b[span] += step
@@ -97,7 +98,9 @@ class _Descent:
         """Set to zero each group that is best there, and start each that should leave zero."""
         penalty = self.penalty
         zero = penalty.lengths(self.b) == 0
-        doubtful = (penalty.lasso > 0) & np.where(zero, violation != 0, penalty.sizes > 1)
+        # While steps are blocked none enters, or dependent columns would take turns without end.
+        entering = (violation != 0) & (not self.blocked)
+        doubtful = (penalty.lasso > 0) & np.where(zero, entering, penalty.sizes > 1)
         firsts = np.unique(np.searchsorted(penalty.groups, penalty.groups[doubtful]))
         for j in firsts[np.argsort(-penalty.lengths(violation)[firsts])]:
             span = slice(j, j + penalty.sizes[j])
@@ -149,7 +152,9 @@ class _Descent:
             if step @ (self.gradient + change / 2) + penalty.rise(self.b, step) < 0:
                 self.b += step
                 self.gradient += change
+                self.blocked = size < 1 and bool((reaches_zero <= size).any())
                 return True
+        self.blocked = False
         return False
 
 
@@ -166,7 +171,8 @@ def minimise_quadratic(
         violation[np.abs(violation) <= allowed] = 0.0
         if turn and not violation.any():
             break
+        blocked = descent.blocked
         descent.revise_groups(violation)
-        if not descent.newton():
+        if not descent.newton() and not blocked:
             break
     return descent.b

@@ -106,8 +106,8 @@ class Folds:
             raise ArgumentError("seed has no effect with foldid.")
         if training.frame is not None:
             block = training.block
-            own = labels_of(block) if foldid is None else training.frame.groups[FOLD].codes + 1.0
-            rows = replace(block.rows, extras={**block.rows.extras, FOLD: own})
+            own = labels_of(block) if foldid is None else training.frame.groups[FOLD].codes + 1
+            rows = replace(block.rows, extras={**block.rows.extras, FOLD: own.astype(float)})
             source = MemorySource(replace(block, rows=rows))
             labels_of = _given
         labels = sorted(source.total(partial(_seen, labels_of)).labels)

@@ -26,7 +26,7 @@ _FAMILIES = {0.0: "gaussian", 1.0: "quasipoisson", 2.0: "Gamma"}
 _CALENDAR_LEVEL = 0.001
 
 
-def _labels(labels: Sequence[Any], codes: Any, pays: BoolArray) -> pd.Categorical:
+def _labels(labels: Sequence[Any], codes: Any, pays: Any) -> pd.Categorical:
     """A factor whose base level has a payment, so that the intercept is finite."""
     names = [label_of(x) for x in labels]
     base = names[int(np.argmax(pays))]

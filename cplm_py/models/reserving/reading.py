@@ -60,7 +60,7 @@ def _frame(given: Any) -> pd.DataFrame:
     if isinstance(given, pd.DataFrame):
         return given
     if isinstance(given, np.ma.MaskedArray):
-        given = given.astype(float).filled(np.nan)
+        given = np.ma.filled(given.astype(float), np.nan)
     if isinstance(given, np.ndarray | list | tuple):
         if not len(given) or any(np.ndim(row) != 1 for row in given):
             raise ArgumentError("A triangle as an array needs a row for each origin.")

@@ -99,7 +99,7 @@ class GLMReserve(Analysis):
 
     @property
     def phi(self) -> float:
-        """The dispersion: Pearson's if the power was given, else the likelihood's or posterior's."""
+        """The dispersion: Pearson's for a given power, else the likelihood's or posterior's."""
         return self._projection.phi
 
     @property

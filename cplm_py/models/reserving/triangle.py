@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -111,8 +112,8 @@ class Triangle:
         ]
         return f"{len(places):,} cell{'' if len(places) == 1 else 's'} ({listing(places, 8)})"
 
-    def margins(self, origins: BoolArray, lags: BoolArray) -> str:
-        """Some origins and lags by name."""
+    def margins(self, origins: Any, lags: Any) -> str:
+        """The names of the origins and lags that two masks choose."""
         names = [f"origin {label_of(x)}" for x in self.table.index[origins]]
         return listing([*names, *(f"lag {label_of(x)}" for x in self.table.columns[lags])], 8)
 
