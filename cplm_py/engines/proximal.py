@@ -26,8 +26,8 @@ from cplm_py.families.jet import Jet
 _FEWEST_SCREENED = 128
 #: X'WX is taken afresh when a step gains more than this share of what the one before it did.
 _SLOW = 0.02
-#: A last step that would still move a standardised coefficient this far, for no gain, never ends.
-_DRIFT = 1e-4
+#: A last step that would still move some row's predictor this far, for no gain, never ends.
+_DRIFT = 0.05
 _HALVINGS = 40
 
 
@@ -89,6 +89,10 @@ class Loss:
                 expected = self.family.information(block.rows, [Jet(e.value) for e in eta])
                 curvature = np.abs(curvature) if expected is None else weighted(expected.value)
             return value, gradient, x.select(columns).cross(curvature)
+
+
+def _rows_moved(name: str, step: Array, block: Block) -> float:
+    return float(block.frequencies @ (np.abs(block.matrices[name].times(step)) > _DRIFT))
 
 
 def _first_moments(name: str, block: Block) -> tuple[float, Array, Array]:
@@ -322,10 +326,15 @@ class PathSearch:
         return False
 
     def _note_drift(self, step: Array, penalty: Penalty) -> None:
-        if math.isfinite(self.loss.family.predictors[0].reach):
-            moves = step * self.scaling.spread / self.scaling.scale
-            running = (penalty.lasso + penalty.ridge == 0) & (np.abs(moves) > _DRIFT)
-            self.drift[running] = np.sign(step[running])
+        family = self.loss.family
+        scaling = self.scaling
+        step = step * (penalty.lasso + penalty.ridge == 0)
+        moves = np.abs(step * scaling.spread / scaling.scale)
+        running = (moves > max(0.01 * moves.max(), 100 * math.sqrt(self.control.tol))) & (self.drift == 0)
+        if running.any() and math.isfinite(family.predictors[0].reach):
+            moved = partial(_rows_moved, family.mean_name, scaling.coefficients(step))
+            if self.source.total(moved):
+                self.drift[running] = np.sign(step[running])
 
     def follow(self, lambdas: Array) -> Path:
         """The minima at these penalties, which must decrease."""

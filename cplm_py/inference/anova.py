@@ -177,7 +177,7 @@ def drop_each(model: Model, scope: Any, k: float) -> pd.DataFrame:
 
 def check_likelihood(model: Model, function: str) -> None:
     """Refuse a model whose `loglik` is not a maximum of the response's likelihood."""
-    if not math.isfinite(model.loglik):
+    if not math.isfinite(model.loglik) and not model.solution.shrinks:
         raise ArgumentError(f"{function}() needs a likelihood, and this model has none.")
     if model.not_maximum:
         raise ArgumentError(f"{function}() needs a maximum of the likelihood. {model.not_maximum}")

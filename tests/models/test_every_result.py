@@ -24,6 +24,7 @@ def test_the_catalogue_has_every_class():
         for x in exported
         if isinstance(x, type) and issubclass(x, cp.Fit) and not inspect.isabstract(x)
     }
+    classes -= {cp.GLMNet, cp.CVGLMNet}  # which have no standard errors: see test_glmnet.py
     assert classes <= {type(result(name)) for name in NAMES}
 
 

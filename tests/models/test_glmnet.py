@@ -94,7 +94,8 @@ def test_more_columns_than_rows_are_screened():
     for spacing in ({"nlambda": 10}, {"lambda_": 0.003}):
         fit = cp.glmnet("y ~ .", table, family="Gamma", link="log", **spacing)
         assert fit.df.max() < 50 and violation(fit, x, y, np.ones(50), 2) < 1e-6
-    assert "too many" in " ".join(repr(cp.glmnet("y ~ .", table, family="tweedie", nlambda=1)).split())
+    counted = cp.glmnet("round(y) ~ .", table, family="negbin", nlambda=1)
+    assert counted.theta == pytest.approx(cp.glm_nb("round(y) ~ 1", table).theta)
 
 
 def test_a_coded_design_with_many_levels():

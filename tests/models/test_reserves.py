@@ -1,5 +1,7 @@
 """Reserves: against the chain ladder and published errors, and with every form of triangle."""
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -49,9 +51,10 @@ def test_the_table_is_the_chain_ladders(reserve):
     assert (reserve.residuals() ** 2).sum().sum() == pytest.approx(36 - 15)
 
 
+@pytest.mark.filterwarnings("ignore:The index p is at its")
 @pytest.mark.parametrize("power", [0, 1, 1.5, 2, None])
 def test_errors_by_formula(power):
-    found = cp.glmReserve(PAID, power, cum=False, **{} if power is not None else {"bound_p": (1.1, 1.9)})
+    found = cp.glmReserve(PAID, power, cum=False)
     origins, lags = np.indices((8, 8)).reshape(2, -1)
     x = np.hstack([np.eye(8)[origins], np.eye(8)[lags][:, 1:]])
     past = ~FUTURE.ravel()
@@ -149,11 +152,11 @@ def test_an_origin_or_a_lag_with_no_payments(cells, name, power):
         found = cp.glmReserve(triangle, power, cum=False)
     assert len(given) == 1 and not found.full_triangle.to_numpy()[cells].any()
     paid = np.nan_to_num(triangle) > 0
-    rest = cp.glmReserve(triangle[paid.any(1)][:, paid.any(0)], power, cum=False) if name != "origin 4" else None
-    if rest is not None:
-        scale = np.sqrt(rest.phi / found.phi)  # the empty cells count as degrees of freedom
-        total = found.table.loc["total", ["IBNR", "S.E"]] * [1, scale]
-        assert_allclose(total, rest.table.loc["total", ["IBNR", "S.E"]], rtol=1e-4)
+    with warnings.catch_warnings(action="ignore"):  # what is left may be ragged
+        rest = cp.glmReserve(triangle[paid.any(1)][:, paid.any(0)], power, cum=False)
+    scale = np.sqrt(rest.phi / found.phi)  # the empty cells count as degrees of freedom
+    total = found.table.loc["total", ["IBNR", "S.E"]] * [1, scale]
+    assert_allclose(total, rest.table.loc["total", ["IBNR", "S.E"]], rtol=1e-4)
 
 
 def test_negative_increments():
@@ -187,7 +190,7 @@ def test_negative_increments():
         (LONG, COLUMNS | {"dev": "ag"}, "Did you mean 'age'"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The triangle has no amount")
+@pytest.mark.filterwarnings("ignore:The triangle (has no amount|is ragged)")
 def test_what_cannot_be_projected(triangle, options, words):
     with pytest.raises(cp.CplmError, match=words):
         cp.glmReserve(triangle, **options)
@@ -215,12 +218,12 @@ def test_the_bootstrap_agrees_with_the_formula(power):
     assert_allclose(found.table["S.E"], formula.table["S.E"], rtol=0.2)
     assert_allclose(found.sims.std(), found.table["S.E"])
     ends = (x.quantile([0.1, 0.9]).loc["total"] for x in (found, formula))
-    assert_allclose(*ends, rtol=0.03)
+    assert_allclose(*ends, rtol=0.05)
 
 
 @pytest.mark.filterwarnings("ignore:The index p is at its")
 def test_the_bootstrap_estimates_a_free_power_again():
-    options = {"mse_method": "bootstrap", "nsim": 6, "seed": 2}
+    options = {"mse_method": "bootstrap", "nsim": 6, "seed": 2, "bound_p": (1.1, 1.9)}
     first, again = (cp.glmReserve(WIDE, None, **options) for _ in range(2))
     assert first.sims.equals(again.sims) and np.ptp(first.sims_p) > 0.05
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,8 @@ def read_law(family: Any, link: Any, p: Any) -> ChosenFamily:
         chosen = read_family(family, ["tweedie", *FAMILIES], link=link)
         if p is not None:
             raise ArgumentError("p goes with family='tweedie'.")
+        if chosen.name == "quasipoisson":  # a negative response has no deviance to validate by
+            return replace(chosen, reader=non_negative_response)
         return chosen
     name, link, inside = split_call(family, link)
     if "(" in name or inside is not None:

@@ -35,8 +35,10 @@ from cplm_py.rows.training import Training, largest_count
 
 #: As in R, a ridge's path starts where that of this alpha would.
 _LEAST_ALPHA = 1e-3
-#: A fold's `tol` over the path's. Only its held-out deviance is kept, which needs fewer digits.
-_FOLD_SLACK = 1e6
+#: A fold's `tol` over the path's, for each row and at most. Only its held-out deviance is kept,
+#: and the more rows there are, the less that moves with the coefficients.
+_SLACK_PER_ROW = 5
+_MOST_SLACK = 1e6
 #: p and theta come from a model of every column only with this many positive rows for each.
 _ROWS_PER_COLUMN = 5
 
@@ -125,7 +127,8 @@ def _validated(
 ) -> tuple[CrossValidation, list[str]]:
     """Each fold's path, at the same penalties, scored on the rows that it holds out."""
     control = solution.problem.control
-    problem = replace(solution.problem, control=replace(control, tol=control.tol * _FOLD_SLACK))
+    tol = control.tol * min(_SLACK_PER_ROW * folds.source.n_rows, _MOST_SLACK)
+    problem = replace(solution.problem, control=replace(control, tol=tol))
     deviances = []
     weights = []
     converged = np.ones(len(solution.path.lambdas), dtype=bool)

@@ -132,7 +132,7 @@ def glmnet(
     >>> visits = cp.load_data("RandHIE")
     >>> path = cp.glmnet("meddol ~ xage + female + disea", visits, p=1.7, lambda_=[2, 0.5, 0.1])
     >>> path.df.tolist()
-    [1, 2, 3]
+    [1, 3, 3]
     """
     request = Request(
         glmnet,

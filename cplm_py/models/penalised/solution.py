@@ -98,9 +98,6 @@ class PenalisedSolution(Solution):
     ) -> NoReturn:
         self._refuse()
 
-    def by_ml(self, model: Model) -> NoReturn:
-        self._refuse()
-
     def covariance(self, model: Model, type: str, cluster: Any) -> NoReturn:
         self._refuse()
 

@@ -116,7 +116,7 @@ def glmReserve(
     >>> import cplm_py as cp
     >>> paid = [[100, 160, 175, 180], [110, 170, 190], [125, 200], [130]]
     >>> cp.glmReserve(paid).table["IBNR"].round(1).tolist()
-    [5.4, 27.5, 103.7, 136.7]
+    [5.4, 27.5, 104.0, 136.9]
     """
     notes: list[str] = []
     method = choice("mse_method", mse_method, METHODS)

@@ -15,6 +15,7 @@ from cplm_py._levels import label_of
 from cplm_py._matrix import DesignMatrix
 from cplm_py._types import Array, BoolArray
 from cplm_py.fitting.catalogue import fitter_named
+from cplm_py.fitting.checks import negative_response_notes
 from cplm_py.fitting.model import Model
 from cplm_py.fitting.notes import empty_level_notes
 from cplm_py.models.reserving.triangle import Triangle, paying
@@ -64,8 +65,10 @@ def fit_increments(
     with collected_warnings() as found:
         fit: Fit = fitter(f"value ~ {TERMS}", increments, **options, **passed)
     model = model_of(fit)
-    with collected_warnings():  # the triangle's own checks have said this, in its terms
-        said = empty_level_notes(model.rows("A fit"), model.mean_name)
+    training = model.rows("A fit")
+    with collected_warnings():  # the triangle's own checks have weighed these, in its terms
+        said = empty_level_notes(training, model.mean_name)
+        said += negative_response_notes(model.family, training)
     if (triangle.increments < 0).any() and (not model.converged or set(model.notes) - set(said)):
         raise DataError(
             f"The reserve has no finite estimate, because the increment is negative in "

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import calendar
+import itertools
+import os
 import re
 from typing import Any
 
@@ -13,9 +15,10 @@ from cplm_py._arguments import choice
 from cplm_py._errors import ArgumentError, DataError, listing, rows_phrase, warn
 from cplm_py._levels import label_of
 from cplm_py.formula.table import as_series, as_table
+from cplm_py.io.reading import read_data
 
 _LONG = ("origin", "dev", "value")
-_ORIGIN_NAME = re.compile(r"origin|accident|underwriting|^(ay|uy|uwy|year|period|unnamed.*)$", re.I)
+_ORIGIN_NAME = re.compile(r"origin|accident|underwriting|^(ay|uy|uwy|year|period|x|unnamed.*)$", re.I)
 _MONTHS = {name.lower(): i for i, name in enumerate(calendar.month_abbr) if name}
 
 
@@ -56,6 +59,20 @@ def _amounts(column: pd.Series, what: str) -> pd.Series:
     return amounts
 
 
+def _read(path: Any) -> pd.DataFrame:
+    """A file. A first line of numbers is its header only if they are evenly spaced, as lags are."""
+    try:
+        frame: pd.DataFrame = read_data(path)
+    except DataError as error:
+        if not (header := re.search(r"skip=(\d+) if that line is the header", str(error))):
+            raise
+        frame = read_data(path, skip=int(header[1]))
+        steps = np.diff(pd.to_numeric(frame.columns[1:], errors="coerce"))
+        if not (len(steps) > 1 and steps[0] > 0 and (steps == steps[0]).all()):
+            raise
+    return frame
+
+
 def _frame(given: Any) -> pd.DataFrame:
     if isinstance(given, pd.DataFrame):
         return given
@@ -64,8 +81,10 @@ def _frame(given: Any) -> pd.DataFrame:
     if isinstance(given, np.ndarray | list | tuple):
         if not len(given) or any(np.ndim(row) != 1 for row in given):
             raise ArgumentError("A triangle as an array needs a row for each origin.")
-        frame = pd.DataFrame([list(row) for row in given])
+        frame = pd.DataFrame(itertools.zip_longest(*given)).T
         return frame.set_axis(frame.index + 1).set_axis(frame.columns + 1, axis=1)
+    if isinstance(given, str | os.PathLike):
+        return _read(given)
     table = as_table(given)
     return pd.DataFrame({name: as_series(table.columns[name]).array for name in table.names})
 
