@@ -53,6 +53,8 @@ nav:
       - docs/copula-regression.md
       - docs/frequency-severity.md
       - docs/bivariate-counts.md
+      - docs/penalised-fits.md
+      - docs/reserves.md
   - Fit it:
       - docs/reading-data.md
       - docs/formulas.md
@@ -71,6 +73,7 @@ nav:
       - vignettes/README.md
       - vignettes/compound-poisson.md
       - vignettes/pricing.md
+      - vignettes/reserving.md
       - vignettes/marine-claims.md
       - vignettes/size-and-count.md
       - vignettes/experience-rating.md

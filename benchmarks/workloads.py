@@ -11,6 +11,8 @@ PORTFOLIO_TERMS = " + ".join([*RATING_FACTORS, *COVARIATES])
 PORTFOLIO_FORMULA = f"premium ~ {PORTFOLIO_TERMS}"
 GROUPED_FORMULA = "y ~ x1 + x2 + zone + (1|g)"
 CROSSED_FORMULA = f"{GROUPED_FORMULA} + (1|h)"
+#: On `tariff`: 2,013 columns, to be fitted with weights="exposure".
+WIDE_FORMULA = "premium ~ brand + age + value + x1 + postcode"
 #: On `survey`, without the sites' effects.
 SURVEY_FORMULA = "count ~ x1 + x2 + zone | x1"
 
@@ -71,3 +73,20 @@ def survey(rows, seed=1):
     count = np.where(extra_zero, 0, rng.poisson(rng.gamma(3, mean / 3)))
     zones = pd.Categorical.from_codes(zone, list("ABCDE"))
     return pd.DataFrame({"count": count, "x1": x1, "x2": x2, "zone": zones, "g": site})
+
+
+def tariff(rows, seed=1, postcodes=2000):
+    """Policies with curved effects of age and value, and postcodes on a smooth map."""
+    rng = np.random.default_rng(seed)
+    long, lat = rng.uniform(3, 6, postcodes), rng.uniform(49.5, 51.5, postcodes)
+    place, brand = rng.integers(postcodes, size=rows), rng.integers(11, size=rows)
+    age, value, x1 = rng.integers(18, 91, rows), rng.lognormal(0, 0.4, rows), rng.normal(size=rows)
+    log_mean = 5 + 0.04 * brand + ((age - 55) / 45) ** 2 + 0.4 * np.log(value)
+    log_mean += 0.3 * (np.sin(2 * long) * np.cos(3 * lat))[place]
+    policies = pd.DataFrame({"age": age, "value": value, "x1": x1})
+    policies["long"], policies["lat"] = long[place], lat[place]
+    policies["brand"] = pd.Categorical.from_codes(brand, [f"B{i:02}" for i in range(11)])
+    policies["postcode"] = pd.Categorical.from_codes(place, [f"P{i:05}" for i in range(postcodes)])
+    policies["exposure"] = exposure = rng.uniform(0.05, 1, rows)
+    policies["claims"], policies["premium"] = claims_and_losses(rng, log_mean, 80 / exposure)
+    return policies

@@ -99,6 +99,6 @@ def draw_distribution(
     ax.axvline(marks[2], **line_style(1))
     ax.set_yticks([])
     ax.set_ylim(bottom=0)
-    ax.locator_params(axis="x", nbins=4)
+    ax.locator_params(axis="x", nbins=5)
     _amounts(ax.xaxis)
     label(ax, "Distribution of the total", "Outstanding payments", "Density", loc="upper right")

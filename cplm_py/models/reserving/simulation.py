@@ -63,6 +63,9 @@ class _Bootstrap:
         self.fitted = Projection(fitted.means, model.pearson, fitted.power)
         self.x = design_at(model, triangle, np.ones(triangle.known.shape, dtype=bool))
         self.estimates_power = "p" in model.free_parameters
+        pays = paying(triangle.increments)  # the other cells are zero in every draw
+        coefficients = pays.any(axis=0).sum() + pays.any(axis=1).sum() - 1
+        self.df = max(int(np.sum(pays & triangle.known) - coefficients), 1)
         self.held = {}
         if "disp" in model.values and not self.estimates_power:  # it does not move the means
             self.held["disp"] = float(model.values["disp"][0])
@@ -86,7 +89,7 @@ class _Bootstrap:
         means = np.where(pays, np.exp(self.x.times(beta)).reshape(known.shape), 0.0)
         power = float(found.values["power"][0]) if self.estimates_power else fitted.power
         squares = np.nansum(Projection(means, 1.0, power).residuals(increments) ** 2)
-        return Projection(means, squares / self.model.df_residual, power)
+        return Projection(means, squares / self.df, power)
 
 
 def bootstrap_draws(
