@@ -27,7 +27,9 @@ def wide(rows):
     peak = peak_megabytes(path)[1]
     measure = f"glmnet, 2,013 columns, {rows:,} rows, 50 penalties"
     report(measure, time.perf_counter() - start)
-    report("The same: the process's peak memory", f"{peak:.0f} MB", "", "", "under 1 GB", peak < 1e3)
+    report(
+        "The same: the process's peak memory", f"{peak:.0f} MB", "", "", "under 1 GB", peak < 1e3
+    )
 
 
 def objective(policies, x, beta, strength):
@@ -60,7 +62,9 @@ def against_glum(rows):
         fit = cp.cv_glmnet(PORTFOLIO_FORMULA, policies, seed=1, progress=False, **spacing, **ours)
         assert fit.converged
 
-    taken = seconds(lambda: peer.fit(policies, sample_weight=policies.exposure), repeats=1, warm=False)
+    taken = seconds(
+        lambda: peer.fit(policies, sample_weight=policies.exposure), repeats=1, warm=False
+    )
     measure = f"cv_glmnet, {rows:,} rows, {PENALTIES} penalties, {FOLDS} folds"
     report_ratio(measure, seconds(validated), "glum", taken, faster_by=10)
 

@@ -70,7 +70,13 @@ def study(row, times):
         warned += any(x.category is cp.ConvergenceWarning for x in given)
     adjusted = np.array(plain) - controls + 5
     shares = [100 - adjusted.sum(axis=1), *adjusted.T, 100 - np.sum(plain, axis=1)]
-    cells = [options["mse_method"], power, options["var_power"], options.get("nsim", ""), len(plain)]
+    cells = [
+        options["mse_method"],
+        power,
+        options["var_power"],
+        options.get("nsim", ""),
+        len(plain),
+    ]
     cells += [f"{x.mean():.1f} ± {x.std(ddof=1) / np.sqrt(len(x)):.1f}" for x in shares]
     print("|", " | ".join(map(str, [*cells, warned])), "|", flush=True)
 

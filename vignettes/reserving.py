@@ -21,7 +21,7 @@ columns = {"origin": "AccidentYear", "dev": "DevelopmentLag", "value": "IncPaid"
 
 ladder = cp.glmReserve(paid, **columns)
 assert round(ladder.table.loc["total", "IBNR"]) == 99_779
-ladder
+ladder.summary()
 
 # %% [markdown]
 # With the default variance power of 1 these are the chain ladder's reserves. The model adds `S.E`,

@@ -330,7 +330,9 @@ class PathSearch:
         scaling = self.scaling
         step = step * (penalty.lasso + penalty.ridge == 0)
         moves = np.abs(step * scaling.spread / scaling.scale)
-        running = (moves > max(0.01 * moves.max(), 100 * math.sqrt(self.control.tol))) & (self.drift == 0)
+        running = (moves > max(0.01 * moves.max(), 100 * math.sqrt(self.control.tol))) & (
+            self.drift == 0
+        )
         if running.any() and math.isfinite(family.predictors[0].reach):
             moved = partial(_rows_moved, family.mean_name, scaling.coefficients(step))
             if self.source.total(moved):

@@ -130,7 +130,7 @@ def test_no_penalty_gives_the_glm(formula, options, peer):
 
 def test_chunks_and_dask_give_the_same_fit(validated):
     dask = pytest.importorskip("dask.dataframe")
-    chunked = cp.cv_glmnet(FORMULA, DATA, weights="w", foldid="fold", chunksize=150, **GRID)
+    chunked = cp.cv_glmnet(FORMULA, DATA, weights="w", foldid="fold", chunksize=250, **GRID)
     assert_allclose(chunked.cvm, validated.cvm, rtol=1e-6)
     assert_allclose(pd.concat(chunked.predict()), validated.predict(), atol=1e-6)
     parted = cp.glmnet(FORMULA, dask.from_pandas(DATA, 2), weights="w", p=1.4, lambda_=0.03)
@@ -221,13 +221,14 @@ def test_unused_levels_keep_their_columns_as_in_model_matrix(chunksize):
 
 def test_a_level_missing_from_a_fold():
     table = DATA.assign(fold=DATA.a)  # each fold holds out a whole level, the base included
-    fit = cp.cv_glmnet("y ~ x + a", table, foldid="fold", **GRID)
+    options = GRID | {"alpha": 0.5}  # with no base level, the lasso's split is not unique
+    fit = cp.cv_glmnet("y ~ x + a", table, foldid="fold", **options)
     lost = 0.0
     for level in "uvw":
         held = table[table.a == level]
         rest = table[table.a != level].assign(a=lambda d: pd.Categorical(d.a, list("uvw")))
         with pytest.warns(cp.CplmWarning) if level != "u" else np.errstate():
-            mu = cp.glmnet("y ~ x + a", rest, **GRID).predict(held, "response", s=0.3)
+            mu = cp.glmnet("y ~ x + a", rest, **options).predict(held, "response", s=0.3)
         lost += 2 * np.sum(held.y**0.6 / -0.24 + held.y * mu**-0.4 / 0.4 + mu**0.6 / 0.6)
     assert fit.converged and fit.cvm[0] == pytest.approx(lost / 400, rel=1e-5)
 

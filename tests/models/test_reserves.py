@@ -144,7 +144,12 @@ def test_holes_are_not_reserved(reserve):
 @pytest.mark.parametrize("power", [1, 1.5])
 @pytest.mark.parametrize(
     ("cells", "name"),
-    [(np.s_[7], "origin 8"), (np.s_[3], "origin 4"), (np.s_[:, 6], "lag 7"), (np.s_[:, 0], "lag 1")],
+    [
+        (np.s_[7], "origin 8"),
+        (np.s_[3], "origin 4"),
+        (np.s_[:, 6], "lag 7"),
+        (np.s_[:, 0], "lag 1"),
+    ],
 )
 def test_an_origin_or_a_lag_with_no_payments(cells, name, power):
     triangle = changed(cells, 0.0)

@@ -18,7 +18,9 @@ from cplm_py.formula.table import as_series, as_table
 from cplm_py.io.reading import read_data
 
 _LONG = ("origin", "dev", "value")
-_ORIGIN_NAME = re.compile(r"origin|accident|underwriting|^(ay|uy|uwy|year|period|x|unnamed.*)$", re.I)
+_ORIGIN_NAME = re.compile(
+    r"origin|accident|underwriting|^(ay|uy|uwy|year|period|x|unnamed.*)$", re.I
+)
 _MONTHS = {name.lower(): i for i, name in enumerate(calendar.month_abbr) if name}
 
 
