@@ -31,7 +31,7 @@ RECORDS = {
     "GLMReserve": "models.reserving.result:GLMReserve",
     "search.newton": "fitting.fixed:Search",
     "search.glm": "models.glm.likelihood:GlmSearch",
-    "search.hurdle": "models.tweedie.second_maximum:HurdleSearch",
+    "search.hurdle": "fitting.fixed:SavedHurdleSearch",
     "search.copula": "models.copreg.search:CopulaSearch",
     "search.pair": "models.bivreg.search:PairSearch",
     "method.ml": "fitting.method:Method",
