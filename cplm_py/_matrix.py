@@ -79,7 +79,7 @@ class DesignMatrix:
         """X beta."""
         product = beta[self.dense_columns] @ self.dense
         for group in self.coded:
-            product += (group.table @ beta)[group.codes]
+            product += (group.table @ beta).take(group.codes)
         return product
 
     def transposed_times(self, values: Array) -> Array:

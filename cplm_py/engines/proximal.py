@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -29,13 +29,21 @@ _SLOW = 0.02
 #: A last step that would still move some row's predictor this far, for no gain, never ends.
 _DRIFT = 0.05
 _HALVINGS = 40
+#: A search is at the edge of its link's range when so many steps were cut to almost nothing.
+_MOST_JAMS = 4
 
 
-def _counted(block: Block) -> Block:
-    """Without the rows of frequency zero, whose means need not be valid."""
-    if block.frequency is None or block.frequency.all():
-        return block
-    return block.take(np.flatnonzero(block.frequency))
+def weights_of(block: Block) -> Array:
+    """What multiplies each row's unit deviance: its prior weight times its frequency."""
+    prior = np.broadcast_to(block.rows.prior, len(block))
+    return np.ascontiguousarray(prior if block.frequency is None else prior * block.frequency)
+
+
+def _unweighted(block: Block) -> tuple[Block, Array]:
+    """The rows and their weights apart. Those of frequency zero go: their means may be invalid."""
+    if block.frequency is not None and not block.frequency.all():
+        block = block.take(np.flatnonzero(block.frequency))
+    return replace(block, rows=replace(block.rows, prior=1.0)), weights_of(block)
 
 
 def _shifted(x: DesignMatrix, shift: Array) -> DesignMatrix:
@@ -49,46 +57,44 @@ class Loss:
     family: Family
     held: Mapping[str, float]  # the value of every other predictor
 
+    @cached_property
+    def names(self) -> list[str]:
+        """The predictors' names, of which the first is the mean's."""
+        return [predictor.name for predictor in self.family.predictors]
+
     def predictors(self, block: Block, x: DesignMatrix, beta: Array, order: int = 0) -> list[Jet]:
         """The family's predictors, of which only the first varies."""
         mean = x.times(beta)
-        if self.family.mean_name in block.offsets:
-            mean += block.offsets[self.family.mean_name]
-        others = (Jet(self.held[p.name]) for p in self.family.predictors[1:])
-        return [Jet.variable(mean, 0, order), *others]
+        if self.names[0] in block.offsets:
+            mean += block.offsets[self.names[0]]
+        return [Jet.variable(mean, 0, order), *(Jet(self.held[name]) for name in self.names[1:])]
 
     def deviances(self, path: Array, block: Block) -> Array:
         """A block's deviance at each row of coefficients."""
-        block = _counted(block)
-        x = block.matrices[self.family.mean_name]
-        counts = block.frequencies
+        block, weights = _unweighted(block)
+        x = block.matrices[self.names[0]]
         with np.errstate(all="ignore"):
             each = (self.family.deviance(block.rows, self.predictors(block, x, b)) for b in path)
-            return np.array([counts @ deviances for deviances in each])
+            return np.array([weights @ deviances for deviances in each])
 
     def sums(
         self, beta: Array, shift: Array, columns: IntArray | None, block: Block
     ) -> tuple[float, Array, Array]:
         """A block's value, up to a constant; its gradient; and its curvature in any `columns`."""
-        block = _counted(block)
-        x = _shifted(block.matrices[self.family.mean_name], shift)
-
-        def weighted(values: Array) -> Array:
-            full = np.broadcast_to(values, len(block))
-            return full if block.frequency is None else full * block.frequency
-
+        block, weights = _unweighted(block)
+        x = _shifted(block.matrices[self.names[0]], shift)
         with np.errstate(all="ignore"):
             eta = self.predictors(block, x, beta, 1 if columns is None else 2)
             rows = self.family.kernel(block.rows, eta)
-            value = -float(weighted(rows.value).sum())
-            gradient = -x.transposed_times(weighted(rows.gradient[0]))
+            value = -float(weights @ rows.value)
+            gradient = -x.transposed_times(weights * rows.gradient[0])
             if columns is None:
                 return value, gradient, np.empty((0, 0))
-            curvature = -weighted((rows.hessian or {})[0, 0])
-            if curvature.min(initial=0) < 0:  # the deviance is not convex under every link
+            curvature = -(rows.hessian or {})[0, 0]
+            if np.any(curvature < 0):  # the deviance is not convex under every link
                 expected = self.family.information(block.rows, [Jet(e.value) for e in eta])
-                curvature = np.abs(curvature) if expected is None else weighted(expected.value)
-            return value, gradient, x.select(columns).cross(curvature)
+                curvature = np.abs(curvature) if expected is None else expected.value
+            return value, gradient, x.select(columns).cross(weights * curvature)
 
 
 def _rows_moved(name: str, step: Array, block: Block) -> float:
@@ -97,14 +103,14 @@ def _rows_moved(name: str, step: Array, block: Block) -> float:
 
 def _first_moments(name: str, block: Block) -> tuple[float, Array, Array]:
     x = block.matrices[name]
-    weights = block.frequencies * block.rows.prior
+    weights = weights_of(block)
     dense = np.bincount(x.dense_columns, minlength=x.width)
     return float(weights.sum()), x.transposed_times(weights), dense.astype(float)
 
 
 def _second_moments(name: str, shift: Array, block: Block) -> tuple[Array, Array]:
     x = _shifted(block.matrices[name], shift)
-    weights = block.frequencies * block.rows.prior
+    weights = weights_of(block)
     coded = tuple(replace(group, table=group.table**2) for group in x.coded)
     squared = replace(x, dense=x.dense**2, coded=coded)
     return x.transposed_times(weights), squared.transposed_times(weights)
@@ -309,6 +315,7 @@ class PathSearch:
         """Search in the `moving` columns. Returns whether the optimality conditions hold there."""
         last_gain = math.inf
         size = 1.0
+        jams = 0
         self.remaining = np.zeros(len(self.b))
         for _ in range(self.control.max_iter):
             violated = moving & (np.abs(penalty.violation(self.b, self.at.gradient)) > self.allowed)
@@ -320,7 +327,8 @@ class PathSearch:
                 self.remaining = step
                 return True
             size = self._advance(step, penalty, gain, size < 1 or gain > _SLOW * last_gain)
-            if not size:
+            jams += size < 0.01
+            if not size or jams == _MOST_JAMS:
                 break
             last_gain = gain
         return False

@@ -14,7 +14,7 @@ from cplm_py._types import Array
 from cplm_py.engines.blocks import Block
 from cplm_py.engines.control import Control
 from cplm_py.engines.likelihood import Likelihood
-from cplm_py.engines.proximal import Loss, Path, PathSearch
+from cplm_py.engines.proximal import Loss, Path, PathSearch, weights_of
 from cplm_py.families.base import Family
 from cplm_py.fitting.family_names import ChosenFamily
 from cplm_py.fitting.fixed import family_bases, finite_maximum
@@ -37,8 +37,8 @@ from cplm_py.rows.training import Training, largest_count
 _LEAST_ALPHA = 1e-3
 #: A fold's `tol` over the path's, for each row and at most. Only its held-out deviance is kept,
 #: and the more rows there are, the less that moves with the coefficients.
-_SLACK_PER_ROW = 5
-_MOST_SLACK = 1e6
+_SLACK_PER_ROW = 0.5
+_MOST_SLACK = 1e5
 #: p and theta come from a model of every column only with this many positive rows for each.
 _ROWS_PER_COLUMN = 5
 
@@ -119,7 +119,7 @@ def _column_notes(search: PathSearch, path: Path, problem: Problem) -> list[str]
 
 
 def _weight(block: Block) -> float:
-    return float(np.sum(block.frequencies * block.rows.prior))
+    return float(weights_of(block).sum())
 
 
 def _validated(

@@ -24,7 +24,7 @@ from cplm_py.rows.training import Training
 CONVENTIONS = Conventions(
     fitter="glmnet", prediction="link", residuals="deviance", unscaled_residuals=True
 )
-_CONTROL = Control(max_iter=100, tol=1e-14)
+_CONTROL = Control(max_iter=100)
 
 
 def _read_control(control: Any) -> Control:
@@ -117,7 +117,7 @@ def glmnet(
     weights, offset, subset, na_action, contrasts, weight_type
         As in `cpglm`.
     control : dict, optional
-        ``max_iter`` (100) for each penalty, and ``tol`` (1e-14), the gain that is not worth
+        ``max_iter`` (100) for each penalty, and ``tol`` (1e-12), the gain that is not worth
         another step, as a share of the null deviance.
     chunksize, context
         As in `cpglm`.
