@@ -22,12 +22,14 @@ from cplm_py.engines.maxima.interior import Choice, end_of
 from cplm_py.families.base import Family
 from cplm_py.families.binomial import Quasi
 from cplm_py.fitting.checks import check_enough_rows, check_offset
+from cplm_py.fitting.claim_free import informing_other_parts
 from cplm_py.fitting.combination import Combination, in_engine_coordinates, propagated
-from cplm_py.fitting.deviance import glm_sums, residual_quartiles
+from cplm_py.fitting.deviance import closing_sums, glm_sums, residual_quartiles
 from cplm_py.fitting.maxima import refit_family, rival_notes, warn_if_strayed
 from cplm_py.fitting.model import Model, Origin, Refit, Solution
 from cplm_py.fitting.sandwich import sandwich
-from cplm_py.rows.training import Training, largest_count
+from cplm_py.formula.blueprint import Blueprint
+from cplm_py.rows.training import Training
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +70,10 @@ class Search:
         """The fitter's own maximum."""
         choice = finite_choice(likelihood, training.source, control, inits)
         return Found(choice.best, self, *rival_notes(likelihood, choice))
+
+    def for_response(self, found: Estimate, source: Source, nobs: float) -> Estimate:
+        """A refit to another response, with anything that the search held brought up to date."""
+        return found
 
     def criteria(self, found: Estimate, training: Training) -> tuple[float, int]:
         """The log-likelihood and the count of parameters that the model reports."""
@@ -114,10 +120,20 @@ def _positive_rows(block: Block, parts: Sequence[str]) -> Block:
 
 
 def family_bases(
-    family: Family, source: Source, columns: Mapping[str, IntArray] | None = None
+    family: Family,
+    source: Source,
+    columns: Mapping[str, IntArray] | None = None,
+    blueprint: Blueprint | None = None,
 ) -> dict[str, Basis]:
-    """Each part's columns that are not aliased on the rows that inform it."""
+    """Each part's columns that are not aliased on the rows that inform it.
+
+    A `blueprint` shows which levels of the mean have no positive response.
+    """
     bases = find_bases(source, columns)
+    if blueprint is not None and len(bases) > 1:
+        name = family.mean_name
+        rows = informing_other_parts(family, source, blueprint.designs[name], bases[name].kept)
+        bases |= {} if rows is None else find_bases(rows, columns)
     if sized := [p.name for p in family.predictors if p.positive_rows_only and p.name in bases]:
         bases |= find_bases(Mapped(source, partial(_positive_rows, parts=sized)), columns)
     return bases
@@ -128,7 +144,7 @@ def checked_likelihood(
 ) -> Likelihood:
     """The likelihood of the training rows, if they are enough and their offsets plausible."""
     check_offset(family, training)
-    bases = family_bases(family, training.source)
+    bases = family_bases(family, training.source, None, training.blueprint)
     check_enough_rows(training, bases, spare_rows)
     return Likelihood(family, bases, fixed)
 
@@ -186,10 +202,13 @@ class FixedSolution(Solution):
         source: Source,
         columns: Mapping[str, IntArray] | None = None,
         fixed: Mapping[str, float] | None = None,
+        blueprint: Blueprint | None = None,
     ) -> Estimate:
         """The search of `refit`, on any rows."""
         old = self.estimate.likelihood
-        bases = old.bases if columns is None else family_bases(old.family, source, columns)
+        bases = (
+            old.bases if columns is None else family_bases(old.family, source, columns, blueprint)
+        )
         family = refit_family(self.estimate)
         likelihood = Likelihood(family, bases, {**old.fixed, **(fixed or {})})
         control = Control(max_iter=max(self.control.max_iter, Control.max_iter))
@@ -211,7 +230,9 @@ class FixedSolution(Solution):
         if y is not None:
             model.frame("A refit to another response")
             training = training.with_response(y)
-        found = self.maximise(training.source, columns, fixed)
+        found = self.maximise(training.source, columns, fixed, training.blueprint)
+        if y is not None and not fixed:
+            found = self.search.for_response(found, training.source, training.totals.nobs)
         whole = partial(fixed_model, model.origin, training, found, self.control, self.search)
         return Refit(found.maximum.value, found.n_params, found.values, whole)
 
@@ -251,11 +272,13 @@ def fixed_model(
     dispersed = "disp" in values and "disp" not in likelihood.bases
     scale = math.exp(values["disp"][0]) if dispersed and conventions.unscaled_residuals else 1.0
     sums = glm_sums(found, training.source) if conventions.errors == "expected" else None
+    closing = closing_sums(found, training.source) if sums is None else sums.closing
+    rank = len(likelihood.bases[family.mean_name].kept)
     pearson = None
     if sums is not None and sums.inverse is not None:
         inverse = sums.inverse
         if dispersed or isinstance(family, Quasi):
-            df = training.totals.nobs - len(likelihood.bases[family.mean_name].kept)
+            df = training.totals.nobs - rank
             ratio = sums.squares / df if df > 0 else math.nan
             inverse = inverse * ratio
             pearson = float(ratio * scale)
@@ -294,5 +317,5 @@ def fixed_model(
         deviance=None if sums is None else float(sums.deviance * scale),
         pearson=pearson,
         quartiles=quartiles,
-        largest_count=largest_count(family, training),
+        **closing.fields(family, training, rank),
     )

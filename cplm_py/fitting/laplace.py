@@ -33,9 +33,10 @@ from cplm_py.fitting.deviance import five_numbers
 from cplm_py.fitting.fixed import family_bases, warn_if_stopped
 from cplm_py.fitting.maxima import refit_family, warn_if_strayed
 from cplm_py.fitting.method import Method
+from cplm_py.fitting.misfit import with_closing_sums
 from cplm_py.fitting.model import Model, Origin, Refit, Solution
 from cplm_py.formula.grouping import RandomDesign
-from cplm_py.rows.training import Training, largest_count
+from cplm_py.rows.training import Training
 
 
 def random_terms(training: Training) -> tuple[tuple[RandomDesign, ...], list[RandomBlock]]:
@@ -117,7 +118,7 @@ class LaplaceSolution(Solution):
         training = training if y is None else training.with_response(y)
         old = self.estimate.likelihood
         how = self.mixed.approximation
-        bases = family_bases(old.family, training.source, columns)
+        bases = family_bases(old.family, training.source, columns, training.blueprint)
         family = refit_family(self.estimate)
         likelihood = Likelihood(family, bases, {**old.fixed, **(fixed or {})})
         variances = dict(enumerate(model.variances))
@@ -151,7 +152,7 @@ class LaplaceSolution(Solution):
             pilot = Pilot(marginal.likelihood, training.source.sample())
             maximum = maximise_marginal(start, pilot, how, Control(tol=1e-10))
             peak = self.method.from_maximum(maximum, pilot, replace(self.control, trace=0))
-            if peak is None:
+            if peak is None or peak.maximum.failure:
                 return None
             solution = replace(self, mixed=conclude(peak, pilot, how))
             return mixed_model(model.origin, training, solution)
@@ -221,8 +222,8 @@ def mixed_model(
         iterations=maximum.iterations,
         solution=solution,
         pearson=pearson,
-        largest_count=largest_count(likelihood.family, training),
     )
+    model = with_closing_sums(model)
     if not origin.conventions.quartiles:
         return model
     eta = model.predictors(model.frame("A fit"))

@@ -13,13 +13,14 @@ import pandas as pd
 from scipy import special
 
 from cplm_py._arguments import choice
-from cplm_py._errors import ArgumentError, DataError
+from cplm_py._errors import ArgumentError, DataError, collected_warnings
 from cplm_py._matrix import RandomBlock
 from cplm_py._types import Array, IntArray
 from cplm_py.engines.basis import Basis
 from cplm_py.engines.likelihood import consecutive
 from cplm_py.families.base import Family, Parameter, Part, Quantity
 from cplm_py.families.jet import Jet
+from cplm_py.fitting.balance import Balance
 from cplm_py.fitting.call import Call
 from cplm_py.fitting.combination import Combination, row_effects
 from cplm_py.fitting.conventions import Conventions
@@ -77,6 +78,9 @@ class Model:
     pearson: float | None = None  # the estimated dispersion that scales the standard errors
     quartiles: tuple[float, ...] | None = None  # of the residuals
     largest_count: int | None = None
+    balance: tuple[Balance, ...] = ()  # for amounts and counts
+    #: For those too: Pearson's dispersion over the family's own, which is near 1 if that is right.
+    pearson_ratio: float | None = None
     #: The blocks that predictions condition on; None for all. Only a passing copy sets it.
     given: tuple[int, ...] | None = None
 
@@ -354,6 +358,19 @@ class Solution(ABC):
     def single(self, model: Model) -> Model:
         """The model with one set of estimates. A path of them warns which it takes."""
         return model
+
+    def refitter(self, model: Model, what: str) -> Callable[[Array], Model | None]:
+        """For many responses in turn: the same model by the same method, or None if that fails."""
+
+        def refitted(y: Array) -> Model | None:
+            try:
+                with collected_warnings():
+                    found = self.refit(model, y=y).model()
+            except DataError:
+                return None
+            return found if found.converged else None
+
+        return refitted
 
     def by_ml(self, model: Model) -> Model:
         """The same model at the maximum of its likelihood, if a refit gives that; else itself."""

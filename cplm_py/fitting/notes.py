@@ -17,6 +17,7 @@ from cplm_py.families.jet import Jet
 from cplm_py.families.links import BinaryLink
 from cplm_py.fitting import mixed_checks
 from cplm_py.fitting.laplace import LaplaceSolution, random_terms
+from cplm_py.fitting.misfit import misfit_notes
 from cplm_py.fitting.model import Model
 from cplm_py.formula.blueprint import Blueprint
 from cplm_py.rows.training import LevelCounts, Training
@@ -190,4 +191,5 @@ def fit_notes(model: Model, found: Estimate) -> list[str]:
         *drift_notes(found, training.blueprint, explained),
         *_variance_notes(model),
         *convergence_notes(found.maximum.failure),
+        *misfit_notes(model),
     ]

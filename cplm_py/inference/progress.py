@@ -1,4 +1,4 @@
-"""The progress bar of a bootstrap, or of other repeated fits."""
+"""The progress bar of a parametric bootstrap, or of any other run of refits."""
 
 from __future__ import annotations
 

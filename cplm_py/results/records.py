@@ -14,9 +14,12 @@ from cplm_py.fitting.family_names import FAMILIES
 #: Frozen dataclasses, which a file gives field by field.
 RECORDS = {
     "Model": "fitting.model:Model",
+    "Balance": "fitting.balance:Balance",
+    "Tariff": "tools.tariff:Tariff",
     "solution.fixed": "fitting.fixed:FixedSolution",
     "solution.laplace": "fitting.laplace:LaplaceSolution",
     "solution.panel": "models.freqsev.estimates:PanelSolution",
+    "solution.copula": "models.copreg.claim_chance:BookSolution",
     "solution.posterior": "models.bayes.posterior:Posterior",
     "solution.penalised": "models.penalised.solution:PenalisedSolution",
     "penalised.problem": "models.penalised.solution:Problem",

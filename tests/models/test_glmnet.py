@@ -184,6 +184,15 @@ def test_tools_take_the_chosen_penalty(path, validated):
     plt.close("all")
 
 
+def test_a_tariff_rates_a_penalised_fit(path, validated, tmp_path):
+    for fit in (validated, path.at(0.02)):
+        cp.tariff(fit).save(tmp_path / "tariff")
+        assert_allclose(cp.load(tmp_path / "tariff").predict(DATA), fit.fitted())
+    with pytest.warns(cp.CplmWarning, match="smallest is used") as given:
+        assert_allclose(cp.tariff(path).predict(DATA), path.at(0.01).fitted())
+    assert len(given) == 1
+
+
 @pytest.mark.parametrize(
     "use",
     [
