@@ -27,11 +27,11 @@ from cplm_py.models.penalised.folds import FOLD, CrossValidation, Folds
 from cplm_py.models.penalised.solution import (
     PenalisedSolution,
     Problem,
+    completed,
     model_at,
     path_of,
-    with_dispersion,
 )
-from cplm_py.rows.training import Training, largest_count
+from cplm_py.rows.training import Training
 
 #: As in R, a ridge's path starts where that of this alpha would.
 _LEAST_ALPHA = 1e-3
@@ -203,7 +203,6 @@ def path_model(
         notes=tuple(notes),
         remarks=tuple(remarks),
         null_deviance=search.null_deviance,
-        largest_count=largest_count(family, training),
     )
 
 
@@ -224,6 +223,6 @@ def settled(model: Model) -> Model:
     """At R's ``lambda_1se`` after cross-validation. A plain path of several has no choice yet."""
     solution = path_of(model)
     if solution.validation is not None:
-        return with_dispersion(model_at(model, "lambda_1se"))
-    last = with_dispersion(model_at(model, solution.path.lambdas[-1]))
-    return last if len(solution.path.lambdas) == 1 else replace(last, solution=solution)
+        return completed(model_at(model, "lambda_1se"))
+    last = completed(model_at(model, solution.path.lambdas[-1]))
+    return last if len(solution.path.lambdas) == 1 else replace(last, solution=solution, balance=())

@@ -21,9 +21,9 @@ from cplm_py.models.penalised.folds import CrossValidation
 from cplm_py.models.penalised.plots import PANELS
 from cplm_py.models.penalised.solution import (
     PenalisedSolution,
+    completed,
     model_at,
     path_of,
-    with_dispersion,
 )
 from cplm_py.report.plotting import drawn, panels
 from cplm_py.report.summary import Section, Summary, summary_of
@@ -136,7 +136,7 @@ class GLMNet(Fit):
             Between two penalties of the path, fit again instead of interpolating as R does. A
             penalty beyond the path is always fitted.
         """
-        return holding(self, with_dispersion(model_at(self._model, s, exact)))
+        return holding(self, completed(model_at(self._model, s, exact)))
 
     def _each(self, s: Any, exact: bool, function: Callable[[Model], Any]) -> Any:
         """A function of the model at one penalty, or a column of it for each of several."""
@@ -275,9 +275,10 @@ class GLMNet(Fit):
 
 def _dispersed(model: Model, what: str) -> Model:
     """The model with its dispersion, which `what` needs."""
-    if model.phi is not None and math.isnan(model.phi):
-        model.rows(f"At this penalty, {what}")
-    return with_dispersion(model)
+    if model.phi is None or not math.isnan(model.phi):
+        return model
+    model.rows(f"At this penalty, {what}")
+    return completed(model)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

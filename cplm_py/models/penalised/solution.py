@@ -20,6 +20,7 @@ from cplm_py.engines.estimate import estimate
 from cplm_py.engines.likelihood import Likelihood
 from cplm_py.engines.proximal import Loss, Path, PathSearch, Scaling
 from cplm_py.families.jet import Jet
+from cplm_py.fitting.balance import ClosingSums
 from cplm_py.fitting.combination import Combination
 from cplm_py.fitting.fixed import warn_if_stopped
 from cplm_py.fitting.model import Model, Solution
@@ -155,7 +156,7 @@ def _point(model: Model, s: float, exact: bool) -> tuple[Array, float]:
 
 
 def model_at(model: Model, s: Any, exact: Any = False) -> Model:
-    """The model at a penalty, with any dispersion still to be estimated.
+    """The model at a penalty, without what `completed` takes from the rows.
 
     As in R, coefficients between two penalties of the path are interpolated, unless `exact`.
     """
@@ -174,6 +175,8 @@ def model_at(model: Model, s: Any, exact: Any = False) -> Model:
         bases={model.mean_name: Basis(len(beta), kept)},
         n_params=len(kept) + len(values) - 1 - len(solution.fixed),
         deviance=deviance,
+        balance=(),
+        pearson_ratio=None,
         solution=replace(solution, chosen=strength),
     )
 
@@ -184,14 +187,24 @@ def _mean_as_offset(loss: Loss, beta: Array, block: Block) -> Block:
     return replace(block, offsets={name: mean})
 
 
-def with_dispersion(model: Model) -> Model:
-    """With the dispersion that is most likely given the fitted means, if there are rows."""
-    if model.phi is None or not math.isnan(model.phi) or model.training is None:
+def _closing_sums(loss: Loss, beta: Array, block: Block) -> ClosingSums:
+    eta = loss.predictors(block, block.matrices[loss.names[0]], beta)
+    return ClosingSums.of(loss.family, block, eta)
+
+
+def completed(model: Model) -> Model:
+    """If there are rows: with the totals, and the most likely dispersion given the fitted means."""
+    if (training := model.training) is None:
         return model
     loss = path_of(model).problem.loss
     beta = model.values[model.mean_name]
-    rows = Mapped(model.training.source, partial(_mean_as_offset, loss, beta))
-    held = {name: x for name, x in loss.held.items() if name != "disp"} | {model.mean_name: 0.0}
-    found = estimate(Likelihood(model.family, {}, held), rows, Control())
-    deviance = float(model.training.source.total(partial(loss.deviances, beta[None]))[0])
-    return replace(model, values={**model.values, "disp": found.values["disp"]}, deviance=deviance)
+    deviance = float(training.source.total(partial(loss.deviances, beta[None]))[0])
+    if "disp" in loss.held:
+        rows = Mapped(training.source, partial(_mean_as_offset, loss, beta))
+        held = {name: x for name, x in loss.held.items() if name != "disp"} | {model.mean_name: 0.0}
+        log_phi = estimate(Likelihood(model.family, {}, held), rows, Control()).values["disp"]
+        model = replace(model, values={**model.values, "disp": log_phi})
+        loss = replace(loss, held={**loss.held, "disp": float(log_phi[0])})
+    sums = training.source.total(partial(_closing_sums, loss, beta))
+    rank = int(np.count_nonzero(beta))
+    return replace(model, deviance=deviance, **sums.fields(model.family, training, rank))

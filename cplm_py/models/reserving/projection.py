@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from cplm_py._errors import DataError, collected_warnings, warn
+from cplm_py._errors import CplmWarning, DataError, collected_warnings, warn
 from cplm_py._levels import label_of
 from cplm_py._matrix import DesignMatrix
 from cplm_py._types import Array, BoolArray
@@ -69,13 +69,14 @@ def fit_increments(
     with collected_warnings():  # the triangle's own checks have weighed these, in its terms
         said = empty_level_notes(training, model.mean_name)
         said += negative_response_notes(model.family, training)
-    if (triangle.increments < 0).any() and (not model.converged or set(model.notes) - set(said)):
+    found = [(message, category) for message, category in found if message not in said]
+    if (triangle.increments < 0).any() and any(kind is not CplmWarning for _, kind in found):
         raise DataError(
             f"The reserve has no finite estimate, because the increment is negative in "
             f"{triangle.cells(triangle.increments < 0)}. Move those recoveries to the payments "
             "that they offset."
         )
-    notes += [warn(message, category) for message, category in found if message not in said]
+    notes += [warn(message, category) for message, category in found]
     return fit
 
 
