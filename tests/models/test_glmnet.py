@@ -210,6 +210,12 @@ def test_errors_and_likelihoods_are_refused(validated, use):
     assert "Std. Error" not in repr(validated)
 
 
+@pytest.mark.parametrize("use", [cp.hatvalues, cp.cross_validate])
+def test_tools_that_would_ignore_the_penalty_are_refused(validated, use):
+    with pytest.raises(cp.ArgumentError, match="penalised"):
+        use(validated)
+
+
 def test_constant_duplicated_and_excluded_columns():
     table = DATA.assign(one=0.1, twin=DATA.x)
     plain = cp.glmnet("y ~ x + a", table, **GRID)

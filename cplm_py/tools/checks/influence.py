@@ -19,7 +19,7 @@ from cplm_py.results.fit import Fit, model_of
 
 def has_leverages(model: Model) -> bool:
     """Whether the mean is a weighted least-squares fit, which has a hat matrix."""
-    return model.family.has_information and not model.solution.samples
+    return model.family.has_information and not (model.solution.samples or model.solution.shrinks)
 
 
 def pearson_inflation(model: Model) -> float:
@@ -32,7 +32,7 @@ def leverages(model: Model, function: str) -> Array:
     if not has_leverages(model):
         raise ArgumentError(
             f"{function}() needs a hat matrix, which only a GLM or its mixed form has, when it is "
-            'not sampled. Use residuals("quantile") or residual_tests().'
+            'not sampled or penalised. Use residuals("quantile") or residual_tests().'
         )
     frame = model.frame(f"{function}()")
     block = model.rows(f"{function}()").block

@@ -188,6 +188,8 @@ def cross_validate(
     ['n', 'deviance', 'log_score', 'gini']
     """
     model = model_of(fit, "cross_validate")
+    if model.solution.shrinks:  # a refit would lose the chosen penalty
+        raise ArgumentError("A penalised fit is cross-validated by cv_glmnet().")
     frame = model.frame("cross_validate()")
     if model.rows("cross_validate()").table is None:
         raise DataError("cross_validate() needs the model's data, which a bootstrap's refit lacks.")
