@@ -21,7 +21,7 @@ PHI = {1: 52_000.0, 1.5: 73.0}
 ROWS = [
     (1, {"var_power": 1, "mse_method": "bootstrap", "nsim": 39}, 150),
     (1.5, {"var_power": 1.5, "mse_method": "bootstrap", "nsim": 39}, 150),
-    (1.5, {"var_power": None, "mse_method": "bootstrap", "nsim": 19}, 80),
+    (1.5, {"var_power": None, "mse_method": "bootstrap", "nsim": 19}, 40),
     (1.5, {"var_power": None, "mse_method": "bayes", "nsim": 900, "n_iter": 800}, 100),
     (1, {"var_power": 1, "mse_method": "formula"}, 200),
     (1.5, {"var_power": None, "mse_method": "formula"}, 200),

@@ -149,12 +149,19 @@ class GLMNet(Fit):
         columns = [function(model_at(self._model, one, exact)) for one in s]
         return pd.concat(columns, axis=1, keys=list(s), names=["lambda"])
 
-    def coef(self, part: str | None = None, *, s: Any = None, exact: bool = False) -> Any:
+    def coef(
+        self,
+        part: str | None = None,
+        *,
+        model: str | None = None,
+        s: Any = None,
+        exact: bool = False,
+    ) -> Any:
         """The coefficients at the penalty `s`, as in `at`, or a column for each of a list.
 
         By default they are at the slot `s` or, if none is chosen, at every penalty.
         """
-        return self._each(s, exact, lambda model: model.coef(part))
+        return self._each(s, exact, lambda one: Fit.coef(holding(self, one), part, model=model))
 
     def predict(
         self,

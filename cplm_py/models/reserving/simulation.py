@@ -81,9 +81,9 @@ class _Bootstrap:
             return Projection(np.zeros(known.shape), 0.0, fitted.power)
         if (increments == 0).any() and (unbounded(increments) & self.triangle.future).any():
             return None
-        with collected_warnings() as failures:
+        with collected_warnings() as warnings:
             found = self.model.solution.refit(self.model, fixed=self.held, y=increments[known])
-        if failures:
+        if any(kind is ConvergenceWarning for _, kind in warnings):  # p may well end on a bound
             return None
         beta = np.nan_to_num(found.values[self.model.mean_name])
         means = np.where(pays, np.exp(self.x.times(beta)).reshape(known.shape), 0.0)
