@@ -71,6 +71,7 @@ nav:
       - docs/refitting.md
   - Use it:
       - docs/prediction.md
+      - docs/marginal-effects.md
       - docs/tariffs.md
       - docs/saved-models.md
   - Vignettes:
@@ -78,6 +79,7 @@ nav:
       - vignettes/compound-poisson.md
       - vignettes/pricing.md
       - vignettes/reserving.md
+      - vignettes/after-the-fit.md
       - vignettes/marine-claims.md
       - vignettes/size-and-count.md
       - vignettes/experience-rating.md

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -79,7 +79,7 @@ class Model:
     quartiles: tuple[float, ...] | None = None  # of the residuals
     largest_count: int | None = None
     balance: tuple[Balance, ...] = ()  # for amounts and counts
-    #: For those too: Pearson's dispersion over the family's own, which is near 1 if that is right.
+    #: For a GLM, or any Tweedie or gamma amount: Pearson's dispersion over the family's own.
     pearson_ratio: float | None = None
     #: The blocks that predictions condition on; None for all. Only a passing copy sets it.
     given: tuple[int, ...] | None = None
@@ -203,7 +203,12 @@ class Model:
         """The covariance of ``coef(part)``."""
         places = self.places(part)
         matrix = self.full_covariance(type, cluster)
-        return pd.DataFrame(matrix[np.ix_(places, places)], places.index, places.index)
+        return pd.DataFrame(np.asarray(matrix[np.ix_(places, places)]), places.index, places.index)
+
+    def errors(self, part: str | None = None, *, type: str = "model", cluster: Any = None) -> Array:
+        """The square roots of the diagonal of `vcov`, which a wide design need not form."""
+        variances = self.full_covariance(type, cluster).diagonal()
+        return np.sqrt(variances[self.places(part).to_numpy()])
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -412,6 +417,10 @@ class Solution(ABC):
         for i, block in model.conditioned(frame).items():
             eta[0] = eta[0] + row_effects(block, model.effects[i])
         return eta
+
+    def predictor_draws(self, model: Model, frame: Frame) -> Iterator[tuple[slice, list[Array]]]:
+        """If it `samples`: slices of the rows, each with the predictors there, as (draws, rows)."""
+        raise ArgumentError("The model has no posterior draws.")
 
     def conditional_variances(self, block: int) -> Array:
         """The covariance of each level's effects given the data, as (levels, effects, effects)."""

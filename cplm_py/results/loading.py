@@ -15,13 +15,17 @@ import numpy as np
 
 from cplm_py._arguments import public, whole
 from cplm_py._errors import DataError
+from cplm_py._times import times_of
 from cplm_py.fitting.catalogue import FITTERS
 from cplm_py.fitting.model import Model
+from cplm_py.formula.table import to_value
+from cplm_py.formula.values import Days, Factor
 from cplm_py.io.files import FileError, as_path
 from cplm_py.results.codec import Reader
 from cplm_py.results.migrations import from_version_1
 from cplm_py.results.result import Result
 from cplm_py.results.saving import FORMAT, VERSION
+from cplm_py.rows.training import Training
 
 #: For each older version, the function that rewrites its ``model.json`` as the next version's.
 #: Renaming a saved field, or adding one with no default, needs one.
@@ -56,6 +60,17 @@ def _array(content: bytes) -> Any:
     return np.load(io.BytesIO(content), allow_pickle=False)
 
 
+def _restore_kinds(training: Training) -> None:
+    """Format 1 stored decimals and dates as text. The model knows which of its own they were."""
+    columns: Any = {} if training.table is None else training.table.columns
+    for name, known in training.blueprint.memory.columns.items():
+        if known.kind == "numeric" and name in columns:
+            stored = to_value(columns[name], name)
+            if isinstance(stored, Factor):
+                numbers = known.conform(stored, name)
+                columns[name] = times_of(numbers) if isinstance(numbers, Days) else numbers
+
+
 def _decode(archive: zipfile.ZipFile, path: Path, max_bytes: int) -> Result:
     # Parsed JSON takes many times the memory of its text.
     size = sum(x.file_size * (10 if x.filename == "model.json" else 1) for x in archive.infolist())
@@ -72,7 +87,8 @@ def _decode(archive: zipfile.ZipFile, path: Path, max_bytes: int) -> Result:
             f"{path} has format version {document['version']}, from a newer cplm_py. This one "
             f"reads up to version {VERSION}: upgrade the package."
         )
-    for version in range(document["version"], VERSION):
+    written_in = document["version"]
+    for version in range(written_in, VERSION):
         document = _MIGRATIONS[version](document)
     arrays = [_array(_read(archive, f"{i}.npy")) for i in range(document["arrays"])]
     reader = Reader(document["records"], arrays)
@@ -81,6 +97,9 @@ def _decode(archive: zipfile.ZipFile, path: Path, max_bytes: int) -> Result:
         raise ValueError("it holds no model")
     if any(isinstance(x, Model) and x.call.function not in FITTERS for x in reader.records):
         raise ValueError("it names no fitter")
+    if written_in == 1:
+        for training in (x for x in reader.records if isinstance(x, Training)):
+            _restore_kinds(training)
     result.summary()  # so that pieces which do not fit together fail here and not later
     return result
 

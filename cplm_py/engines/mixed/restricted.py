@@ -59,7 +59,7 @@ def search_restricted(start: Laplace, pilot: Pilot, control: Control) -> Margina
         x = np.concatenate([start.x[:count] + mode.u[-count:], found.x])
         if point := start.marginal.at(x, Mode(mode.u[:-count], mode.mean)):
             # The flat prior has unit density in the design's own coefficients.
-            volume = 0.0 if basis.mixing is None else np.linalg.slogdet(basis.mixing)[1]
+            volume = 0.0 if basis.mixing is None else np.log(np.abs(basis.mixing.diagonal())).sum()
             value = found.value + volume + count * LOG_2PI / 2
             step = np.pad(found.step, (count, 0))
             free = np.pad(found.free, (count, 0), constant_values=True)

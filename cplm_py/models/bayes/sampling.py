@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from cplm_py._arguments import generator, number, whole
 from cplm_py._errors import ArgumentError, DataError
+from cplm_py._threads import one_blas_thread
 from cplm_py._types import Array, IntArray
 from cplm_py.engines.control import Control
 from cplm_py.engines.estimate import Estimate
@@ -203,7 +203,7 @@ def sample(
     seeds = generator(given.seed).integers(1 << 63, size=(schedule.n_chains, 2))
     rngs = [np.random.default_rng(seed) for seed in seeds]
     # A threaded BLAS rounds differently on each number of cores, and a chain would magnify that.
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         posterior, peaks = build_posterior(priors, training, family, tweedie)
         found = peaks.best
         if (count := schedule.n_chains * schedule.n_keep * posterior.layout.size) > _MOST_KEPT:

@@ -19,7 +19,16 @@ from cplm_py.models.bivreg.families.base import Bivariate
 from cplm_py.models.bivreg.families.quantities import distinct_predictors
 from cplm_py.models.bivreg.notes import merged_rows
 from cplm_py.models.bivreg.tables import frequencies
-from cplm_py.report.plotting import COLOURS, GUIDE, MARKERS, drawn, literal, panels
+from cplm_py.report.plotting import (
+    COLOURS,
+    GUIDE,
+    MARKERS,
+    drawn,
+    legend,
+    legend_entry,
+    literal,
+    panels,
+)
 
 PANELS = ("frequencies", "qq", "first", "second")
 #: The least residual at which the heat map's colour is full, and the most points of a Q-Q plot.
@@ -84,10 +93,10 @@ def _quantile_plot(ax: Any, model: Model, rng: np.random.Generator) -> None:
     normal = special.ndtri((np.arange(size) + 0.5) / size)
     for j, name in enumerate(model.responses):
         style = {"color": COLOURS[j], "markersize": 2.5, "rasterized": True}
-        ax.plot(normal, scores[:, j], MARKERS[j], label=literal(name), **style)
+        ax.plot(normal, scores[:, j], MARKERS[j], label=legend_entry(name), **style)
     ax.axline((0, 0), slope=1, label="If the margin is right", **GUIDE)
     ax.set(xlabel="Normal quantile", ylabel="Quantile residual", title="Normal Q-Q")
-    ax.legend(markerscale=2)
+    legend(ax, markerscale=2)
 
 
 def plot_pair(

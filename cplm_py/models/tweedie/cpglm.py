@@ -151,7 +151,8 @@ def cpglm(
     optimizer : {"nlminb", "newton", "L-BFGS-B", "bobyqa"}
         The first two are Newton's method; the others are quasi-Newton and derivative-free.
     control : dict, optional
-        ``max_iter`` (300), ``max_fun`` (20,000), ``tol`` (1e-12), ``trace`` (0) and ``bound_p``.
+        ``max_iter`` (300), ``max_fun`` (20,000), ``tol`` (1e-12), ``trace`` (0), ``bound_p``, and
+        ``threads``, the most that sum the rows of a large fit.
     chunksize : int, optional
         Read the data this many rows at a time, and never hold them all.
     context : dict, optional
