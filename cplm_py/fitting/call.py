@@ -51,6 +51,6 @@ class Call:
         }
         shown = {**self.formulas, self.data_argument: self.data, **options, **self.objects}
         shown.pop("context", None)
-        if not shown["data"]:  # a function of a fit
+        if not self.data:  # a function of a fit
             del shown["data"]
         return f"{self.function}({', '.join(f'{name} = {text}' for name, text in shown.items())})"

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from cplm_py._arguments import choice
+from cplm_py._columns import as_series
 from cplm_py._errors import ArgumentError, DataError, listing, rows_phrase, warn
 from cplm_py._levels import label_of
-from cplm_py.formula.table import as_series, as_table
+from cplm_py.formula.table import as_table
 from cplm_py.io.reading import read_data
 
 _LONG = ("origin", "dev", "value")
