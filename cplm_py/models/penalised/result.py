@@ -174,15 +174,17 @@ class GLMNet(Fit):
         se_fit: bool = False,
         interval: str = "none",
         level: float = 0.95,
+        uncertainty: bool = False,
+        seed: Seed = None,
         offset: Any = None,
         weights: Any = None,
         chunksize: int | None = None,
     ) -> Any:
         """Predictions at the penalty `s`, as in `coef`. As in R, the default type is ``"link"``.
 
-        The other arguments are those of `Fit.predict`, but `se_fit` and `interval` are refused.
+        The other arguments are those of `Fit.predict`, but errors and intervals are refused.
         """
-        if se_fit or interval not in ("none", None):
+        if se_fit or uncertainty or interval not in ("none", None):
             raise ArgumentError(self._model.not_maximum)
         several = np.ndim(s) or (s is None and self.s is None)
         if several and (self._in_chunks if newdata is None else is_streamed(newdata, chunksize)):
@@ -190,6 +192,7 @@ class GLMNet(Fit):
         options: Mapping[str, Any] = {
             "at": at,
             "level": level,
+            "seed": seed,
             "offset": offset,
             "weights": weights,
             "chunksize": chunksize,
@@ -210,8 +213,11 @@ class GLMNet(Fit):
         newdata: Any = None,
         offset: Any = None,
         weights: Any = None,
+        uncertainty: bool = False,
     ) -> Any:
-        """As `Fit.simulate`, at the chosen penalty."""
+        """As `Fit.simulate`, at the chosen penalty. `uncertainty` is refused."""
+        if uncertainty:
+            raise ArgumentError(self._model.not_maximum)
         fit = holding(self, _dispersed(self._solution.single(self._model), "simulate()"))
         return Fit.simulate(fit, nsim, seed, newdata=newdata, offset=offset, weights=weights)
 
