@@ -175,7 +175,7 @@ class GLMNet(Fit):
         interval: str = "none",
         level: float = 0.95,
         uncertainty: bool = False,
-        seed: Seed = None,
+        seed: Seed = 0,
         offset: Any = None,
         weights: Any = None,
         chunksize: int | None = None,
