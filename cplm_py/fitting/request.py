@@ -178,6 +178,7 @@ class Request:
         extras: Mapping[str, Any] | None = None,
         groups: Mapping[str, Any] | None = None,
         rows: BoolArray | None = None,
+        keeps_levels: bool = False,
     ) -> Training:
         """Build the training rows, for the responses of the formulas that were parsed.
 
@@ -207,6 +208,7 @@ class Request:
             texts.get("subset"),
             missing_action(self.na_action),
             tuple(self.generators),
+            keeps_levels,
         )
         encoder = Encoder(read_response, choice("weight_type", weight_type, WEIGHT_TYPES))
         try:
