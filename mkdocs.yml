@@ -50,6 +50,7 @@ nav:
       - docs/bayesian-models.md
       - docs/count-models.md
       - docs/count-mixed-models.md
+      - docs/glmm.md
       - docs/copula-regression.md
       - docs/frequency-severity.md
       - docs/bivariate-counts.md
@@ -81,6 +82,7 @@ nav:
       - vignettes/reserving.md
       - vignettes/after-the-fit.md
       - vignettes/marine-claims.md
+      - vignettes/survey.md
       - vignettes/size-and-count.md
       - vignettes/experience-rating.md
       - vignettes/two-kinds-of-claim.md

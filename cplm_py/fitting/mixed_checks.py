@@ -1,4 +1,4 @@
-"""Named checks on a model's random terms before a fit, and on their variances after it."""
+"""Named checks on a model's random terms before a fit."""
 
 from __future__ import annotations
 
@@ -7,39 +7,51 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
 from cplm_py._errors import (
     ArgumentError,
-    BoundaryWarning,
     DataError,
     FormulaError,
     listing,
     suggestion,
-    warn,
 )
 from cplm_py._matrix import DesignMatrix, RandomBlock
 from cplm_py._types import Array
-from cplm_py.engines.mixed.estimate import MixedEstimate
+from cplm_py.engines.mixed.estimate import MAX_ROW_NODES
 from cplm_py.engines.mixed.laplace import Marginal
 from cplm_py.formula.grouping import RandomDesign
 
 MAX_EFFECTS = 30  # for each level of one term
 MAX_NODES = 100  # in each dimension
 MAX_GRID = 5_000
-MAX_ROW_NODES = 200_000_000
 MAX_CELLS = 100_000_000  # of effects by coefficients
+MAX_SERIES_CELLS = 50_000_000  # of an autoregression's groups by its times
 
 
-def _label(design: RandomDesign) -> str:
-    return str(design.term or design.smooth)
+#: The rows of a covariance that has fewer than the term has effects.
+_SIZES = {"scalar": 1, "ar1": 2}
+
+
+def _check_series(block: RandomBlock, label: str) -> None:
+    if block.n_levels > MAX_SERIES_CELLS:
+        raise DataError(
+            f"{label} has {block.n_levels:,} pairs of a group and a time; the limit is "
+            f"{MAX_SERIES_CELLS:,}. Use coarser times."
+        )
+    groups = np.unique(block.codes) // block.times
+    if np.diff(groups).all():
+        raise DataError(
+            f"No group of {label} has rows at two times, so there is no correlation to estimate."
+        )
 
 
 def check_term(design: RandomDesign, block: RandomBlock, nobs: float, per_row: bool) -> None:
     """Refuse a term whose variance the data cannot show. `per_row` allows a level for each row."""
     width = len(design.effects)
-    label = _label(design)
+    label = design.label
+    if design.structure == "ar1":
+        _check_series(block, label)
+        return
     if design.structure != "scalar":
         if block.n_levels < 2:
             raise DataError(
@@ -78,8 +90,8 @@ def check_term(design: RandomDesign, block: RandomBlock, nobs: float, per_row: b
 def check_names(designs: Sequence[RandomDesign]) -> None:
     """Refuse two smooths of the same covariates, whose columns and groups would share names."""
     for a, b in itertools.combinations(designs, 2):
-        if a.name == b.name and (a.smooth or b.smooth):
-            raise FormulaError(f"{_label(a)} and {_label(b)} would both be {a.name}. Keep one.")
+        if a.full_name == b.full_name and (a.smooth or b.smooth):
+            raise FormulaError(f"{a.label} and {b.label} would both be {a.name}. Keep one.")
 
 
 def check_size(blocks: Sequence[RandomBlock], n_params: int, nobs: float) -> None:
@@ -89,7 +101,7 @@ def check_size(blocks: Sequence[RandomBlock], n_params: int, nobs: float) -> Non
             f"The model has {n_params:,} parameters for {nobs:,} rows, which leaves no residual "
             "degrees of freedom. Use fewer terms or more rows."
         )
-    effects = sum(block.n_levels * block.values.shape[1] for block in blocks)
+    effects = sum(min(z.n_levels, len(z.codes)) * z.values.shape[1] for z in blocks)
     smooth = sum(block.values.shape[1] for block in blocks if block.n_levels == 1)
     if effects * (n_params + smooth) > MAX_CELLS:
         raise DataError(
@@ -105,10 +117,11 @@ def check_quadrature(
     if nodes == 1:
         return
     first = blocks[0]
-    if first.n_levels == 1 or any(not np.array_equal(b.codes, first.codes) for b in blocks):
+    if any(b.n_levels == 1 or b.times or not np.array_equal(b.codes, first.codes) for b in blocks):
         raise ArgumentError(
-            f"Quadrature (nAGQ={nodes}) needs a single grouping factor, and this model has "
-            f"{listing(dict.fromkeys(map(_label, designs)))}. Use nAGQ=1, Laplace's approximation."
+            f"Quadrature (nAGQ={nodes}) needs a single grouping factor and no ar1(), and this "
+            f"model has {listing(dict.fromkeys(x.label for x in designs))}. Use nAGQ=1, Laplace's "
+            "approximation."
         )
     width = sum(block.values.shape[1] for block in blocks)
     most = min(MAX_GRID, MAX_ROW_NODES // len(first.codes))
@@ -151,9 +164,9 @@ def check_restricted(designs: Sequence[RandomDesign], marginal: Marginal, remedy
     x = marginal.matrices[0]
     assert x is not None
     for design, block in zip(designs, marginal.random, strict=True):
-        if _absorbed(block, x):
+        if not design.part and _absorbed(block, x):
             raise DataError(
-                f"The fixed terms already fit an effect of {_label(design)} in full, so any "
+                f"The fixed terms already fit an effect of {design.label} in full, so any "
                 "variance does as well as any other, and the standard errors would be arbitrary. "
                 f"Keep it as fixed or as random, not both; or use {remedy}."
             )
@@ -165,7 +178,7 @@ def starting_covariances(given: Any, designs: Sequence[RandomDesign]) -> dict[in
         return {}
     groups: dict[str, list[int]] = {}
     for i, design in enumerate(designs):
-        groups.setdefault(design.name, []).append(i)
+        groups.setdefault(design.full_name, []).append(i)
     if isinstance(given, Mapping):
         for name in given.keys() - groups.keys():
             raise ArgumentError(
@@ -183,7 +196,9 @@ def starting_covariances(given: Any, designs: Sequence[RandomDesign]) -> dict[in
         wanted = [([i], matrix) for i, matrix in enumerate(matrices)]
     found: dict[int, Array] = {}
     for blocks, matrix in wanted:
-        sizes = [1 if designs[i].structure == "scalar" else len(designs[i].effects) for i in blocks]
+        sizes = [_SIZES.get(designs[i].structure, len(designs[i].effects)) for i in blocks]
+        if [designs[i].structure for i in blocks] == ["ar1"] and np.ndim(matrix) == 2:
+            matrix = np.asarray(matrix)[:2, :2]
         checked = _covariance(matrix, sum(sizes), designs[blocks[0]].name)
         edges = np.cumsum([0, *sizes])
         found |= {i: checked[a:b, a:b] for i, a, b in zip(blocks, edges, edges[1:], strict=False)}
@@ -200,127 +215,3 @@ def _covariance(given: Any, size: int, name: str) -> Array:
         if values[0] >= -1e-10 * values[-1]:
             return matrix
     raise ArgumentError(f"inits['Sigma'] for {name} must be a {size} x {size} covariance matrix.")
-
-
-def _boundary_phrase(design: RandomDesign, covariance: Array) -> str:
-    if design.structure == "scalar":
-        return f"the variance of {design.name} is zero, so its curve is only the unpenalised part"
-    sd = np.sqrt(np.diag(covariance))
-    if not sd.all():
-        names = listing(np.array(design.effects)[sd == 0])
-        return f"the variance of {names} in {design.name} is zero"
-    correlations = np.tril(covariance / np.outer(sd, sd), -1)
-    j, k = np.unravel_index(np.abs(correlations).argmax(), correlations.shape)
-    if abs(correlations[j, k]) > 1 - 1e-8:
-        return (
-            f"the correlation of {design.effects[k]} and {design.effects[j]} in {design.name} is "
-            f"{correlations[j, k]:+.0f}"
-        )
-    return f"the effects in {design.name} are linearly dependent"
-
-
-def singular_notes(found: MixedEstimate, designs: Sequence[RandomDesign]) -> list[str]:
-    """Warn of each covariance that is on the boundary."""
-    phrases = [
-        _boundary_phrase(design, term.covariance(x))
-        for design, term, x in zip(designs, found.terms, found.parameters, strict=True)
-        if term.null_axes(x).any()
-    ]
-    if not phrases:
-        return []
-    message = (
-        f"The fit is singular: {'; '.join(phrases)}. It can be used as it is, and a simpler model "
-        "fits as well."
-    )
-    return [warn(message, BoundaryWarning)]
-
-
-def approximation_notes(found: MixedEstimate) -> list[str]:
-    """Warn if another approximation took the place of Laplace's."""
-    if not found.replaced:
-        return []
-    nodes = found.approximation.nodes
-    used = f"quadrature with nAGQ={nodes}"
-    if nodes == 1:
-        used = "the curvature that the data would have if the extra zeros were known"
-    message = (
-        "Laplace's approximation has no maximum for these data: a group of zeros may have extra "
-        "zeros or a low mean, and between the two the approximation is infinite. The fit uses "
-        f"{used} instead, so its likelihood differs a little from those of Laplace fits."
-    )
-    return [warn(message)]
-
-
-def _partition(block: RandomBlock) -> bytes:
-    """The same for two blocks that group the rows alike, whatever their levels' names."""
-    return bytes(pd.factorize(block.codes)[0].tobytes())
-
-
-def unidentified_notes(
-    designs: Sequence[RandomDesign], blocks: Sequence[RandomBlock], precisions: Array | None
-) -> list[str]:
-    """Warn if different variances of one grouping's effects give the data the same law.
-
-    The derivatives of Z Sigma Z' in the variances must be independent. Their inner products are
-    sums over the levels of ``tr(E M F M)``, where M is a level's Z'Z. For a normal response, whose
-    rows have these `precisions`, the residual variance is one more among them.
-    """
-    groups: dict[bytes, list[int]] = {}
-    for i, block in enumerate(blocks):
-        if block.structure != "scalar":
-            groups.setdefault(_partition(block), []).append(i)
-    notes = []
-    for members in groups.values():
-        columns = list[Array]()
-        pairs = list[tuple[int, int]]()
-        for block in (blocks[i] for i in members):
-            own = range(len(columns), len(columns) + block.values.shape[1])
-            full = block.structure == "full"
-            pairs += (
-                itertools.combinations_with_replacement(own, 2)
-                if full
-                else zip(own, own, strict=True)
-            )
-            columns += list((np.linalg.qr(block.values)[0] if full else block.values).T)
-        if len(pairs) == 1:
-            continue
-        first = blocks[members[0]]
-        z = np.array(columns)
-        places = np.array(pairs)
-        labels = listing(dict.fromkeys(_label(designs[i]) for i in members))
-        if _dependent(first, z, places, residual=False):
-            reason = "An effect is repeated, or does not vary within the levels."
-        elif (
-            precisions is not None
-            and np.bincount(first.codes).max() <= len(z)
-            and _dependent(first, z * np.sqrt(precisions), places, residual=True)
-        ):
-            labels = f"{labels} and the residual"
-            reason = "No level has more rows than effects."
-        else:
-            continue
-        notes.append(
-            warn(
-                f"The data cannot tell apart the variances of {labels}: other values fit exactly "
-                f"as well. {reason}"
-            )
-        )
-    return notes
-
-
-def _dependent(block: RandomBlock, columns: Array, pairs: Any, residual: bool) -> bool:
-    width = len(columns)
-    rows = np.arange(len(block.codes))
-    levels = sparse.csr_array((np.ones(len(rows)), (block.codes, rows)))
-    cross = np.hstack([levels @ (columns * column).T for column in columns])
-    moments = (cross.T @ cross).reshape((width,) * 4)
-    a = pairs[:, :1]
-    b = pairs[:, 1:]
-    c = pairs[:, 0]
-    d = pairs[:, 1]
-    gram = moments[a, c, b, d] + moments[a, d, b, c]
-    if residual:
-        traces = (columns @ columns.T)[c, d]
-        gram = np.block([[gram, traces[:, None]], [traces, len(rows) / 2]])
-    norms = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-    return bool(np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] < 1e-13)

@@ -46,10 +46,13 @@ class MixedGround(Ground[MarginalMaximum]):
     def sample(self) -> Block:
         block = self.normal.block
         point = self.found.point
-        name = self.likelihood.family.mean_name
-        fixed = self.likelihood.predictors(block, self.normal.matrices, point.x)[0].value
-        offset = point.mode.mean - fixed + block.offsets.get(name, 0.0)
-        return replace(block, offsets={**block.offsets, name: offset})
+        fixed = self.likelihood.predictors(block, self.normal.matrices, point.x)
+        names = list(self.likelihood.spans)
+        offsets = {
+            names[k]: x - fixed[k].value + block.offsets.get(names[k], 0.0)
+            for k, x in point.mode.eta.items()
+        }
+        return replace(block, offsets={**block.offsets, **offsets})
 
     def objective(self) -> Objective:
         return Climber(self.found.point, self.pilot)
@@ -66,13 +69,22 @@ class MixedGround(Ground[MarginalMaximum]):
         floor: float = -math.inf,
     ) -> tuple[Maximum, Array]:
         own = self.found.point
-        if (point := own.marginal.at(start, own.mode)) is None:
+        marginal = own.marginal
+        bounds = marginal.bounds()
+        start = start.copy()
+        # A part that is held at one value has no effects.
+        for block, term, span in zip(marginal.random, marginal.terms, marginal.spans, strict=True):
+            if block.part in hold:
+                start[span] = bounds[0][span] = bounds[1][span] = term.scaled(start[span], 0.0)
+        if (point := marginal.at(start, own.mode)) is None:
             nowhere = replace(self.found.maximum, x=start, value=-math.inf)
             return nowhere, np.zeros(len(start))
         climber = Climber(point, self.pilot)
-        bounds = own.marginal.bounds()
+        # A restricted likelihood differs from the ordinary one by about a constant.
+        shift = self.found.maximum.value - own.value
+        floor -= shift
         found = rough(self.pilot, climber, start, bounds, climber.stride, hold, enough, floor)
-        return found, climber(found.x, 1).gradient
+        return replace(found, value=found.value + shift), climber(found.x, 1).gradient
 
     def finish(self, start: Array) -> MarginalMaximum | None:
         point = self.normal.at(off_boundary(self.normal, start))

@@ -12,7 +12,7 @@ from scipy import special
 from cplm_py._errors import ArgumentError, warn
 from cplm_py._types import IntArray
 from cplm_py.fitting.fixed import FixedSolution
-from cplm_py.fitting.laplace import at_maximum
+from cplm_py.fitting.laplace import LaplaceSolution, at_maximum
 from cplm_py.fitting.misfit import is_far_above
 from cplm_py.fitting.model import Model
 from cplm_py.inference.anova import chi_square_tail, describe, drop_each, droppable
@@ -193,7 +193,8 @@ def drop_one(model: Model, scope: Any, k: float, test: str, scaled: bool) -> pd.
         if not scaled and test != "F":
             warn_if_overstated(model)
         ratio = pearson_ratio(model) if scaled else None
-        table = drop_each(at_maximum(model) if model.effects else model, scope, k, ratio)
+        integrated = isinstance(model.solution, LaplaceSolution)
+        table = drop_each(at_maximum(model) if integrated else model, scope, k, ratio)
     if test == "F":
         aic = table["AIC"]
         table = drop_each_f(model, scope, scaled)

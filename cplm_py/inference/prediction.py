@@ -31,8 +31,9 @@ def sloped_blocks(
     model: Model, frame: Frame, slopes: Mapping[int, Array]
 ) -> Iterator[tuple[int, RandomBlock, Array]]:
     """Each block that is conditioned on, with the slopes in the predictor to which it adds."""
-    for i, block in model.conditioned(frame).items() if 0 in slopes else ():
-        yield i, block, slopes[0]
+    for i, block in model.conditioned(frame).items():
+        if (k := model.predictor_of(i)) in slopes:
+            yield i, block, slopes[k]
 
 
 def delta_variance(model: Model, frame: Frame, quantity: Jet) -> Array:
