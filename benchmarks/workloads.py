@@ -11,6 +11,8 @@ PORTFOLIO_TERMS = " + ".join([*RATING_FACTORS, *COVARIATES])
 PORTFOLIO_FORMULA = f"premium ~ {PORTFOLIO_TERMS}"
 GROUPED_FORMULA = "y ~ x1 + x2 + zone + (1|g)"
 CROSSED_FORMULA = f"{GROUPED_FORMULA} + (1|h)"
+#: On `tariff`: 2,013 columns, to be fitted with weights="exposure".
+WIDE_FORMULA = "premium ~ brand + age + value + x1 + postcode"
 #: On `survey`, without the sites' effects.
 SURVEY_FORMULA = "count ~ x1 + x2 + zone | x1"
 #: The mean and the zero part, each with an effect of the site.

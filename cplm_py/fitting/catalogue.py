@@ -15,7 +15,7 @@ ONE_FORMULA_FITTERS = (
     *("glmer", "lmer", "hglm", "glmm"),
     "gam",
 )
-FITTERS = (*ONE_FORMULA_FITTERS, "copreg", "freqsev", "bivreg")
+FITTERS = (*ONE_FORMULA_FITTERS, "copreg", "freqsev", "bivreg", "glmnet", "cv_glmnet")
 
 
 def fitter_named(name: str) -> Callable[..., Any]:

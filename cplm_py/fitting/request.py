@@ -187,6 +187,7 @@ class Request:
         extras: Mapping[str, Any] | None = None,
         groups: Mapping[str, Any] | None = None,
         rows: BoolArray | None = None,
+        keeps_levels: bool = False,
     ) -> Training:
         """Build the training rows, for the responses of the formulas that were parsed.
 
@@ -216,6 +217,7 @@ class Request:
             texts.get("subset"),
             missing_action(self.na_action),
             self.smoothers,
+            keeps_levels,
         )
         encoder = Encoder(read_response, choice("weight_type", weight_type, WEIGHT_TYPES))
         try:

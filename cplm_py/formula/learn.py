@@ -67,6 +67,10 @@ def build_frame(
     learner = _Learner(
         selection, contrasts, generators or {}, dict(levels or {}), spec.smoothers, smoothing
     )
+    if spec.keeps_levels:
+        for label, value in selection.values.items():
+            if isinstance(value, Factor) and not value.text and label not in spec.responses:
+                learner.levels.setdefault(label, value.levels)
     designs = {part: learner.design(terms) for part, terms in spec.parts.items()}
     random = {
         part: tuple(replace(design, part=part) if i else design for design in found)

@@ -90,7 +90,7 @@ def plausible_models(
     for i, block in blocks.items():
         width = block.values.shape[1]
         values = np.tile(np.eye(width), (len(levels[i]), 1))
-        units[i] = replace(block, codes=np.repeat(levels[i], width), values=values)
+        units[i] = replace(block, codes=np.repeat(levels[i], width), values=values, cells=None)
     each = Combination(np.eye(edges[-1], n_parameters), units, owners)
     root = _root(model.solution.covariance_of(model, each))
     _warn_if_undetermined(model, frame, [variance(_unit(k)) for k in range(len(model.values))])
