@@ -15,7 +15,7 @@ from cplm_py.fitting.model import Model
 from cplm_py.formula.smooth_terms import distinct_rows
 from cplm_py.formula.smoothing.terms import RandomSmooth, Spline
 from cplm_py.formula.values import as_factor
-from cplm_py.inference.smooths import Curve, coefficients_of, curve_table
+from cplm_py.inference.smooths.curves import Curve, coefficients_of, curve_table
 from cplm_py.report.plotting import (
     COLOURS,
     GUIDE,

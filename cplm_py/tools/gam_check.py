@@ -14,8 +14,8 @@ from cplm_py._types import Array, IntArray, Seed
 from cplm_py.families.residuals import row_residuals
 from cplm_py.fitting.model import Model
 from cplm_py.formula.values import as_factor
-from cplm_py.inference.additive import effective_df
-from cplm_py.inference.smooths import Curve, all_curves
+from cplm_py.inference.smooths.curves import Curve, all_curves
+from cplm_py.inference.smooths.summary import effective_df
 from cplm_py.report.tables import TitledTable
 from cplm_py.results.fit import model_of
 

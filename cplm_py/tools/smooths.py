@@ -12,7 +12,7 @@ from cplm_py.formula.evaluate import Evaluator
 from cplm_py.formula.selection import Selection, check_finite
 from cplm_py.formula.smoothing.ranges import warn_if_far
 from cplm_py.formula.table import as_table
-from cplm_py.inference.smooths import (
+from cplm_py.inference.smooths.curves import (
     Curve,
     all_curves,
     chosen_curves,

@@ -9,7 +9,7 @@ from scipy import stats
 from smooth_support import CASES, DATA, IN_R, curved, gam
 
 import cplm_py as cp
-from cplm_py.inference.additive import mixture_tail
+from cplm_py.inference.smooths.summary import mixture_tail
 
 MGCV = json.loads(IN_R.read_text())
 

@@ -26,7 +26,7 @@ from cplm_py.formula.smooth_terms import Smooth
 from cplm_py.formula.smoothing.options import Smoothing
 from cplm_py.formula.smoothing.terms import Spline
 from cplm_py.formula.terms import Terms
-from cplm_py.inference.additive import with_fit_measures
+from cplm_py.inference.smooths.summary import with_fit_measures
 from cplm_py.models.mixed import any_family
 from cplm_py.models.mixed.gam_result import GAM
 from cplm_py.models.mixed.glmm import read_parts, read_weight_type

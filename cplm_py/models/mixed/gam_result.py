@@ -16,16 +16,17 @@ from cplm_py._numbers import format_numbers
 from cplm_py._types import Seed
 from cplm_py.families.binomial import Quasi
 from cplm_py.fitting.smoothing import SmoothingSolution
-from cplm_py.inference import additive, mixed_prediction
+from cplm_py.inference import mixed_prediction
 from cplm_py.inference.intervals import wald_table
 from cplm_py.inference.probabilities import count_options, predict_any
-from cplm_py.inference.smooths import (
+from cplm_py.inference.smooths.curves import (
     all_curves,
     chosen_curves,
     curve_table,
     grid_of,
 )
-from cplm_py.inference.terms import (
+from cplm_py.inference.smooths.summary import effective_df, smooth_table, term_table
+from cplm_py.inference.smooths.terms import (
     every_coefficient,
     is_parametric,
     named_terms,
@@ -108,7 +109,7 @@ class GAM(EffectsFit):
     @property
     def edf(self) -> pd.Series:
         """Each smooth's effective degrees of freedom."""
-        return additive.effective_df(self._model)
+        return effective_df(self._model)
 
     @property
     def sp(self) -> pd.Series:
@@ -254,7 +255,7 @@ class GAM(EffectsFit):
             return super().anova(*others, test=test)
         if test is not None:
             raise ArgumentError("test goes with several fits.")
-        return TitledTable.of(additive.term_table(self._model), "Wald tests of each term")
+        return TitledTable.of(term_table(self._model), "Wald tests of each term")
 
     def summary(self) -> GAMSummary:
         """The summary, laid out as mgcv prints it."""
@@ -275,7 +276,7 @@ class GAM(EffectsFit):
             where = "" if part.predictor == model.mean_name else f" of the {part.name} part"
             own = wald_table(model, part.name)[is_parametric(model, part.name)]
             sections.append(table_section(own, f"Parametric coefficients{where}:"))
-        smooths = additive.smooth_table(model)
+        smooths = smooth_table(model)
         sections.append(_smooth_section(smooths))
         if any(design.term for design in model.random_designs):
             sections += random_section(model, residual=False, smooths=False)

@@ -22,8 +22,8 @@ from cplm_py.fitting.laplace import LaplaceSolution
 from cplm_py.fitting.model import Model
 from cplm_py.formula.design import INTERCEPT
 from cplm_py.formula.smoothing.terms import RandomSmooth, Spline
-from cplm_py.inference.smooths import Curve, all_curves, coefficients_of
-from cplm_py.inference.terms import terms_of
+from cplm_py.inference.smooths.curves import Curve, all_curves, coefficients_of
+from cplm_py.inference.smooths.terms import terms_of
 
 #: The most coefficients whose joint covariance is formed for a test.
 MAX_TESTED = 3_000

@@ -18,7 +18,7 @@ from cplm_py.formula.design import INTERCEPT
 from cplm_py.formula.frame import Frame
 from cplm_py.formula.smoothing.terms import RandomSmooth
 from cplm_py.inference.prediction import frame_for, on_rows
-from cplm_py.inference.smooths import all_curves, coefficients_of, prefix_of
+from cplm_py.inference.smooths.curves import all_curves, coefficients_of, prefix_of
 
 
 @dataclass(frozen=True, eq=False)
