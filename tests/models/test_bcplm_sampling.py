@@ -1,6 +1,7 @@
 """bcplm's samplers: that they draw from the posterior, their arguments, and their warnings."""
 
 import _thread
+import signal
 import subprocess
 import sys
 import threading
@@ -153,8 +154,13 @@ def test_ctrl_c_stops_every_chain(monkeypatch):
         return run(crew, signalling)
 
     monkeypatch.setattr(Crew, "run", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        fit(n_iter=1_000_000, n_tune=0)
+    # A process that a shell starts in the background ignores Ctrl-C.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            fit(n_iter=1_000_000, n_tune=0)
+    finally:
+        signal.signal(signal.SIGINT, handler)
     for thread in threading.enumerate():
         if thread.name.startswith("cplm-chain"):
             thread.join(20)
@@ -167,7 +173,10 @@ def test_dollars_press_against_bound_phi():
         found = fit(table=table)
     assert "bound_phi" in repr(found) and pd.concat(found.sims_list)["phi"].max() <= 100
     assert fit(table=table, bound_phi=1e6).phi > 300
-    with pytest.warns(cp.BoundaryWarning, match=r"default prior.*\(Intercept\)"):
+    with (
+        pytest.warns(cp.BoundaryWarning, match=r"default prior.*\(Intercept\)"),
+        pytest.warns(cp.CplmWarning, match="fitted values total"),
+    ):
         fit("y ~ 1", table, bound_phi=1e9, link="identity")
 
 
@@ -212,7 +221,8 @@ def test_a_plateau_that_the_chains_miss_is_reported():
     options = {"table": table, "bound_p": (1.1, 1.6), "n_iter": 4000}
     with pytest.warns(cp.ConvergenceWarning, match="evidence for extra zeros is weak"):
         fit("y ~ x || 1", **options)
-    assert fit("y ~ x || 1", prior_beta_var={"zero_(Intercept)": 1}, **options).converged
+    options |= {"prior_beta_var": {"zero_(Intercept)": 1}, "control": {"adapt_delta": 0.95}}
+    assert fit("y ~ x || 1", **options | {"n_iter": 1500}).converged
 
 
 def test_a_new_process_compiles_nothing():

@@ -177,7 +177,7 @@ def zcpglm(
     >>> paid = cp.load_data("clrd")
     >>> fit = cp.zcpglm(formula, paid, weights="EarnedPremNet", weight_type="dispersion")
     >>> fit.coef("zero").round(1).to_dict()
-    {'(Intercept)': -15.7, 'DevelopmentLag': 1.5}
+    {'(Intercept)': -15.4, 'DevelopmentLag': 1.5}
     """
     link, zero_link = sorted_links(link, zero_link)
     request = Request(

@@ -145,7 +145,7 @@ def dredge(
     start = comparable(fit)
     model = start._model
     check_likelihood(model, "dredge")
-    warn_if_overstated(model)
+    warn_if_overstated(model, 'Refit with phi="pearson", or use step(scale="pearson").')
     choice("rank", rank, ("AICc", "AIC", "BIC"))
     limit = whole("max_models", max_models, 1, 1_000_000)
     formulas = explicit_formulas(model)
