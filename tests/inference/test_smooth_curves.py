@@ -93,9 +93,11 @@ def test_a_surface_is_on_a_grid():
 def test_new_data_keep_their_rows():
     new = pd.DataFrame({"t": [1, np.nan, 9]}, index=[7, 7, 3])
     fit = fitted("wavy ~ bsp(t)")
-    curve = cp.getF(fit, 0, newdata=new)["f.t"]
+    with pytest.warns(cp.CplmWarning, match="far outside"):
+        curve = cp.getF(fit, 0, newdata=new)["f.t"]
+        link = fit.predict(new, "link")
     assert list(curve.index) == [7, 7, 3]
-    np.testing.assert_allclose(curve.fhat, fit.predict(new, "link"))
+    np.testing.assert_allclose(curve.fhat, link)
 
 
 def hinges(x, k=15):

@@ -34,6 +34,7 @@ from cplm_py.inference.smooths.terms import (
     predictor_matrix,
     without_terms,
 )
+from cplm_py.inference.uncertainty import interval_options
 from cplm_py.models.mixed import any_family
 from cplm_py.report.summary import Section, Summary
 from cplm_py.report.tables import TitledTable, figure, format_p_values, significance_stars
@@ -199,6 +200,8 @@ class GAM(EffectsFit):
         se_fit: bool = False,
         interval: str = "none",
         level: float = 0.95,
+        uncertainty: bool = False,
+        seed: Seed = None,
         offset: Any = None,
         weights: Any = None,
         chunksize: int | None = None,
@@ -214,12 +217,13 @@ class GAM(EffectsFit):
         exclude : str or list of str, optional
             Terms to set to zero, such as ``"s(site)"``. New data need not have the variables of
             an excluded random effect.
-        newdata, at, re_form, allow_new_levels, marginal, se_fit, interval, level, offset, weights
-            As for a mixed model, and so is `chunksize`.
+        newdata, at, re_form, allow_new_levels, marginal, se_fit, interval, level, uncertainty
+            As for a mixed model, and so are `seed`, `offset`, `weights` and `chunksize`.
         """
         options = count_options(self._model, type, at, self._TABLE_TYPES)
         options.update(exclude=exclude, re_form=re_form, allow_new_levels=allow_new_levels)
         options.update(marginal=marginal, se_fit=se_fit, interval=interval, level=level)
+        options.update(interval_options(self._model, interval, uncertainty, seed))
         return self._predict(newdata, chunksize, options, {"offset": offset, "weights": weights})
 
     def _predict_rows(self, newdata: Any, supplied: Mapping[str, Any], **options: Any) -> Any:
