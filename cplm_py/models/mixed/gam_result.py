@@ -201,7 +201,7 @@ class GAM(EffectsFit):
         interval: str = "none",
         level: float = 0.95,
         uncertainty: bool = False,
-        seed: Seed = None,
+        seed: Seed = 0,
         offset: Any = None,
         weights: Any = None,
         chunksize: int | None = None,
