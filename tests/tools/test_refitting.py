@@ -173,7 +173,7 @@ def test_fit_each_gives_each_fits_own_numbers(fitter, formula, names, options):
 def test_fit_each_builds_the_design_once(monkeypatch):
     calls = []
     build = request.build_frame
-    monkeypatch.setattr(request, "build_frame", lambda *x: calls.append(1) or build(*x))
+    monkeypatch.setattr(request, "build_frame", lambda *x, **k: calls.append(1) or build(*x, **k))
     cp.fit_each(cp.cpglm, "~ x + a", DATA, DATA[["y", "yz", "curve"]].to_numpy())
     assert len(calls) == 1
 
