@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from cplm_py._threads import one_blas_thread
 from cplm_py.engines.control import Control
 from cplm_py.engines.estimate import Estimate
 from cplm_py.engines.mixed.estimate import Approximation
@@ -42,7 +44,9 @@ class Settings:
 
 def fit(family: Family, training: Training, settings: Settings) -> Model:
     """Estimate a model with the engine that its design calls for, and warn of what is amiss."""
-    with using_threads(settings.control.threads):
+    # Smooths alternate NumPy's and SciPy's BLAS on small matrices, whose idle threads then compete.
+    blas = one_blas_thread() if training.blueprint.smooths else contextlib.nullcontext()
+    with using_threads(settings.control.threads), blas:
         return _fit(family, training, settings)
 
 

@@ -14,7 +14,7 @@ ALL = set(MODELS)
 POSTERIOR = {"bcplm": "posterior"}
 CHUNKS = {"cpglm_chunks": "in memory"}
 NO_HAT = dict.fromkeys(
-    "zcpglm bcplm zeroinfl hurdle zerotrunc sevreg copreg freqsev bivreg".split(), "hat matrix"
+    "zcpglm bcplm zeroinfl hurdle zerotrunc sevreg copreg freqsev bivreg glmm".split(), "hat matrix"
 )
 COUNTS = {"glm_nb", "zeroinfl", "hurdle", "zerotrunc", "glmer", "hglm"}
 
