@@ -151,3 +151,14 @@ def test_phi_is_the_best_one_when_p_is_near_one(p):
 def test_maximum_is_checked():
     with pytest.raises(cp.ArgumentError, match="interior"):
         cp.cpglm("y ~ 1", CELLS, maximum="global")
+
+
+def test_starts_that_lead_to_one_maximum_are_not_searched_from_on_all_rows(monkeypatch):
+    rng = np.random.default_rng(0)
+    x, z = rng.normal(size=(2, 60_000))
+    kept = rng.random(60_000) > 1 / (1 + np.exp(0.5 - z))
+    data = {"x": x, "z": z, "y": cp.rtweedie(60_000, np.exp(0.4 * x), 2.0, 1.1, seed=rng) * kept}
+    screened = cp.zcpglm("y ~ x || z", data)
+    monkeypatch.setattr("cplm_py.engines.maxima.fixed.FixedGround.leads_to", lambda *_: False)
+    assert screened.loglik == pytest.approx(cp.zcpglm("y ~ x || z", data).loglik, abs=1e-6)
+    assert screened.p == pytest.approx(1.1, abs=0.01)

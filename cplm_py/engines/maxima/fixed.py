@@ -53,6 +53,18 @@ class FixedGround(Ground[Estimate]):
     def complete(self, theta: Array) -> Array:
         return theta if self._sample.whole else self._sample.rough(theta, enough=0.5).x
 
+    def leads_to(self, start: Array, found: Maximum) -> bool:
+        axis = Axis.of(self.likelihood)
+        if self._sample.whole or not axis or found.failure or axis.end(found.x[axis.index]):
+            return False
+        # On the engine's sample, both must end at one maximum, and near the whole data's.
+        own, other = (self._sample.rough(x) for x in (found.x, start))
+        here = own.x[axis.index]
+        stays = abs(here - found.x[axis.index]) < 0.1 and not axis.end(here)
+        return bool(
+            stays and abs(other.x[axis.index] - here) < 0.02 and abs(own.value - other.value) < 2
+        )
+
     def across(self, theta: Array) -> Maximum | None:
         found = self._sample.rough(theta)
         if self._sample.whole:

@@ -135,6 +135,10 @@ class Ground(ABC, Generic[T]):
     def finish(self, start: Array) -> T | None:
         """The maximum to all its digits, from near it; None if the start is not valid."""
 
+    def leads_to(self, start: Array, found: Maximum) -> bool:
+        """Whether a look that is cheaper than a search shows that a start leads to `found`."""
+        return False
+
     def across(self, theta: Array) -> Maximum | None:
         """The rough maximum that a long search from a point of the sketch leads to, if any."""
         return self.rough(self.complete(theta))[0]

@@ -145,7 +145,10 @@ def _checked(ground: Ground[T], axis: Axis, peak: Maximum, best: Maximum) -> Max
     if screened and peak.value < ground.sketch.objective(theta, 0).value - DECISIVE:
         return None
     floor = -math.inf if contends else best.value - DECISIVE
-    found = ground.rough(ground.complete(peak.x), floor=floor)[0]
+    start = ground.complete(peak.x)
+    if ground.leads_to(start, best):
+        return None
+    found = ground.rough(start, floor=floor)[0]
     return found if found.value > floor else None
 
 
