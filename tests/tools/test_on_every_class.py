@@ -184,7 +184,7 @@ REFUSALS = {
     check_predprob: dict.fromkeys(ALL - COUNTS, "one count"),
     check_hatvalues: NO_HAT | CHUNKS,
     check_rstandard: NO_HAT | CHUNKS,
-    check_cooks_distance: dict.fromkeys(["bcplm", "freqsev"], "hat matrix") | CHUNKS,
+    check_cooks_distance: dict.fromkeys(["bcplm", "freqsev", "glmm"], "hat matrix") | CHUNKS,
     check_extractAIC: POSTERIOR,
     check_AICc: POSTERIOR,
     check_dredge: POSTERIOR,
