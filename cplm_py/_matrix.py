@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from cplm_py._sums import Tally, inner_products
 from cplm_py._types import Array, BoolArray, IntArray
 from cplm_py._wide import Bordered, check_dense
 
@@ -53,26 +54,24 @@ class Coded:
         first = np.unique(table.indices[table.indptr[single]], return_index=True)[1]
         return np.sort(single[first])
 
-    def cross_dense(self, weighted: Array) -> Array:
-        """These columns, transposed, times dense ones that are stored as (columns, rows)."""
-        totals = np.empty((self.table.shape[0], len(weighted)))
-        for j, column in enumerate(weighted):
-            totals[:, j] = self.sums(column)
-        return np.asarray(self.table.T @ totals)
-
     def cross(self, weights: Array, other: Coded) -> Array:
         """These columns, transposed, times the weights, times another group's."""
         shape = self.table.shape[0], other.table.shape[0]
         if other is self:
-            if isinstance(self.table, np.ndarray):
-                return np.asarray(self.table.T * self.sums(weights) @ self.table)
-            pairs = sparse.diags_array(self.sums(weights))
-        elif shape[0] * shape[1] > _DENSE_PAIRS:
+            return self.squared(self.sums(weights))
+        if shape[0] * shape[1] > _DENSE_PAIRS:
             pairs = sparse.csr_array((weights, (self.codes, other.codes)), shape=shape)
-        else:
-            cells = np.bincount(self.codes * shape[1] + other.codes, weights, shape[0] * shape[1])
-            return np.asarray(other.table.T @ (self.table.T @ cells.reshape(shape)).T).T
-        return _as_array(self.table.T @ pairs @ other.table)
+            return _as_array(self.table.T @ pairs @ other.table)
+        joint = self.codes * shape[1]
+        joint += other.codes
+        cells = np.bincount(joint, weights, shape[0] * shape[1])
+        return np.asarray(other.table.T @ (self.table.T @ cells.reshape(shape)).T).T
+
+    def squared(self, sums: Array) -> Array:
+        """X'WX of these columns, from the weights' total in each cell."""
+        if isinstance(self.table, np.ndarray):
+            return np.asarray(self.table.T * sums @ self.table)
+        return _as_array(self.table.T @ sparse.diags_array(sums) @ self.table)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +95,15 @@ class DesignMatrix:
     def __len__(self) -> int:
         return int(self.dense.shape[1])
 
+    @cached_property
+    def _tally(self) -> Tally:
+        return Tally([x.codes for x in self.coded], [x.table.shape[0] for x in self.coded])
+
+    @cached_property
+    def _plain(self) -> bool:
+        """Whether `dense` is all of X, in order."""
+        return not self.coded and np.array_equal(self.dense_columns, np.arange(self.width))
+
     def times(self, beta: Array) -> Array:
         """X beta."""
         product = beta[self.dense_columns] @ self.dense
@@ -105,45 +113,51 @@ class DesignMatrix:
 
     def transposed_times(self, values: Array) -> Array:
         """X' values."""
-        product = np.zeros(self.width)
-        product[self.dense_columns] = self.dense @ values
-        for group in self.coded:
-            product += group.table.T @ group.sums(values)
+        if self._plain:
+            return np.asarray(self.dense @ values)
+        product = self.coded_times(values[None])[:, 0]
+        product[self.dense_columns] += self.dense @ values
+        return product
+
+    def coded_times(self, vectors: Array) -> Array:
+        """The coded columns' share of X' times (vectors, rows), as (columns, vectors)."""
+        product = np.zeros((self.width, len(vectors)))
+        for group, totals in zip(self.coded, self._tally.of(vectors), strict=True):
+            product += group.table.T @ totals
         return product
 
     def cross(self, weights: Array, other: DesignMatrix | None = None) -> Array:
         """X' diag(weights) Z, where Z is `other` or X itself."""
         other = self if other is None else other
         check_dense(min(self.width, other.width), MAX_COLUMNS)
+        if self._plain and other._plain and other.dense.flags.c_contiguous:
+            return inner_products(self.dense, other.dense * weights)
         product = np.zeros((self.width, other.width))
-        inner, crosses = other._against(weights, self.dense, self.coded)
+        inner, product[:, other.dense_columns] = other._against(weights, self.dense, self)
         for i, group in enumerate(self.coded):
-            product[:, other.dense_columns] += crosses[i]
             for partner in self.coded[:i] if other is self else other.coded:
                 product += group.cross(weights, partner)
         if other is self:
             product += product.T.copy()
-            for group in self.coded:
-                product += group.cross(weights, group)
+            for group, totals in zip(self.coded, self._tally.of(weights[None]), strict=True):
+                product += group.squared(totals[:, 0])
         elif other.coded:
-            for cross in self._against(weights, self.dense[:0], other.coded)[1]:
-                product[self.dense_columns] += cross.T
+            product[self.dense_columns] += self._against(weights, self.dense[:0], other)[1].T
         product[self.dense_columns[:, None], other.dense_columns] += inner
         return product
 
-    def _against(
-        self, weights: Array, dense: Array, groups: Sequence[Coded]
-    ) -> tuple[Array, list[Array]]:
-        """Other dense columns, and each of some groups', times W times these dense columns."""
+    def _against(self, weights: Array, dense: Array, other: DesignMatrix) -> tuple[Array, Array]:
+        """Other dense columns, and another matrix's coded ones, times W times these dense ones."""
         if self.dense.flags.c_contiguous or not self.dense.flags.f_contiguous:
             weighted = self.dense * weights
-            return dense @ weighted.T, [group.cross_dense(weighted) for group in groups]
+            return inner_products(dense, weighted), other.coded_times(weighted)
         # Each row is contiguous, so one pass serves every column, and needs no weighted copy.
         weights = np.broadcast_to(weights, len(self))
         inner = np.zeros((len(dense), len(self.dense)))
         for rows in row_slices(len(self), 32 * len(self.dense)) if len(dense) else ():
             inner += dense[:, rows] @ (self.dense[:, rows] * weights[rows]).T
-        return inner, [group.cross_by_row(weights, self.dense.T) for group in groups]
+        crosses = (group.cross_by_row(weights, self.dense.T) for group in other.coded)
+        return inner, sum(crosses, np.zeros((other.width, len(self.dense))))
 
     def row_dots(self, table: Array, codes: IntArray) -> Array:
         """Each row's inner product with its row of ``table[codes]``."""

@@ -12,6 +12,7 @@ LOG_2PI = float(np.log(2 * np.pi))
 # Stirling's series: the coefficients of x^-1, x^-3, ...
 _STIRLING = np.array([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360])
 _ODD = np.arange(1.0, 12.0, 2.0)
+_STIRLING_DERIVATIVES = _STIRLING * np.array([_ODD**0, -_ODD, _ODD * (_ODD + 1)])
 
 
 def trigamma(x: Numbers) -> Array:
@@ -22,7 +23,7 @@ def trigamma(x: Numbers) -> Array:
 
 
 def _stirling_series(x: Array, derivative: int) -> Array:
-    coefficients = _STIRLING * (1, -_ODD, _ODD * (_ODD + 1))[derivative]
+    coefficients = _STIRLING_DERIVATIVES[derivative]
     if x.size <= 100:  # few values: one product is quicker than Horner's many small steps
         return np.asarray(x[..., None] ** -(_ODD + derivative) @ coefficients)
     return np.asarray(np.polyval(coefficients[::-1], 1 / x**2) / x ** (1 + derivative))
@@ -38,6 +39,24 @@ def stirling_error(x: Numbers, derivative: int = 0) -> Array:
     else:
         direct = special.zeta(2, x) - (1 + 0.5 / x) / x
     return np.where(x < 12, direct, _stirling_series(x, derivative))
+
+
+def stirling_errors(x: Numbers) -> Array:
+    """`stirling_error` stacked on both its derivatives, at less than the cost of three calls."""
+    x = np.asarray(x, dtype=float)
+    flat = x.reshape(-1)
+    inverse = 1 / flat
+    errors = _STIRLING_DERIVATIVES @ inverse ** _ODD[:, None]
+    errors[1:] *= inverse
+    errors[2] *= inverse
+    near = flat < 12
+    z = flat[near]
+    log_z = np.log(z)
+    half = 0.5 / z
+    errors[0, near] = special.gammaln(z) - (z - 0.5) * log_z + z - LOG_2PI / 2
+    errors[1, near] = special.digamma(z) - log_z + half
+    errors[2, near] = special.zeta(2, z) - (1 + half) / z
+    return np.asarray(errors.reshape(3, *x.shape))
 
 
 def score_of_tails(lower: Array, upper: Array) -> Array:

@@ -17,7 +17,12 @@ from typing import Any
 import numpy as np
 
 from cplm_py._types import Array, IntArray, Numbers
-from cplm_py.distributions.special import LOG_2PI, poisson_divergence, stirling_error
+from cplm_py.distributions.special import (
+    LOG_2PI,
+    poisson_divergence,
+    stirling_error,
+    stirling_errors,
+)
 
 #: Above this k the saddlepoint expansion is off by less than 1e-11.
 _EXPANSION_FROM = 1000.0
@@ -27,6 +32,9 @@ _CELLS = 1 << 17
 _SHARED_FROM = 24
 #: Half the width of a bin of peaks, on the scale where a term's standard deviation is 1/2.
 _BIN_REACH = 1.5
+#: Up to so many rows, the extra terms of one window for the first three bins cost less than bins do.
+_FEW = 1200
+_WHOLE_ERRORS = stirling_error(np.arange(1.0, 257.0))
 
 
 def series(log_k: Array, power: Numbers, order: int = 0) -> Array:
@@ -34,12 +42,12 @@ def series(log_k: Array, power: Numbers, order: int = 0) -> Array:
 
     With u = log k these are R, R_u, R_p, R_uu, R_up and R_pp. `power` is one number or one a row.
     """
+    if len(log_k) and -np.inf < log_k.min() <= log_k.max() < np.log(_EXPANSION_FROM):
+        return _summed(log_k, power, order)
     k = np.exp(log_k)
     # Unless its terms spread over several j, the density ripples, which the expansion misses.
     smooth = (k > _EXPANSION_FROM) & (k * (power - 1) > 2 * (2 - power))
     summed = np.flatnonzero(~smooth & np.isfinite(log_k))
-    if len(summed) == len(log_k) > 0:
-        return _summed(log_k, power, order)
     result = np.full((6 if order else 1, len(log_k)), np.nan)
     if smooth.any():
         result[:, smooth] = _expansion(log_k[smooth], _rows(power, smooth))[: len(result)]
@@ -98,30 +106,39 @@ def _terms(j: Array, log_peak: Numbers, alpha: Numbers, order: int) -> tuple[Arr
     """The log of each term, and the features whose means give the derivatives."""
     peak = np.exp(log_peak)
     divergence = poisson_divergence(j, peak, log_peak)
-    log_term = -(1 + alpha) * divergence - stirling_error(j) - stirling_error(j * alpha)
+    tabled = j.max() <= len(_WHOLE_ERRORS)
+    own = _WHOLE_ERRORS[j.astype(np.intp) - 1] if tabled else stirling_error(j)
+    log_term = -(1 + alpha) * divergence - own
     if not order:
-        return log_term, np.ones((1, *j.shape))
+        return log_term - stirling_error(j * alpha), np.ones((1, *j.shape))
+    error, slope, bend = stirling_errors(j * alpha)
     a = j - peak
-    b = -divergence - j * stirling_error(j * alpha, 1)
-    bend = b * b - j * j * stirling_error(j * alpha, 2)
-    return log_term, np.array([np.ones_like(j), a, b, a * a, a * b, bend])
+    b = -divergence - j * slope
+    return log_term - error, np.array([np.ones(j.shape), a, b, a * a, a * b, b * b - j * j * bend])
+
+
+def _moments(peak: Array, log_peak: Array, alpha: Numbers, order: int) -> tuple[Numbers, Array]:
+    """Each row's centre; and the log of its sum, stacked on the features' means about that."""
+    shared = not np.ndim(alpha) and len(peak) >= _SHARED_FROM
+    reach = 2 * _BIN_REACH * (3 if len(peak) <= _FEW else 1)
+    if shared and peak.max() * (1 + alpha) < reach**2:
+        return _sum_shared(log_peak, alpha, order)
+    moments = np.empty((6 if order else 1, len(peak)))
+    centre = log_peak.copy()
+    alone = np.ones(len(peak), dtype=bool)
+    for rows in _bins(peak, alpha, reach) if shared else ():
+        alone[rows] = False
+        centre[rows], moments[:, rows] = _sum_shared(log_peak[rows], alpha, order)
+    if alone.any():
+        moments[:, alone] = _sum_each(log_peak[alone], _rows(alpha, alone), order)
+    return centre, moments
 
 
 def _summed(log_k: Array, power: Numbers, order: int) -> Array:
     alpha = (2 - power) / (power - 1)
     log_peak = log_k - np.log(2 - power)
     peak = np.exp(log_peak)
-    # Row 0 of `moments` is the log of the sum; the others are means of the features about `centre`.
-    moments = np.empty((6 if order else 1, len(peak)))
-    centre = log_peak.copy()
-    alone = np.ones(len(peak), dtype=bool)
-    for rows in _bins(peak, alpha):
-        alone[rows] = False
-        own = slice(None) if len(rows) == len(peak) else rows
-        centre[own], moments[:, own] = _sum_shared(log_peak[own], alpha, order)
-    if alone.any():
-        moments[:, alone] = _sum_each(log_peak[alone], _rows(alpha, alone), order)
-
+    centre, moments = _moments(peak, log_peak, alpha, order)
     shift = log_peak - centre
     moved = np.exp(centre) * np.expm1(shift)
     drop = moved - np.exp(centre) * shift
@@ -144,14 +161,9 @@ def _summed(log_k: Array, power: Numbers, order: int) -> Array:
     return np.array([value, r_u, r_u * du + r_a * da, r_uu, r_uu * du + r_ua * da, r_pp])
 
 
-def _bins(peak: Array, alpha: Numbers) -> Iterator[IntArray]:
-    """Sets of rows whose peaks are close enough to share one window of terms."""
-    if np.ndim(alpha) or len(peak) < _SHARED_FROM:
-        return
-    bins = np.floor(np.sqrt(peak * (1 + alpha)) / (2 * _BIN_REACH))
-    if not bins.any():
-        yield np.arange(len(peak))
-        return
+def _bins(peak: Array, alpha: float, reach: float) -> Iterator[IntArray]:
+    """Sets of rows whose peaks are close enough to share a window. The first goes up to `reach`."""
+    bins = np.floor(np.maximum(np.sqrt(peak * (1 + alpha)) - reach, -1.0) / (2 * _BIN_REACH))
     ranked = np.argsort(bins.astype(np.int16) if bins.max() < 2**15 else bins, kind="stable")
     edges = np.concatenate([[0], np.flatnonzero(np.diff(bins[ranked])) + 1, [len(peak)]])
     for i in np.flatnonzero(np.diff(edges) >= _SHARED_FROM):

@@ -127,9 +127,13 @@ class MemorySource:
             return function(self.block)
         return functools.reduce(add, in_order(function, self._blocks))
 
-    def sample(self) -> Block:
+    @functools.cached_property
+    def _sample(self) -> Block:
         rows = sample_positions(self.n_rows)
         return self.block if len(rows) == self.n_rows else self.block.take(rows)
+
+    def sample(self) -> Block:
+        return self._sample
 
 
 @dataclass(frozen=True, eq=False)

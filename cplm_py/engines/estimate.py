@@ -21,6 +21,8 @@ from cplm_py.families.jet import Jet
 
 #: A last Newton step that would still move a predictor this far, for no gain, never ends.
 _DRIFT = 0.01
+#: A step so short, as `Pilot.stride` measures it, leaves about seven digits of the Hessian.
+_NEGLIGIBLE = 1e-7
 #: `tol` for a fit that only provides starting values.
 _ROUGH = 1e-5
 #: A sample says little of a wide factor's levels, so this precision keeps them near their start.
@@ -121,6 +123,11 @@ class Pilot:
         """Whether two points are so close that one search serves for both."""
         return all(math.isfinite(p.reach) for p, _, _ in self.parts) and self.stride(a - b) < 0.005
 
+    def negligible(self, step: Array) -> bool:
+        """Whether a step is too short to change the Hessian."""
+        scaled = all(math.isfinite(p.reach) for p, _, _ in self.parts)
+        return scaled and self.stride(step) < _NEGLIGIBLE
+
     def starts(self, inits: Mapping[str, Array]) -> list[Array]:
         """The family's starting predictors, by least squares on the columns, or the user's."""
         block = self.sample
@@ -203,7 +210,9 @@ def _climb(pilot: Pilot, source: Source, start: Array, control: Control) -> Maxi
     likelihood = pilot.likelihood
     bounds = pilot.likelihood.bounds()
     objective = likelihood.objective(source)
-    found = maximise(objective, start, *bounds, control, pilot.stride, limit=pilot.limit)
+    found = maximise(
+        objective, start, *bounds, control, pilot.stride, 0.0, pilot.limit, pilot.negligible
+    )
     if (
         not likelihood.family.predictors[0].positive
         or not math.isfinite(found.value)

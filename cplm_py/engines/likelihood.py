@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ def consecutive(sizes: Iterable[int]) -> list[slice]:
 
 
 def _transposed_times(x: DesignMatrix | None, values: Array) -> Array:
-    return values.sum(keepdims=True) if x is None else x.transposed_times(values)
+    return np.add.reduce(values, keepdims=True) if x is None else x.transposed_times(values)
 
 
 def _cross(x: DesignMatrix | None, weights: Array, z: DesignMatrix | None) -> Array:
@@ -40,13 +40,11 @@ def _cross(x: DesignMatrix | None, weights: Array, z: DesignMatrix | None) -> Ar
     return z.transposed_times(weights)[None] if x is None else x.cross(weights, z)
 
 
-def _weighted(rows: Jet, frequency: Array | None, part: Numbers) -> Array:
-    full = part if np.ndim(part) else np.full(len(rows.value), part)
-    return np.asarray(full if frequency is None else full * frequency)
-
-
 def _spans(matrices: Matrices) -> list[slice]:
-    return consecutive(1 if x is None else x.width for x in matrices)
+    return _layout(tuple([1 if x is None else x.width for x in matrices]))
+
+
+_layout = functools.lru_cache(maxsize=64)(consecutive)
 
 
 def _hessian(pairs: Mapping[tuple[int, int], Array], matrices: Matrices) -> Array:
@@ -56,7 +54,8 @@ def _hessian(pairs: Mapping[tuple[int, int], Array], matrices: Matrices) -> Arra
     for (i, j), weights in pairs.items():
         piece = _cross(matrices[i], weights, matrices[j])
         hessian[spans[i], spans[j]] = piece
-        hessian[spans[j], spans[i]] = piece.T
+        if i != j:
+            hessian[spans[j], spans[i]] = piece.T
     return hessian
 
 
@@ -91,16 +90,20 @@ def sum_rows(
     With `eliminate`, a wide factor makes the Hessian a `Bordered`.
     """
 
-    value = float(_weighted(rows, frequency, rows.value).sum())
+    def weighted(part: Numbers) -> Array:
+        full = part if getattr(part, "ndim", 0) else np.full(len(rows.value), part)
+        return np.asarray(full if frequency is None else full * frequency)
+
+    value = float(weighted(rows.value).sum())
     if not order:
         return Evaluation(value)
     spans = _spans(matrices)
     gradient = np.zeros(spans[-1].stop)
     for i, part in rows.gradient.items():
-        gradient[spans[i]] = _transposed_times(matrices[i], _weighted(rows, frequency, part))
+        gradient[spans[i]] = _transposed_times(matrices[i], weighted(part))
     if order == 1:
         return Evaluation(value, gradient)
-    pairs = {key: _weighted(rows, frequency, part) for key, part in (rows.hessian or {}).items()}
+    pairs = {key: weighted(part) for key, part in (rows.hessian or {}).items()}
     return Evaluation(value, gradient, (_bordered if eliminate else _hessian)(pairs, matrices))
 
 
@@ -115,7 +118,7 @@ class Likelihood:
     bases: Mapping[str, Basis]
     fixed: Mapping[str, float] = field(default_factory=dict)  # single numbers held at a value
 
-    @cached_property
+    @functools.cached_property
     def spans(self) -> dict[str, slice]:
         """Each predictor's slice of theta, in the family's order."""
         names = [predictor.name for predictor in self.family.predictors]

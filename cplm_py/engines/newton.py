@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from cplm_py._types import Array, BoolArray
 from cplm_py._wide import Bordered
@@ -45,20 +45,17 @@ def invert(information: Any) -> Any:
 def _inverse(information: Array, diagonal: Array | None = None) -> Array:
     if not np.isfinite(information).all():
         return np.full(information.shape, np.nan)
-    if len(information) >= _LARGE and (root := _cholesky(information, diagonal)):
-        return np.asarray(linalg.cho_solve(root, np.eye(len(information)), check_finite=False))
+    if len(information) >= _LARGE and (root := _cholesky(information, diagonal)) is not None:
+        return np.asarray(lapack.dpotrs(root, np.eye(len(information)))[0])
     values, vectors = spectrum(information, diagonal)
     return np.asarray(vectors / np.maximum(np.abs(values), 1e-15) @ vectors.T)
 
 
-def _cholesky(information: Array, diagonal: Array | None) -> tuple[Array, bool] | None:
-    """SciPy's factor, if the matrix is safely positive definite."""
-    try:
-        root = linalg.cho_factor(information, check_finite=False)
-    except np.linalg.LinAlgError:
-        return None
-    diagonal = np.diag(information) if diagonal is None else diagonal
-    return root if (np.diag(root[0]) ** 2 > 1e-12 * np.abs(diagonal)).all() else None
+def _cholesky(information: Array, diagonal: Array | None) -> Array | None:
+    """LAPACK's factor, if the matrix is safely positive definite."""
+    root, failed = lapack.dpotrf(information, clean=False)
+    diagonal = information.diagonal() if diagonal is None else diagonal
+    return root if not failed and (root.diagonal() ** 2 > 1e-12 * np.abs(diagonal)).all() else None
 
 
 def _eliminated_ascent(information: Bordered, gradient: Array) -> tuple[Array, Array | None]:
@@ -79,8 +76,8 @@ def _ascent(
         return _eliminated_ascent(information, gradient)
     if not len(gradient):
         return gradient, None
-    if root := _cholesky(information, diagonal):
-        return linalg.cho_solve(root, gradient, check_finite=False), None
+    if (root := _cholesky(information, diagonal)) is not None:
+        return lapack.dpotrs(root, gradient)[0], None
     values, vectors = spectrum(information, diagonal)
     step = vectors @ (gradient @ vectors / np.maximum(np.abs(values), 1e-14))
     return step, vectors[:, 0] / np.sqrt(-values[0]) if values[0] < -1e-6 else None
@@ -90,20 +87,25 @@ def newton_step(
     x: Array, at: Evaluation, lower: Array, upper: Array
 ) -> tuple[Array, BoolArray, Array | None]:
     """The step in the parameters that are free to move, which those are, and a convex direction."""
+    low = x <= lower
+    high = x >= upper
+    if not (low | high).any():
+        step, direction = _ascent(-at.hessian, at.gradient)
+        return step, ~low, direction
 
     def blocked(direction: Array) -> BoolArray:
-        return ((x <= lower) & (direction < 0)) | ((x >= upper) & (direction > 0))
+        return (low & (direction < 0)) | (high & (direction > 0))
 
     free = (lower < upper) & ~blocked(at.gradient)
     while True:
         step = np.zeros(len(x))
-        convex = np.zeros(len(x))
         step[free], direction = _ascent(-at.hessian[np.ix_(free, free)], at.gradient[free])
-        if not blocked(step).any():
+        if not (stopped := blocked(step)).any():
             break
-        free &= ~blocked(step)
+        free &= ~stopped
     if direction is None:
         return step, free, None
+    convex = np.zeros(len(x))
     convex[free] = direction
     return step, free, convex
 
@@ -132,16 +134,18 @@ class _Search:
         return self.objective(x, order)
 
     def _point(self, x: Array, step: Array, length: float) -> Array:
-        point = np.clip(x + length * step, self.lower, self.upper)
-        for bound in (self.lower, self.upper):  # land on a bound exactly
-            point = np.where(np.abs(point - bound) <= 1e-12 * np.abs(length * step), bound, point)
-        return point
+        move = length * step
+        point = x + move
+        slack = 1e-12 * np.abs(move)  # to land on a bound exactly
+        point = np.where(point - self.lower <= slack, self.lower, point)
+        return np.where(self.upper - point <= slack, self.upper, point)
 
     def along(
         self, x: Array, at: Evaluation, step: Array, least_gain: float, tries: int = 40
     ) -> tuple[Array, Evaluation] | None:
         """The first point along the step that gains enough, or None."""
-        room = np.where(step > 0, self.upper - x, self.lower - x)[step != 0] / step[step != 0]
+        moving = step != 0
+        room = (np.where(step > 0, self.upper, self.lower) - x)[moving] / step[moving]
         trusted = self.radius / max(self.stride(step), 1e-300)
         length = min(1.0, trusted, room.min(initial=1.0))
         if self.limit:
@@ -171,12 +175,14 @@ def newton(
     enough: float = 0.0,
     limit: Limit | None = None,
     floor: float = -math.inf,
+    negligible: Callable[[Array], bool] | None = None,
 ) -> Maximum:
     """Maximise from `start`. Equal bounds fix a parameter.
 
     `stride` measures a step in units of the longest that should be trusted at first. A search
     that only provides a start can stop once it expects to gain less than `enough`, or once
-    four times the gain that it expects would leave it below `floor`.
+    four times the gain that it expects would leave it below `floor`. A last step that is
+    `negligible`, in that it leaves the Hessian as it is, is taken without an evaluation.
     """
     x = np.clip(start, lower, upper)
     at = objective(x, 2)
@@ -204,6 +210,9 @@ def newton(
             spent = "max_iter" if iteration >= control.max_iter else "max_fun"
             failure = "" if small else f"it reached {spent} = {getattr(control, spent)}"
             break
+        if small and not settled and convex is None and negligible and negligible(step):
+            x = np.clip(x + step, lower, upper)
+            return Maximum(x, at.value + gain / 2, at.hessian, 0 * step, free, iteration + 1)
         if not settled:
             found = search.along(x, at, step, -_NOISE * size, 3 if small else 40)
         elif convex is not None and iteration < control.max_iter:  # a saddle: leave it either way

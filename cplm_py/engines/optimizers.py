@@ -26,13 +26,16 @@ def maximise(
     stride: Callable[[Array], float] = lambda step: 0.0,
     enough: float = 0.0,
     limit: Limit | None = None,
+    negligible: Callable[[Array], bool] | None = None,
 ) -> Maximum:
     """Maximise with `control.optimizer`. The arguments are those of `newton`.
 
     SciPy's methods use the Hessian only to scale the parameters and to check where they stopped.
     """
     if control.optimizer == "newton":
-        return newton(objective, start, lower, upper, control, stride, enough, limit)
+        return newton(
+            objective, start, lower, upper, control, stride, enough, limit, negligible=negligible
+        )
     x = np.clip(start, lower, upper)
     iterations = 0
     left = control

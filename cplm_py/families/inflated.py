@@ -24,11 +24,12 @@ def is_zero(y: Array) -> BoolArray:
 
 
 def _logistic(x: Numbers) -> tuple[Numbers, Numbers, Numbers]:
-    """expit(x), expit(-x), and log(1 + exp(-|x|)), from one exponential."""
-    small = np.exp(-np.abs(x))
-    large = 1 / (1 + small)
-    rest = small * large
-    return np.where(x > 0, large, rest), np.where(x > 0, rest, large), np.log1p(small)
+    """expit(x), expit(-x), and log(1 + exp(-|x|)). Two exponentials cost less than a choice."""
+    up = np.exp(np.minimum(x, 0.0))
+    down = np.exp(-np.maximum(x, 0.0))
+    small = up * down
+    scale = 1 / (1 + small)
+    return up * scale, down * scale, np.log1p(small)
 
 
 def _mix_by_logit(zero: BoolArray, base: Jet, eta: Jet) -> Jet:
@@ -37,7 +38,8 @@ def _mix_by_logit(zero: BoolArray, base: Jet, eta: Jet) -> Jet:
     odds = np.where(zero, x - base.value, -np.inf)  # that the row is an extra zero
     extra, own, gain = _logistic(odds)
     q, rest, loss = _logistic(x)
-    value = np.where(odds > 0, np.minimum(x, 0.0), base.value - np.maximum(x, 0.0)) + (gain - loss)
+    larger = np.maximum(base.value - np.maximum(x, 0.0), np.minimum(x, 0.0) + np.minimum(odds, 0.0))
+    value = larger + (gain - loss)
     if not (base.order or eta.order):
         return Jet(value)
     doubt = extra * own

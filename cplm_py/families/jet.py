@@ -114,10 +114,6 @@ def _times(a: Numbers, b: Numbers) -> Numbers:
     return a if type(b) is float and b == 1.0 else a * b
 
 
-def _add_to(sums: dict[Any, Numbers], key: Any, term: Numbers) -> None:
-    sums[key] = sums[key] + term if key in sums else term
-
-
 def chain(
     inputs: Sequence[Jet],
     value: Numbers,
@@ -127,23 +123,29 @@ def chain(
     """f(inputs), given f's partial derivatives: `first[a]`, and `second[a, b]` for a <= b."""
     gradient: dict[int, Numbers] = {}
     hessian: dict[Pair, Numbers] = {}
+    curved = False
     for x, slope in zip(inputs, first, strict=True):
-        if slope is not None:
-            for i, part in x.gradient.items():
-                _add_to(gradient, i, _times(slope, part))
-            for pair, part in (x.hessian or {}).items():
-                _add_to(hessian, pair, _times(slope, part))
-    if all(x.hessian is None for x in inputs):
+        curved = curved or x.hessian is not None
+        if slope is None:
+            continue
+        for i, part in x.gradient.items():
+            term = _times(slope, part)
+            gradient[i] = gradient[i] + term if i in gradient else term
+        for pair, part in x.hessian.items() if x.hessian else ():
+            term = _times(slope, part)
+            hessian[pair] = hessian[pair] + term if pair in hessian else term
+    if not curved:
         return Jet(value, gradient)
-    for (a, b), bend in (second or {}).items():
-        for i, left in inputs[a].gradient.items() if inputs[b].gradient else ():
+    for (a, b), bend in second.items() if second else ():
+        others = inputs[b].gradient.items()
+        for i, left in inputs[a].gradient.items() if others else ():
             scaled = _times(bend, left)
-            for j, right in inputs[b].gradient.items():
+            for j, right in others:
                 if a != b or i <= j:
                     term = _times(scaled, right)
-                    _add_to(
-                        hessian, (min(i, j), max(i, j)), 2 * term if a != b and i == j else term
-                    )
+                    term = 2 * term if a != b and i == j else term
+                    pair = (i, j) if i <= j else (j, i)
+                    hessian[pair] = hessian[pair] + term if pair in hessian else term
     return Jet(value, gradient, hessian)
 
 

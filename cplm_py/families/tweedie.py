@@ -107,13 +107,16 @@ class Tweedie(Family):
         return self._log_density(rows, eta, with_series=False)
 
     def _log_density(self, rows: Rows, eta: Sequence[Jet], with_series: bool) -> Jet:
-        inputs = [self.link.log_mean(eta[0]), eta[1] - np.log(rows.prior), eta[2]]
-        log_mu, log_phi = (np.broadcast_to(x.value, len(rows)) for x in inputs[:2])
+        inputs = [self.link.log_mean(eta[0]), eta[1], eta[2]]
+        log_mu = inputs[0].value
+        if np.shape(log_mu) != rows.y.shape:
+            log_mu = np.broadcast_to(log_mu, len(rows))
+        log_phi = eta[1].value - np.log(rows.prior)
         p = eta[2].value
         order = max(x.order for x in inputs)
-        positive = np.flatnonzero(rows.y > 0)
+        positive = (rows.y > 0).nonzero()[0]
         log_y = np.log(rows.y[positive])
-        log_k = (2 - p) * log_y - log_phi[positive]
+        log_k = (2 - p) * log_y - (log_phi[positive] if np.size(log_phi) > 1 else log_phi)
 
         # Minus half the scaled deviance: its value, then its derivatives in m = log mu and in p.
         parts = _zero_parts(log_mu, log_phi, p, order, bool(eta[2].order))
@@ -207,11 +210,18 @@ class Tweedie(Family):
 def _zero_parts(log_mu: Array, log_phi: Array, p: float, order: int, in_p: bool) -> list[Numbers]:
     """log P(Y = 0), and as many as are needed of its derivatives in m, mm, p and pp."""
     a = 2 - p
-    value = np.exp(a * log_mu - log_phi) / -a
+    value = a * log_mu
+    value -= log_phi
+    np.exp(value, out=value)
+    value *= -1 / a
     parts = [value, a * value, a * a * value] if order else [value]
     if in_p:
         slope = 1 / a - log_mu
-        parts += [value * slope, value * (slope * slope + 1 / a**2)]
+        parts.append(value * slope)
+        slope *= slope
+        slope += 1 / a**2
+        slope *= value
+        parts.append(slope)
     return parts
 
 

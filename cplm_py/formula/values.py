@@ -17,6 +17,8 @@ from cplm_py._times import clock_days
 from cplm_py._types import Array, BoolArray, IntArray
 
 MAX_SEQUENCE = 1_000_000
+#: Rows in which, as a rule, every level of a factor has occurred.
+_GLANCE = 50_000
 
 
 class Unusable(Exception):
@@ -46,7 +48,9 @@ class Factor:
     def present(self) -> BoolArray:
         """Which levels occur."""
         seen = np.zeros(len(self.levels) + 1, dtype=bool)
-        seen[self.codes] = True
+        seen[self.codes[:_GLANCE]] = True
+        if not seen[:-1].all():
+            seen[self.codes[_GLANCE:]] = True
         return seen[:-1]
 
     def without_unused(self) -> Factor:

@@ -199,10 +199,11 @@ class LevelCounts:
 
     def __call__(self, block: Block) -> list[IntArray]:
         y = block.rows.y
-        positive = (y if y.ndim == 1 else y[:, self.which]) > 0
+        positive = np.flatnonzero((y if y.ndim == 1 else y[:, self.which]) > 0)
         tables = []
         for term, sizes in zip(self.terms, self.sizes, strict=True):
-            cells = np.ravel_multi_index([block.factors[x] for x in term], sizes)
+            codes = [block.factors[x] for x in term]
+            cells = codes[0] if len(term) == 1 else np.ravel_multi_index(codes, sizes)
             counts = (np.bincount(x, minlength=math.prod(sizes)) for x in (cells, cells[positive]))
             tables.append(np.array(list(counts)))
         return tables

@@ -334,8 +334,6 @@ def _twins(block: Block, ids: IntArray, totals: Array) -> IntArray:
 
 def _transposed_times(x: DesignMatrix, columns: Array) -> Array:
     """X' times several columns, which are stored as (columns, rows)."""
-    product = np.zeros((x.width, len(columns)))
-    product[x.dense_columns] = x.dense @ columns.T
-    for group in x.coded:
-        product += group.cross_dense(columns)
+    product = x.coded_times(columns)
+    product[x.dense_columns] += x.dense @ columns.T
     return product
