@@ -43,7 +43,7 @@ def against_glum():
         model.fit(large, sample_weight=large.exposure)
 
     mine, theirs, tenth = seconds(lambda: ours(large), peer, lambda: ours(small), repeats=5)
-    report_ratio("`cpglm`, 1,000,000 rows", mine, "glum, p fixed", theirs, at_most=1)
+    report_ratio("`cpglm`, 1,000,000 rows", mine, "glum, p fixed", theirs, at_most=0.35)
     report_ratio("The same, against a tenth of the rows", mine, "100,000 rows", tenth, at_most=10)
     with tempfile.TemporaryDirectory() as folder:
         large.to_parquet(f"{folder}/portfolio.parquet")

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -35,6 +36,12 @@ class Coded:
     codes: IntArray  # (rows,)
     table: Any  # (cells, columns of the whole matrix): an array, or a csr_array if it is large
 
+    @cached_property
+    def _used(self) -> tuple[IntArray, Any]:
+        """The columns that are this group's, and their part of the table, transposed."""
+        columns = np.flatnonzero(abs(self.table).sum(axis=0))
+        return columns, self.table[:, columns].T
+
     def sums(self, values: Array) -> Array:
         """The total of `values` in each cell."""
         return np.asarray(np.bincount(self.codes, values, self.table.shape[0]), dtype=float)
@@ -57,21 +64,27 @@ class Coded:
     def cross(self, weights: Array, other: Coded) -> Array:
         """These columns, transposed, times the weights, times another group's."""
         shape = self.table.shape[0], other.table.shape[0]
-        if other is self:
-            return self.squared(self.sums(weights))
         if shape[0] * shape[1] > _DENSE_PAIRS:
             pairs = sparse.csr_array((weights, (self.codes, other.codes)), shape=shape)
             return _as_array(self.table.T @ pairs @ other.table)
-        joint = self.codes * shape[1]
-        joint += other.codes
-        cells = np.bincount(joint, weights, shape[0] * shape[1])
-        return np.asarray(other.table.T @ (self.table.T @ cells.reshape(shape)).T).T
+        cells = np.bincount(self.codes * shape[1] + other.codes, weights, shape[0] * shape[1])
+        return self.crossed(cells.reshape(shape), other)
+
+    def crossed(self, pairs: Array, other: Coded) -> Array:
+        """`cross`, from the weights' total in each pair of cells."""
+        (rows, left), (columns, right) = self._used, other._used
+        product = np.zeros((self.table.shape[1], other.table.shape[1]))
+        product[rows[:, None], columns] = (right @ (left @ pairs).T).T
+        return product
 
     def squared(self, sums: Array) -> Array:
         """X'WX of these columns, from the weights' total in each cell."""
-        if isinstance(self.table, np.ndarray):
-            return np.asarray(self.table.T * sums @ self.table)
-        return _as_array(self.table.T @ sparse.diags_array(sums) @ self.table)
+        if not isinstance(self.table, np.ndarray):
+            return _as_array(self.table.T @ sparse.diags_array(sums) @ self.table)
+        columns, table = self._used
+        product = np.zeros((self.table.shape[1],) * 2)
+        product[columns[:, None], columns] = table * sums @ table.T
+        return product
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +117,11 @@ class DesignMatrix:
         """Whether `dense` is all of X, in order."""
         return not self.coded and np.array_equal(self.dense_columns, np.arange(self.width))
 
+    @property
+    def _by_row(self) -> bool:
+        """Whether each row of the dense columns is contiguous, and not each column."""
+        return self.dense.flags.f_contiguous and not self.dense.flags.c_contiguous
+
     def times(self, beta: Array) -> Array:
         """X beta."""
         product = beta[self.dense_columns] @ self.dense
@@ -115,14 +133,15 @@ class DesignMatrix:
         """X' values."""
         if self._plain:
             return np.asarray(self.dense @ values)
-        product = self.coded_times(values[None])[:, 0]
+        product = self.coded_times([values])[:, 0]
         product[self.dense_columns] += self.dense @ values
         return product
 
-    def coded_times(self, vectors: Array) -> Array:
-        """The coded columns' share of X' times (vectors, rows), as (columns, vectors)."""
+    def coded_times(self, vectors: Iterable[Array]) -> Array:
+        """The coded columns' share of X' times some vectors, as (columns, vectors)."""
+        vectors = list(vectors)
         product = np.zeros((self.width, len(vectors)))
-        for group, totals in zip(self.coded, self._tally.of(vectors), strict=True):
+        for group, totals in zip(self.coded, self._tally.singles(vectors), strict=True):
             product += group.table.T @ totals
         return product
 
@@ -130,8 +149,10 @@ class DesignMatrix:
         """X' diag(weights) Z, where Z is `other` or X itself."""
         other = self if other is None else other
         check_dense(min(self.width, other.width), MAX_COLUMNS)
-        if self._plain and other._plain and other.dense.flags.c_contiguous:
+        if self._plain and other._plain and not other._by_row:
             return inner_products(self.dense, other.dense * weights)
+        if other is self and not self._by_row:
+            return self.cross_and_times(weights, ())[0]
         product = np.zeros((self.width, other.width))
         inner, product[:, other.dense_columns] = other._against(weights, self.dense, self)
         for i, group in enumerate(self.coded):
@@ -139,16 +160,50 @@ class DesignMatrix:
                 product += group.cross(weights, partner)
         if other is self:
             product += product.T.copy()
-            for group, totals in zip(self.coded, self._tally.of(weights[None]), strict=True):
-                product += group.squared(totals[:, 0])
+            for group in self.coded:
+                product += group.squared(group.sums(weights))
         elif other.coded:
             product[self.dense_columns] += self._against(weights, self.dense[:0], other)[1].T
         product[self.dense_columns[:, None], other.dense_columns] += inner
         return product
 
+    def cross_and_times(self, weights: Array, vectors: Sequence[Array]) -> tuple[Array, Array]:
+        """X'WX, and X' times some vectors as (vectors, columns), in one visit to the cells."""
+        times = np.zeros((len(vectors), self.width))
+        if self._plain or self._by_row:
+            for own, values in zip(times, vectors, strict=True):
+                own[:] = self.transposed_times(values)
+            return self.cross(weights), times
+        check_dense(self.width, MAX_COLUMNS)
+        for own, values in zip(times, vectors, strict=True):
+            own[self.dense_columns] = self.dense @ values
+        weighted = self.dense * weights
+        product = np.zeros((self.width, self.width))
+        singles = self._tally.singles([weights, *vectors, *weighted])
+        for group, totals in zip(self.coded, singles, strict=True):
+            sums = group.table.T @ totals[:, 1:]
+            times += sums[:, : len(vectors)].T
+            product[:, self.dense_columns] += sums[:, len(vectors) :]
+        sizes = self._tally.sizes
+        tabled = []
+        for i, j in itertools.combinations(range(len(sizes)), 2):
+            if sizes[i] * sizes[j] <= _DENSE_PAIRS // len(sizes):
+                tabled.append((i, j))
+            else:
+                product += self.coded[i].cross(weights, self.coded[j])
+        for (i, j), pairs in zip(tabled, self._tally.pairs(weights, tabled), strict=True):
+            product += self.coded[i].crossed(pairs, self.coded[j])
+        product += product.T.copy()
+        for group, totals in zip(self.coded, singles, strict=True):
+            product += group.squared(totals[:, 0])
+        product[np.ix_(self.dense_columns, self.dense_columns)] += inner_products(
+            self.dense, weighted
+        )
+        return product, times
+
     def _against(self, weights: Array, dense: Array, other: DesignMatrix) -> tuple[Array, Array]:
         """Other dense columns, and another matrix's coded ones, times W times these dense ones."""
-        if self.dense.flags.c_contiguous or not self.dense.flags.f_contiguous:
+        if not self._by_row:
             weighted = self.dense * weights
             return inner_products(dense, weighted), other.coded_times(weighted)
         # Each row is contiguous, so one pass serves every column, and needs no weighted copy.
@@ -266,7 +321,7 @@ class Split(NamedTuple):
     def squares(self, weights: Array) -> Array:
         """The diagonal of the factor's X'WX."""
         group = self.levels.coded[0]
-        return np.asarray(group.sums(weights) @ group.table.power(2))
+        return np.asarray(self.levels._tally.singles([weights])[0][:, 0] @ group.table.power(2))
 
 
 def row_slices(n_rows: int, width: int) -> Iterator[slice]:

@@ -32,7 +32,7 @@ _CELLS = 1 << 17
 _SHARED_FROM = 24
 #: Half the width of a bin of peaks, on the scale where a term's standard deviation is 1/2.
 _BIN_REACH = 1.5
-#: Up to so many rows, the extra terms of one window for the first three bins cost less than bins do.
+#: Up to so many rows, one long window for the first three bins costs less than three do.
 _FEW = 1200
 _WHOLE_ERRORS = stirling_error(np.arange(1.0, 257.0))
 

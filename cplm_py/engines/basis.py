@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from cplm_py._errors import DataError
 from cplm_py._matrix import DesignMatrix
@@ -18,6 +18,7 @@ from cplm_py.engines.newton import invert
 
 # Each is the share of a column's sum of squares that earlier columns leave unexplained.
 _WELL_CONDITIONED = 1e-5
+_SUSPECT = 1e-6  # a pivot below this may be all rounding
 _LOST_IN_ROUNDING = 1e-11  # the least that X'X can resolve
 _ALIASED = 1e-20  # R's glm also calls a column aliased when about ten digits of it are explained
 
@@ -73,16 +74,26 @@ class Basis:
         return np.asarray(theta)
 
 
-def _scan(gram: Array, floors: Array) -> tuple[BoolArray, Array]:
-    """Cholesky in column order, passing over each column whose pivot is at or below its floor."""
+def _rounding(root: Array, row: Array, norms: Array) -> float:
+    """A bound on a pivot's error, which is large if the columns that explain it nearly cancel."""
+    coefficients = linalg.solve_triangular(root, row, trans="T", lower=True, check_finite=False)
+    return 1e-15 * float(np.abs(coefficients) @ norms) ** 2
+
+
+def _scan(gram: Array, floors: Array) -> BoolArray:
+    """Cholesky in column order, which keeps each column whose pivot is above its floor."""
     factor = np.zeros_like(gram)
-    pivots = np.zeros(len(gram))
+    kept = np.zeros(len(gram), dtype=bool)
     for j in range(len(gram)):
         column = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
-        pivots[j] = column[0]
-        if column[0] > floors[j]:
+        floor = floors[j]
+        if floor < column[0] < _SUSPECT * gram[j, j]:
+            norms = np.sqrt(gram.diagonal()[kept])
+            floor = _rounding(factor[np.ix_(kept, kept)], factor[j, kept], norms)
+        if column[0] > floor:
+            kept[j] = True
             factor[j:, j] = column / np.sqrt(column[0])
-    return pivots > floors, pivots
+    return kept
 
 
 def _last_of_each(null: Array) -> IntArray:
@@ -100,16 +111,16 @@ def _last_of_each(null: Array) -> IntArray:
 def _independent(gram: Any, floors: Array) -> BoolArray:
     """The columns that earlier ones leave more than their floor of."""
     if not isinstance(gram, Bordered):
-        return _scan(gram, floors)[0]
+        return _scan(gram, floors)
     kept = np.ones(len(gram), dtype=bool)
-    kept[~gram.wide] = _scan(gram.core, floors[~gram.wide])[0]
+    kept[~gram.wide] = _scan(gram.core, floors[~gram.wide])
     while True:
         # Eliminating the wide factor first finds the same dependencies as the order of the
         # columns does. The column that is aliased is the last of each.
         places = np.flatnonzero(kept)
         part = gram.part(places)
         reduced = part.elimination
-        sound = _scan(reduced.core, floors[places][~part.wide])[0]
+        sound = _scan(reduced.core, floors[places][~part.wide])
         if sound.all():
             return kept
         null = np.eye(len(sound))[:, ~sound]
@@ -124,11 +135,11 @@ def _conditioned(gram: Any, kept: IntArray) -> bool:
     inner = gram[np.ix_(kept, kept)]
     floors = _WELL_CONDITIONED * inner.diagonal()
     if not isinstance(inner, Bordered):
-        return bool(_scan(inner, floors)[0].all())
+        return bool(_scan(inner, floors).all())
     # The levels explain all of the intercept but the first level's share, which may be small.
     floors = floors[~inner.wide]
     return bool(
-        _scan(inner.core, floors)[0].all() and _scan(inner.elimination.core, 1e-3 * floors)[0].all()
+        _scan(inner.core, floors).all() and _scan(inner.elimination.core, 1e-3 * floors).all()
     )
 
 

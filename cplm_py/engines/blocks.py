@@ -65,6 +65,16 @@ class Source(Protocol):
         """The same random sample on every call; all the rows, if they are few."""
 
 
+@dataclass(frozen=True)
+class Pile:
+    """Things whose sum is all of them, in order."""
+
+    items: tuple[Any, ...] = ()
+
+    def __add__(self, other: Pile) -> Pile:
+        return Pile(self.items + other.items)
+
+
 def add(a: Any, b: Any) -> Any:
     """The sum of two numbers or arrays, or of tuples, lists or dicts of them. None stays None."""
     if isinstance(a, dict):
@@ -82,10 +92,12 @@ def sample_positions(n_rows: int) -> IntArray:
 
 
 def blocks_of(block: Block) -> Iterator[Block]:
-    """A block of any length, in pieces of at most `BLOCK_ROWS`."""
+    """A block of any length, in pieces of at most `BLOCK_ROWS`, or twice that if they are many."""
     if len(block) <= BLOCK_ROWS:
         return iter([block])
-    return (block.take(slice(i, i + BLOCK_ROWS)) for i in range(0, len(block), BLOCK_ROWS))
+    # Threads wait less for the interpreter's lock when each of NumPy's calls is longer.
+    size = BLOCK_ROWS * (2 if len(block) > 6 * BLOCK_ROWS else 1)
+    return (block.take(slice(i, i + size)) for i in range(0, len(block), size))
 
 
 def stacked(parts: Sequence[Any]) -> Any:

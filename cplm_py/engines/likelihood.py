@@ -22,6 +22,9 @@ from cplm_py.families.jet import Jet
 
 #: None stands for a predictor that is one number: a column of ones.
 Matrices = Sequence[DesignMatrix | None]
+#: The rows' first derivatives in each predictor, and their second ones in each pair of predictors.
+Slopes = Mapping[int, Array]
+Pairs = Mapping[tuple[int, int], Array]
 
 
 def consecutive(sizes: Iterable[int]) -> list[slice]:
@@ -47,27 +50,52 @@ def _spans(matrices: Matrices) -> list[slice]:
 _layout = functools.lru_cache(maxsize=64)(consecutive)
 
 
-def _hessian(pairs: Mapping[tuple[int, int], Array], matrices: Matrices) -> Array:
+def _gradient(slopes: Slopes, matrices: Matrices) -> Array:
+    spans = _spans(matrices)
+    gradient = np.zeros(spans[-1].stop)
+    for i, values in slopes.items():
+        gradient[spans[i]] = _transposed_times(matrices[i], values)
+    return gradient
+
+
+def _derivatives(slopes: Slopes, pairs: Pairs, matrices: Matrices) -> tuple[Array, Array]:
+    """The gradient and the Hessian."""
     spans = _spans(matrices)
     check_dense(spans[-1].stop, 2 * MAX_DENSE)
+    gradient = np.zeros(spans[-1].stop)
     hessian = np.zeros((spans[-1].stop, spans[-1].stop))
+    slopes = dict(slopes)
+    pairs = dict(pairs)
+    for i, x in enumerate(matrices):
+        if x is None or not x.coded or i not in slopes or (i, i) not in pairs:
+            continue
+        # Adding rows into cells costs about the same for one vector as for several.
+        keys = [key for key in pairs if i in key and matrices[sum(key) - i] is None]
+        vectors = [slopes.pop(i), *map(pairs.pop, keys)]
+        hessian[spans[i], spans[i]], times = x.cross_and_times(pairs.pop((i, i)), vectors)
+        gradient[spans[i]] = times[0]
+        for key, piece in zip(keys, times[1:], strict=True):
+            number = spans[sum(key) - i].start
+            hessian[spans[i], number] = hessian[number, spans[i]] = piece
+    for i, values in slopes.items():
+        gradient[spans[i]] = _transposed_times(matrices[i], values)
     for (i, j), weights in pairs.items():
         piece = _cross(matrices[i], weights, matrices[j])
         hessian[spans[i], spans[j]] = piece
         if i != j:
             hessian[spans[j], spans[i]] = piece.T
-    return hessian
+    return gradient, hessian
 
 
-def _bordered(pairs: Mapping[tuple[int, int], Array], matrices: Matrices) -> Any:
-    """The Hessian as a `Bordered`, about the widest factor of any predictor, if there is one."""
+def _bordered(slopes: Slopes, pairs: Pairs, matrices: Matrices) -> tuple[Array, Any]:
+    """`_derivatives`, with a `Bordered` about the widest factor of any predictor that has one."""
     splits = {i: x.split for i, x in enumerate(matrices) if x is not None and x.split}
     if not splits:
-        return _hessian(pairs, matrices)
+        return _derivatives(slopes, pairs, matrices)
     own = max(splits, key=lambda i: splits[i].levels.width)
     split = splits[own]
     rest = [split.rest if i == own else x for i, x in enumerate(matrices)]
-    core = _hessian(pairs, rest)
+    others, core = _derivatives(slopes, pairs, rest)
     spans = _spans(rest)
     levels = np.zeros(split.levels.width)
     border = np.zeros((len(levels), len(core)))
@@ -79,7 +107,11 @@ def _bordered(pairs: Mapping[tuple[int, int], Array], matrices: Matrices) -> Any
                 levels = split.squares(weights)
     wide = np.zeros(len(levels) + len(core), dtype=bool)
     wide[_spans(matrices)[own]] = split.wide
-    return Bordered(wide, levels, border, core)
+    gradient = np.zeros(len(wide))
+    gradient[~wide] = others
+    if own in slopes:
+        gradient[wide] = split.levels.transposed_times(slopes[own])
+    return gradient, Bordered(wide, levels, border, core)
 
 
 def sum_rows(
@@ -97,14 +129,11 @@ def sum_rows(
     value = float(weighted(rows.value).sum())
     if not order:
         return Evaluation(value)
-    spans = _spans(matrices)
-    gradient = np.zeros(spans[-1].stop)
-    for i, part in rows.gradient.items():
-        gradient[spans[i]] = _transposed_times(matrices[i], weighted(part))
+    slopes = {i: weighted(part) for i, part in rows.gradient.items()}
     if order == 1:
-        return Evaluation(value, gradient)
+        return Evaluation(value, _gradient(slopes, matrices))
     pairs = {key: weighted(part) for key, part in (rows.hessian or {}).items()}
-    return Evaluation(value, gradient, (_bordered if eliminate else _hessian)(pairs, matrices))
+    return Evaluation(value, *(_bordered if eliminate else _derivatives)(slopes, pairs, matrices))
 
 
 @dataclass(frozen=True, eq=False)

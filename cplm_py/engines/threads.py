@@ -52,14 +52,20 @@ def _alone(function: Callable[[S], T], item: S) -> T:
         return function(item)
 
 
-def in_order(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
-    """``map(function, items)`` on threads, with few results held at once."""
+def in_order(
+    function: Callable[[S], T], items: Iterable[S], workers: int | None = None
+) -> Iterator[T]:
+    """``map(function, items)`` on threads, with few results held at once.
+
+    The caller's thread makes the items meanwhile, so even one of `workers` can save time.
+    """
     count = thread_count()
     # BLAS's own threads would compete with these, and round differently on each number of cores.
     with one_blas_thread():
         if count == 1:
             yield from map(function, items)
             return
+        count = workers or count
         waiting: deque[Future[T]] = deque()
         with ThreadPoolExecutor(count, "cplm-rows") as pool:
             for item in items:

@@ -180,6 +180,11 @@ def _log1mexp(x: Numbers) -> Numbers:
     return np.where(x > -0.7, np.log(-np.expm1(x)), np.log1p(-np.exp(x)))
 
 
+def _log_expit(x: Numbers) -> Numbers:
+    """SciPy's, in NumPy's vector instructions."""
+    return np.minimum(x, 0.0) - np.log1p(np.exp(-np.abs(x)))
+
+
 def _log_bell(x: Numbers) -> Numbers:
     return -(x * x + LOG_2PI) / 2
 
@@ -193,9 +198,7 @@ tanh = _elementary(np.tanh, lambda x, f: np.cosh(x) ** -2, lambda x, f, d: -2 * 
 expit = _elementary(
     special.expit, lambda x, f: f * special.expit(-x), lambda x, f, d: d * (1 - 2 * f)
 )
-log_expit = _elementary(
-    special.log_expit, lambda x, f: -np.expm1(f), lambda x, f, d: -d * np.exp(f)
-)
+log_expit = _elementary(_log_expit, lambda x, f: -np.expm1(f), lambda x, f, d: -d * np.exp(f))
 #: log(1 - exp(x)) for x < 0.
 log1mexp = _elementary(_log1mexp, lambda x, f: -1 / np.expm1(-x), lambda x, f, d: d * (1 - d))
 gammaln = _elementary(special.gammaln, lambda x, f: special.digamma(x), lambda x, f, d: trigamma(x))

@@ -21,9 +21,17 @@ def quantile_residuals(below: Array, at: Array, above: Array, rng: np.random.Gen
 
 
 def row_residuals(
-    family: Family, rows: Rows, eta: Sequence[Jet], type: str, scale: Any = 1.0
+    family: Family,
+    rows: Rows,
+    eta: Sequence[Jet],
+    type: str,
+    scale: Any = 1.0,
+    deviance: Array | None = None,
 ) -> Array:
-    """Response, working, Pearson or deviance residuals. The last two are times sqrt(`scale`)."""
+    """Response, working, Pearson or deviance residuals. The last two are times sqrt(`scale`).
+
+    `deviance` spares the work if the caller has the rows' own.
+    """
     mean = family.mean(
         rows,
         [Jet.variable(x.value, 0, int(type == "working" and i == 0)) for i, x in enumerate(eta)],
@@ -35,7 +43,8 @@ def row_residuals(
         return np.asarray(gap / mean.gradient[0])
     if type == "pearson":
         return np.where(gap == 0, 0.0, gap * np.sqrt(scale / family.variance(rows, eta)))
-    found = np.sign(gap) * np.sqrt(scale * family.deviance(rows, eta))
+    deviance = family.deviance(rows, eta) if deviance is None else deviance
+    found = np.sign(gap) * np.sqrt(scale * deviance)
     if family.support == "amount" and (negative := rows.y < 0).any():  # which has no deviance
         return np.where(negative, row_residuals(family, rows, eta, "pearson", scale), found)
     return np.asarray(found)

@@ -9,11 +9,10 @@ import numpy as np
 
 from cplm_py._types import Array, Numbers
 from cplm_py._wide import embedded
-from cplm_py.engines.blocks import Block, Source, blocks_of
+from cplm_py.engines.blocks import Block, Pile, Source
 from cplm_py.engines.estimate import Estimate
 from cplm_py.families.residuals import row_residuals
 from cplm_py.fitting.balance import ClosingSums, pearson_squares
-from cplm_py.rows.training import Training
 
 
 class GlmSums(NamedTuple):
@@ -24,33 +23,38 @@ class GlmSums(NamedTuple):
     squares: float  # of the Pearson residuals
     deviance: float
     closing: ClosingSums
+    residuals: Pile  # of each block, if they were asked for
 
 
-def glm_sums(found: Estimate, source: Source) -> GlmSums:
-    """In one pass."""
+def glm_sums(found: Estimate, source: Source, residuals: str | None = None) -> GlmSums:
+    """In one pass. `residuals` is the type of those to keep."""
     likelihood = found.likelihood
     family = likelihood.family
     expected = family.has_information and len(likelihood.bases) == 1
 
-    def sums(block: Block) -> tuple[Array | None, Numbers, Numbers, ClosingSums]:
+    def sums(block: Block) -> tuple[Array | None, Numbers, Numbers, ClosingSums, Pile]:
         matrices = likelihood.matrices(block)
+        counts = block.frequencies
         cross = None
         with np.errstate(all="ignore"):
             eta = likelihood.predictors(block, matrices, found.maximum.x)
             if expected:
                 information = family.information(block.rows, eta)
                 assert information is not None and matrices[0] is not None
-                cross = matrices[0].gram(information.value * block.frequencies)
+                cross = matrices[0].gram(information.value * counts)
             squares = pearson_squares(family, block, eta)
             lost = family.deviance(block.rows, eta)
-        return cross, squares, block.frequencies @ lost, ClosingSums.of(family, block, eta, squares)
+            kept = Pile()
+            if residuals:
+                kept = Pile((row_residuals(family, block.rows, eta, residuals, counts, lost),))
+        return cross, squares, counts @ lost, ClosingSums.of(family, block, eta, squares), kept
 
-    cross, squares, lost, closing = source.total(sums)
+    cross, squares, lost, closing, kept = source.total(sums)
     if cross is None:
-        return GlmSums(None, squares, lost, closing)
+        return GlmSums(None, squares, lost, closing, kept)
     information = embedded(cross, np.arange(likelihood.size) < len(cross))
     inverse = found.inverse(information, held=tuple(likelihood.spans)[1:])
-    return GlmSums(inverse, squares, lost, closing)
+    return GlmSums(inverse, squares, lost, closing, kept)
 
 
 def closing_sums(found: Estimate, source: Source) -> ClosingSums:
@@ -61,21 +65,28 @@ def closing_sums(found: Estimate, source: Source) -> ClosingSums:
     return source.total(lambda block: ClosingSums.of(family, block, found.predictors(block)))
 
 
-def residual_quartiles(
-    found: Estimate, training: Training, type: str, scale: float
-) -> tuple[float, ...] | None:
-    """The five numbers that a summary prints; None for a fit in chunks."""
-    if training.frame is None:
-        return None
+def block_residuals(found: Estimate, source: Source, type: str) -> Pile:
+    """The residuals of each block, in a pass of their own."""
     family = found.likelihood.family
-    with np.errstate(all="ignore"):
-        pieces = [
-            row_residuals(family, block.rows, found.predictors(block), type, block.frequencies)
-            for block in blocks_of(training.block)
-        ]
-    return five_numbers(np.concatenate(pieces), math.sqrt(scale))
+
+    def own(block: Block) -> Pile:
+        with np.errstate(all="ignore"):
+            eta = found.predictors(block)
+            return Pile((row_residuals(family, block.rows, eta, type, block.frequencies),))
+
+    return source.total(own)
 
 
 def five_numbers(residuals: Array, factor: float) -> tuple[float, ...]:
     """The least, the quartiles and the greatest, times a factor."""
-    return tuple((np.quantile(residuals, np.linspace(0, 1, 5)) * factor).tolist())
+    least, greatest = float(np.min(residuals)), float(np.max(residuals))
+    if math.isnan(least):
+        return (math.nan,) * 5
+    places = (np.size(residuals) - 1) * np.arange(1, 4) / 4
+    ranks = np.array([np.floor(places), np.ceil(places)], dtype=np.intp)
+    below, above = np.partition(residuals, ranks.ravel(), axis=None)[ranks].tolist()
+    inner = (
+        a if a == b else a + (b - a) * share
+        for a, b, share in zip(below, above, (places % 1).tolist(), strict=True)
+    )
+    return tuple(float(factor) * x for x in (least, *inner, greatest))

@@ -24,7 +24,7 @@ from cplm_py.families.binomial import Quasi
 from cplm_py.fitting.checks import check_enough_rows, check_offset
 from cplm_py.fitting.claim_free import informing_other_parts
 from cplm_py.fitting.combination import Combination, in_engine_coordinates, propagated
-from cplm_py.fitting.deviance import closing_sums, glm_sums, residual_quartiles
+from cplm_py.fitting.deviance import block_residuals, closing_sums, five_numbers, glm_sums
 from cplm_py.fitting.maxima import refit_family, rival_notes, warn_if_strayed
 from cplm_py.fitting.model import Model, Origin, Refit, Solution
 from cplm_py.fitting.sandwich import sandwich
@@ -271,7 +271,12 @@ def fixed_model(
     values = found.values
     dispersed = "disp" in values and "disp" not in likelihood.bases
     scale = math.exp(values["disp"][0]) if dispersed and conventions.unscaled_residuals else 1.0
-    sums = glm_sums(found, training.source) if conventions.errors == "expected" else None
+    summarised = (
+        conventions.residuals if conventions.quartiles and training.frame is not None else None
+    )
+    sums = (
+        glm_sums(found, training.source, summarised) if conventions.errors == "expected" else None
+    )
     closing = closing_sums(found, training.source) if sums is None else sums.closing
     rank = len(likelihood.bases[family.mean_name].kept)
     pearson = None
@@ -289,8 +294,9 @@ def fixed_model(
     mixes = any(basis.mixing is not None for basis in likelihood.bases.values())
     loglik, n_params = search.criteria(found, training)
     quartiles = None
-    if conventions.quartiles:
-        quartiles = residual_quartiles(found, training, conventions.residuals, scale)
+    if summarised:
+        pieces = sums.residuals if sums else block_residuals(found, training.source, summarised)
+        quartiles = five_numbers(np.concatenate(pieces.items), math.sqrt(scale))
     return Model(
         call=origin.call,
         formulas=origin.formulas,

@@ -27,11 +27,14 @@ def empty_level_notes(training: Training, part: str, which: int = 0) -> list[str
     """Warn of each level, or cell of an interaction, in which no response is positive."""
     design = training.blueprint.designs[part]
     counts = LevelCounts.of(design, which)
-    terms = counts.terms
+    source = training.source
+    tables = counts(source.sample())
+    if all(positives.all() for _, positives in tables):
+        return []
+    if len(source.sample()) < source.n_rows:
+        tables = source.total(counts)
     found: list[tuple[dict[str, str], int]] = []
-    for term, (rows, positives) in zip(
-        terms, training.source.total(counts) if terms else [], strict=True
-    ):
+    for term, (rows, positives) in zip(counts.terms, tables, strict=True):
         for cell in np.flatnonzero((rows > 0) & (positives == 0)):
             codes = np.unravel_index(cell, design.sizes(term))
             levels = {

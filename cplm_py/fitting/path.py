@@ -22,6 +22,9 @@ from cplm_py.fitting.model import Model, Origin
 from cplm_py.fitting.notes import fit_notes
 from cplm_py.rows.training import Training
 
+_UNTHREADED_CELLS = 8_000
+_THREADED_COLUMNS = 800
+
 
 @dataclass(frozen=True, eq=False)
 class Settings:
@@ -42,10 +45,19 @@ class Settings:
     review: Callable[[Model, Estimate], list[str]] = fit_notes
 
 
+def _blas_threads_hinder(training: Training) -> bool:
+    """Whether the matrices are large enough to wake BLAS's threads, and too small to repay it."""
+    if training.blueprint.random:
+        # Smooths alternate NumPy's and SciPy's BLAS, whose idle threads then compete.
+        return bool(training.blueprint.smooths)
+    matrices = training.source.sample().matrices.values()
+    columns = sum(x.split.rest.width if x.split else x.width for x in matrices)
+    return columns < _THREADED_COLUMNS and training.source.n_rows * columns > _UNTHREADED_CELLS
+
+
 def fit(family: Family, training: Training, settings: Settings) -> Model:
     """Estimate a model with the engine that its design calls for, and warn of what is amiss."""
-    # Smooths alternate NumPy's and SciPy's BLAS on small matrices, whose idle threads then compete.
-    blas = one_blas_thread() if training.blueprint.smooths else contextlib.nullcontext()
+    blas = one_blas_thread() if _blas_threads_hinder(training) else contextlib.nullcontext()
     with using_threads(settings.control.threads), blas:
         return _fit(family, training, settings)
 

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from cplm_py._errors import ArgumentError, CplmError, DataError
+from cplm_py.engines.threads import in_order
 from cplm_py.formula.table import Table, as_table
 from cplm_py.formula.values import Value
 from cplm_py.io.readers.collection import FileCollection
@@ -91,6 +92,10 @@ class FileChunks(Chunks):
             rows = pd.RangeIndex(piece.row, piece.row + len(piece.frame))
             table = Table({name: piece.frame[name] for name in columns}, rows, doubts=doubts)
             yield task(Chunk(table, piece.frame.index, (number,), piece.file, numbered=True))
+
+    def hold(self, prepare: Task, columns: Sequence[str]) -> Held:
+        """Each chunk is visited while the next is read."""
+        return lambda function: in_order(function, self.map(prepare, columns), workers=1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import numpy as np
 
 from cplm_py._types import IntArray
 from cplm_py.engines.basis import cross_products
-from cplm_py.engines.blocks import Block, MemorySource, sample_positions, stacked
+from cplm_py.engines.blocks import Block, MemorySource, Pile, sample_positions, stacked
 from cplm_py.rows.training import Encoder, LevelCounts, RowTotals, response_totals
 from cplm_py.streams.chunk import Chunk, Outcome, Signature, attempt, attempt_on
 from cplm_py.streams.chunks import Chunks, Held
@@ -38,16 +38,6 @@ class PlacedBlock:
         return sum(getattr(x, "nbytes", 0) for x in arrays)
 
 
-@dataclass(frozen=True)
-class _Pile:
-    """Things whose sum is all of them, in order."""
-
-    items: tuple[Any, ...]
-
-    def __add__(self, other: _Pile) -> _Pile:
-        return _Pile(self.items + other.items)
-
-
 def _code(plan: Plan, encoder: Encoder, chunk: Chunk) -> PlacedBlock | None:
     if not len(chunk.table):
         return None
@@ -69,22 +59,22 @@ def _total(function: Callable[[Block], Any], placed: PlacedBlock) -> Any:
     return MemorySource(placed.block).total(function)
 
 
-def _draw(n_rows: int, positions: IntArray, placed: PlacedBlock) -> _Pile:
+def _draw(n_rows: int, positions: IntArray, placed: PlacedBlock) -> Pile:
     """The block's share of the sample."""
     if len(positions) == n_rows:
-        return _Pile((placed.block,))
+        return Pile((placed.block,))
     first, last = np.searchsorted(positions, [placed.start, placed.start + len(placed.block)])
-    return _Pile((placed.block.take(positions[first:last] - placed.start),) * bool(last > first))
+    return Pile((placed.block.take(positions[first:last] - placed.start),) * bool(last > first))
 
 
 def _opening(
-    draw: Callable[[PlacedBlock], _Pile],
+    draw: Callable[[PlacedBlock], Pile],
     sums: Sequence[Callable[[Block], Any]],
     placed: PlacedBlock,
 ) -> tuple[Any, ...]:
     first = placed.block.rows.y[:1].copy()
     totals = _total(lambda block: response_totals(block, first), placed)
-    return draw(placed), _Pile((first,)), totals, [_total(function, placed) for function in sums]
+    return draw(placed), Pile((first,)), totals, [_total(function, placed) for function in sums]
 
 
 class ChunkSource:
@@ -132,7 +122,7 @@ class ChunkSource:
             signatures = (x.signature for x in self.chunks.map(read, self.plan.columns))
             check_same(self.plan.signature, sum(signatures, Signature()))
 
-    def _drawer(self) -> Callable[[PlacedBlock], _Pile]:
+    def _drawer(self) -> Callable[[PlacedBlock], Pile]:
         return functools.partial(_draw, self.n_rows, sample_positions(self.n_rows))
 
     def open(self) -> RowTotals:
@@ -161,7 +151,7 @@ class ChunkSource:
             draw = self._drawer()
             end = 0
 
-            def draw_next(placed: PlacedBlock) -> _Pile:  # files are read in order, in this process
+            def draw_next(placed: PlacedBlock) -> Pile:  # files are read in order, in this process
                 nonlocal end
                 start = end
                 end = end + len(placed.block)

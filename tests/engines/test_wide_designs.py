@@ -70,14 +70,16 @@ def test_elimination_gives_the_dense_fit(name, monkeypatch):
         np.testing.assert_allclose(*(x.predict(new, se_fit=True) for x in (wide, dense)), 1e-4)
 
 
-def test_the_last_levels_of_a_nested_factor_are_aliased_as_in_r():
+@pytest.mark.parametrize("levels", [390, 410])
+def test_the_last_levels_of_a_nested_factor_are_aliased_as_in_r(levels):
+    data = book(9000, levels)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cp.CplmWarning)
-        fit = cp.glm("k ~ region + long + code + x", DATA, family="poisson")
+        fit = cp.glm("k ~ region + long + code + x", data, family="poisson")
         assert fit.coef().index[fit.coef().isna()].tolist() == [
-            f"codeP{i:05d}" for i in range(403, 410)
+            f"codeP{i:05d}" for i in range(levels - 7, levels)
         ]
-        assert fit.loglik == pytest.approx(cp.glm("k ~ code + x", DATA, family="poisson").loglik)
+        assert fit.loglik == pytest.approx(cp.glm("k ~ code + x", data, family="poisson").loglik)
 
 
 def test_a_factor_of_50000_levels_is_fitted_saved_and_summarised(tmp_path):

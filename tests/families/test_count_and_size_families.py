@@ -136,3 +136,17 @@ def test_the_gamma_tail_does_not_underflow():
     x = np.array([5.0, 300.0, 2000.0, 1e6])
     np.testing.assert_allclose(log_upper_gamma(2.0, x), np.log1p(x) - x, rtol=1e-13)
     np.testing.assert_allclose(upper_gamma_quantile(2.0, np.log1p(x) - x), x, rtol=1e-12)
+
+
+@pytest.mark.parametrize("alpha", [0.0, 1e-12, 1e-4, 0.3, 900.0])
+def test_small_counts_get_the_same_numbers_beside_a_large_one(alpha):
+    y, log_mu = (x.ravel() for x in np.meshgrid([0.0, 1, 7, 255], [-30.0, -2, 0.5, 5.5, 20]))
+
+    def parts(y, log_mu):
+        eta = Jet.variable(log_mu, 0, 2)
+        for found in log_poisson(y, eta), log_negbin(y, eta, Jet.variable(alpha, 1, 2)):
+            yield from (found.value, *found.gradient.values(), *found.hessian.values())
+
+    general = parts(np.append(y, 1e4), np.append(log_mu, 9.0))
+    for plain, careful in zip(parts(y, log_mu), general, strict=True):
+        np.testing.assert_allclose(plain, careful[:-1], rtol=1e-7, atol=1e-10)

@@ -94,11 +94,24 @@ class ParquetFile:
             self._dtypes[name] = pd.CategoricalDtype(levels, self._lost_factors[name])
         return self._dtypes[name]
 
-    def _frame(self, batch: Any, dtypes: Mapping[str, pd.CategoricalDtype]) -> pd.DataFrame:
+    def _column(self, column: Any, field: Any, seen: dict[str, Any]) -> pd.Series:
+        """`seen` keeps each factor's last dictionary and type, which are slow to convert."""
+        coded = isinstance(column, pa.DictionaryArray) and not column.null_count
+        dictionary, dtype = seen.get(field.name, (None, None))
+        if coded and dictionary is not None and dictionary.equals(column.dictionary):
+            return pd.Series(pd.Categorical.from_codes(column.indices.to_numpy(), dtype=dtype))
+        series = from_arrow(column, field, field.name in self._exact)
+        if coded and isinstance(series.dtype, pd.CategoricalDtype):
+            seen[field.name] = column.dictionary, series.dtype
+        return series
+
+    def _frame(
+        self, batch: Any, dtypes: Mapping[str, pd.CategoricalDtype], seen: dict[str, Any]
+    ) -> pd.DataFrame:
         columns = {}
         for field, column in zip(batch.schema, batch.columns, strict=True):
             name = next(x for x, y in self._stored.items() if y == field.name and x not in columns)
-            columns[name] = from_arrow(column, field, field.name in self._exact)
+            columns[name] = self._column(column, field, seen)
         for name, dtype in dtypes.items():
             codes = dtype.categories.get_indexer(columns[name])
             columns[name] = pd.Categorical.from_codes(codes, dtype=dtype)
@@ -117,12 +130,13 @@ class ParquetFile:
                 factors = self._lost_factors.keys() & columns
                 dtypes = {name: self._factor_dtype(file, name) for name in factors}
                 if rows is None or not file.metadata.num_rows:
-                    yield self._frame(file.read(stored), dtypes).copy()
+                    yield self._frame(file.read(stored), dtypes, {}).copy()
                     return
+                seen: dict[str, Any] = {}
                 # One row group at a time, or a batch could straddle two dictionaries of levels.
                 for group in range(file.num_row_groups):
                     for batch in file.iter_batches(rows, [group], stored):
-                        yield self._frame(batch, dtypes)
+                        yield self._frame(batch, dtypes, seen)
                         row += len(batch)
         except (pa.ArrowException, OSError) as error:
             raise DataError(

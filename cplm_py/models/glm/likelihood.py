@@ -14,6 +14,7 @@ from cplm_py.engines.blocks import Block, Source
 from cplm_py.engines.control import Control
 from cplm_py.engines.estimate import Estimate, estimate
 from cplm_py.engines.likelihood import Likelihood
+from cplm_py.engines.threads import using_threads
 from cplm_py.families.base import Rows
 from cplm_py.families.binomial import Quasi
 from cplm_py.families.jet import Jet
@@ -83,8 +84,9 @@ def _null_deviance(found: Estimate, training: Training) -> float:
 
 def with_null_deviance(model: Model) -> Model:
     """The model with the deviance of only its offset and any intercept."""
-    found = model.solution_as(FixedSolution).estimate
-    return replace(model, null_deviance=_null_deviance(found, model.rows("A fit")))
+    solution = model.solution_as(FixedSolution)
+    with using_threads(solution.control.threads):
+        return replace(model, null_deviance=_null_deviance(solution.estimate, model.rows("A fit")))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,126 @@
+"""The shortcuts of a large fit's passes, none of which may change its result."""
+
+import math
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cplm_py as cp
+from cplm_py import _scatter, _sums
+from cplm_py.engines import blocks, estimate
+from cplm_py.fitting.deviance import five_numbers
+
+SIZES = [300, 2, 41]
+
+
+def policies(n):
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame({x: rng.integers(k, size=n) for x, k in {"a": 30, "b": 25, "c": 3}.items()})
+    x = rng.normal(size=n)
+    mu = np.exp(0.3 * x + 0.02 * data.a - 0.2 * data.c).to_numpy()
+    return data.astype("category").assign(
+        x=x, y=cp.rtweedie(n, mu, 2.0, 1.5, seed=rng), k=rng.negative_binomial(2, 2 / (2 + mu))
+    )
+
+
+@pytest.fixture
+def patience(monkeypatch):
+    return lambda additions: monkeypatch.setattr(_sums.COMPILER, "patience", additions)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 8, 19])
+def test_the_compiled_loop_gives_numpys_totals_to_the_last_bit(patience, count):
+    rng = np.random.default_rng(count)
+    codes = [rng.integers(size, size=10_002)[::2] for size in SIZES]
+    codes[2] = codes[2].astype(np.int8)
+    vectors = list(rng.lognormal(0, 9, (5001, count)).T)
+    vectors[-1][7:9] = np.nan, np.inf
+
+    def totals():
+        tally = _sums.Tally(codes, SIZES)
+        return [*tally.singles(vectors), *tally.pairs(vectors[0], [(0, 2), (2, 0), (1, 2)])]
+
+    patience(math.inf)
+    plain = totals()
+    patience(0)
+    for own, other in zip(totals(), plain, strict=True):
+        np.testing.assert_array_equal(own, other)
+    assert _sums.COMPILER.patience < 0  # so it did compile
+
+
+@pytest.mark.parametrize(("code", "length"), [(-1, 5000), (2, 5000), (0, 4999)])
+def test_the_compiled_loop_is_never_given_rows_that_do_not_fit(patience, code, length):
+    patience(0)
+    with pytest.raises(ValueError, match=r"no cell|differ in length"):
+        _sums.Tally([np.full(5000, code)], [2]).singles([np.ones(length)])
+
+
+def test_a_fit_is_the_same_compiled_or_not_and_where_compiling_is_forbidden(patience, monkeypatch):
+    def forbidden(*shape):
+        raise OSError("cannot allocate executable memory")
+
+    data = policies(9000)
+    fits = []
+    for additions in math.inf, 0, 100_000:
+        patience(additions)
+        fits.append(cp.cpglm("y ~ a + b + c + x", data))
+        if not additions:
+            monkeypatch.setattr(_scatter, "scatter", forbidden)
+    assert _sums.COMPILER.patience == math.inf
+    for fit in fits[1:]:
+        assert fit.coef().equals(fits[0].coef()) and fit.vcov().equals(fits[0].vcov())
+
+
+def test_a_modest_fit_loads_no_compiler():
+    code = """
+import sys, numpy as np, cplm_py as cp
+i = np.arange(20_000)
+cp.cpglm("y ~ factor(a)", {"y": (i % 3) * (1 + np.sin(i) / 2), "a": i % 50})
+assert not {"llvmlite", "numba"} & sys.modules.keys()
+"""
+    subprocess.run([sys.executable, "-W", "ignore", "-c", code], check=True)
+
+
+@pytest.mark.parametrize(
+    "fitter",
+    [
+        lambda data: cp.zcpglm("y ~ c + x || x", data.assign(y=data.y * (data.index % 4 > 0))),
+        lambda data: cp.glm_nb("k ~ a + c + x", data),
+        lambda data: cp.cpglm("y ~ a + c + x", data),
+    ],
+)
+def test_a_last_step_without_a_pass_leaves_the_maximum_and_its_covariance(fitter, monkeypatch):
+    data = policies(6000)
+    quick = fitter(data)
+    monkeypatch.setattr(estimate, "_NEGLIGIBLE", 0.0)
+    full = fitter(data)
+    assert quick.loglik == pytest.approx(full.loglik, rel=1e-13)
+    np.testing.assert_allclose(quick.coef(), full.coef(), atol=1e-10)
+    np.testing.assert_allclose(np.diag(quick.vcov()), np.diag(full.vcov()), rtol=1e-6)
+
+
+def test_a_claim_free_level_that_the_sample_missed_is_still_reported(monkeypatch):
+    monkeypatch.setattr(blocks, "SAMPLE_ROWS", 200)
+    data = policies(3000).astype({"c": str})
+    unseen = np.setdiff1d(data.index, blocks.sample_positions(3000))[:4]
+    data.loc[unseen, ["c", "y"]] = "rare", 0.0
+    with pytest.warns(cp.BoundaryWarning, match=r"c = 'rare' \(4 rows\)"):
+        cp.cpglm("y ~ c", data)
+
+
+def test_files_give_the_same_fit_while_the_next_chunk_is_read(tmp_path):
+    data = policies(3000).astype({"c": str}).astype({"c": "category"})
+    data.to_parquet(tmp_path / "book.parquet", row_group_size=1100)
+    files = cp.read_data(tmp_path / "book.parquet", chunksize=400)
+    one, two = (cp.cpglm("y ~ c + x", files, control={"threads": n}) for n in (1, 2))
+    assert one.coef().equals(two.coef()) and one.loglik == two.loglik
+    np.testing.assert_allclose(one.coef(), cp.cpglm("y ~ c + x", data).coef(), atol=1e-9)
+
+
+@pytest.mark.parametrize("n", [1, 2, 5, 1000])
+def test_the_five_numbers_are_the_quartiles(n):
+    values = np.random.default_rng(n).normal(size=n)
+    np.testing.assert_allclose(five_numbers(values, 2), 2 * np.quantile(values, np.arange(5) / 4))
