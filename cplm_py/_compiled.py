@@ -17,21 +17,36 @@ from cplm_py._errors import warn
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-#: Division by zero gives an infinity, as in NumPy.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 _warned: list[str] = []
+
+
+def _options(function: Callable[..., Any]) -> dict[str, Any]:
+    """Division by zero gives an infinity, as in NumPy.
+
+    Counting references to arrays is much of what numba compiles, so only a function that makes
+    arrays does it. One that makes them by other means than ``np.empty`` would fail to compile.
+    """
+    return {"error_model": "numpy", "_nrt": "empty" in function.__code__.co_names}
 
 
 def inner(function: F) -> F:
     """Compile a function that only other compiled functions call."""
-    compiled: F = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-    return compiled
+    options = _options(function) | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(F, numba.njit(**options)(function))
+
+
+def inlined(function: F) -> F:
+    """Like `inner`, for a large function with few callers, which must make no arrays.
+
+    numba optimises a function again within each caller. This one is compiled only there.
+    """
+    return cast(F, numba.njit(inline="always", **_options(function))(function))
 
 
 def entry(function: F) -> F:
     """Compile a function that Python calls. It releases the interpreter's lock."""
     cache = _cache_of(function)
-    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled: Any = numba.njit(nogil=True, no_cfunc_wrapper=True, **_options(function))(function)
     compiled._cache = cache
     return cast(F, compiled)
 
@@ -43,7 +58,7 @@ def pointer(function: Callable[..., float], *examples: Any) -> Any:
     """
     cache = _cache_of(function)
     signature = tuple(map(numba.typeof, examples)), numba.float64
-    compiled = CFunc(function, signature, locals={}, options=dict(_OPTIONS))
+    compiled = CFunc(function, signature, locals={}, options=_options(function))
     compiled._cache = cache
     compiled.compile()
     return compiled

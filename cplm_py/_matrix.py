@@ -68,7 +68,7 @@ class Coded:
             pairs = sparse.csr_array((weights, (self.codes, other.codes)), shape=shape)
             return _as_array(self.table.T @ pairs @ other.table)
         cells = np.bincount(self.codes * shape[1] + other.codes, weights, shape[0] * shape[1])
-        return self.crossed(cells.reshape(shape), other)
+        return self.crossed(np.asarray(cells, dtype=float).reshape(shape), other)
 
     def crossed(self, pairs: Array, other: Coded) -> Array:
         """`cross`, from the weights' total in each pair of cells."""

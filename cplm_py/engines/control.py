@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +13,12 @@ from cplm_py._types import Array, BoolArray
 from cplm_py._wide import all_finite
 
 OPTIMIZERS = ("newton", "nlminb", "L-BFGS-B", "bobyqa")
+
+
+def threads_in(control: object) -> int | None:
+    """The count of threads that a fitter's `control` argument asks for, if it does."""
+    threads = control.get("threads") if isinstance(control, Mapping) else None
+    return None if threads is None else whole("threads", threads, 1, 1024)
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,8 @@ class Control:
         """From a fitter's arguments. Also returns those of its `extra` keys that are set."""
         keys = ["max_iter", "max_fun", "tol", "trace", "threads", *extra]
         given = options("control", control, keys)
-        threads = given.pop("threads", None)
+        threads = threads_in(given)
+        given.pop("threads", None)
         name = choice("optimizer", optimizer, OPTIMIZERS)
         trace = given.pop("trace", 0)
         parsed = cls(
@@ -45,7 +52,7 @@ class Control:
             whole("max_fun", given.pop("max_fun", cls.max_fun), 1),
             number("tol", given.pop("tol", cls.tol), 0, 1),
             whole("trace", int(trace) if isinstance(trace, bool) else trace),
-            None if threads is None else whole("threads", threads, 1, 1024),
+            threads,
         )
         return parsed, given
 

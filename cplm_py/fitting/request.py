@@ -16,6 +16,8 @@ import pandas as pd
 from cplm_py._arguments import choice, missing_action
 from cplm_py._errors import ArgumentError, FormulaError, UnknownColumnError, pointer
 from cplm_py._types import BoolArray
+from cplm_py.engines.control import threads_in
+from cplm_py.engines.threads import using_threads
 from cplm_py.fitting.call import Call, caller_scope, is_plain, name_in_scope
 from cplm_py.fitting.conventions import Conventions
 from cplm_py.fitting.model import Origin
@@ -221,7 +223,8 @@ class Request:
         )
         encoder = Encoder(read_response, choice("weight_type", weight_type, WEIGHT_TYPES))
         try:
-            training = self._training(specification, encoder, arrays)
+            with using_threads(threads_in(self._given.get("control"))):
+                training = self._training(specification, encoder, arrays)
         except UnknownColumnError as error:
             raise self.located(error) from None
         memory = training.blueprint.memory

@@ -11,7 +11,6 @@ import numpy as np
 
 from cplm_py._types import Array, IntArray
 from cplm_py.engines.blocks import Block, MemorySource, Source
-from cplm_py.engines.threads import using_threads
 from cplm_py.families.base import Rows
 from cplm_py.families.inflated import is_zero
 from cplm_py.formula.blueprint import Blueprint, Specification
@@ -167,8 +166,7 @@ class Training:
     ) -> Training:
         """The training set of one frame."""
         source = MemorySource(encoder.block(frame, blueprint.specification))
-        with using_threads(1):  # the fit's own setting is not yet in force
-            totals = RowTotals.of(source, (len(frame.incomplete), *frame.weightless))
+        totals = RowTotals.of(source, (len(frame.incomplete), *frame.weightless))
         return cls(blueprint, source, totals, encoder, frame, table)
 
     def with_response(self, y: Array) -> Training:

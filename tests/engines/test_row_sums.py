@@ -10,7 +10,7 @@ import pytest
 
 import cplm_py as cp
 from cplm_py import _scatter, _sums
-from cplm_py.engines import blocks, estimate
+from cplm_py.engines import blocks, estimate, threads
 from cplm_py.fitting.deviance import five_numbers
 
 SIZES = [300, 2, 41]
@@ -124,3 +124,21 @@ def test_files_give_the_same_fit_while_the_next_chunk_is_read(tmp_path):
 def test_the_five_numbers_are_the_quartiles(n):
     values = np.random.default_rng(n).normal(size=n)
     np.testing.assert_allclose(five_numbers(values, 2), 2 * np.quantile(values, np.arange(5) / 4))
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+def test_one_thread_means_one_in_every_pass(chunked, monkeypatch, tmp_path):
+    monkeypatch.setenv("OMP_NUM_THREADS", "4")
+    monkeypatch.setattr(blocks, "BLOCK_ROWS", 500)
+    pools = []
+    pool = threads.ThreadPoolExecutor
+    monkeypatch.setattr(threads, "ThreadPoolExecutor", lambda *x: pools.append(x) or pool(*x))
+    data = policies(3000)
+    if chunked:
+        data.to_parquet(tmp_path / "book.parquet")
+        data = cp.read_data(tmp_path / "book.parquet", chunksize=1200)
+    for fitter, formula in (cp.cpglm, "y ~ c + x"), (cp.glm, "y ~ x"), (cp.glm_nb, "k ~ c + x"):
+        fitter(formula, data, control={"threads": 1})
+    assert not pools
+    cp.cpglm("y ~ c + x", data)
+    assert pools

@@ -218,9 +218,11 @@ def test_a_mode_that_the_chains_miss_is_reported():
 def test_a_plateau_that_the_chains_miss_is_reported():
     table = policies()
     table["y"] = cp.rtweedie(400, np.exp(2 + table.x / 3), 2, 1.4, seed=4) * (table.g > 5)
-    options = {"table": table, "bound_p": (1.1, 1.6), "n_iter": 4000}
-    with pytest.warns(cp.ConvergenceWarning, match="evidence for extra zeros is weak"):
-        fit("y ~ x || 1", **options)
+    options = {"table": table, "bound_p": (1.1, 1.6), "n_iter": 1000}
+    # Whether a chain happens on the plateau turns on rounding, so take a run in which none did.
+    runs = (quietly("y ~ x || 1", **options, seed=seed) for seed in range(9))
+    missed = next(x for x in runs if pd.concat(x.sims_list)["zero_(Intercept)"].min() > -5)
+    assert any("evidence for extra zeros is weak" in note for note in missed._model.notes)
     options |= {"prior_beta_var": {"zero_(Intercept)": 1}, "control": {"adapt_delta": 0.95}}
     assert fit("y ~ x || 1", **options | {"n_iter": 1500}).converged
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cplm_py._compiled import entry, inner
+from cplm_py._compiled import entry, inlined, inner
 from cplm_py._types import Array, IntArray
 from cplm_py.engines.mcmc.posterior import Model, Scratch, log_posterior
 from cplm_py.engines.mcmc.transport import Transport, backward, forward
@@ -27,7 +27,25 @@ class Tuning(NamedTuple):
     target: float  # the acceptance rate to which the step is adapted; 0 holds the step
 
 
-@entry
+class Trajectory(NamedTuple):
+    """Arrays that one chain may overwrite. A point is z, its gradient and its log density."""
+
+    point: Array
+    proposal: Array
+    ends: Array  # two points
+    momenta: Array
+    #: For each size of subtree, the one that waits for its partner; then the newest; then the tree.
+    stretches: Array
+
+    @classmethod
+    def of(cls, n: int, max_depth: int) -> Trajectory:
+        """Enough for n coordinates."""
+        points = np.empty((4, 2 * n + 1))
+        stretches = np.empty((max_depth + 3, 3, n))
+        return cls(points[0], points[1], points[2:], stretches[0], stretches[1:])
+
+
+@inlined
 def log_density(
     z: Array,
     gradient: Array,
@@ -78,9 +96,9 @@ def _log_sum(a: float, b: float) -> float:
     return max(a, b) + math.log1p(math.exp(-abs(a - b)))
 
 
-@inner
+@inlined
 def _transition(
-    point: Array,
+    trajectory: Trajectory,
     step: float,
     tuning: Tuning,
     rng: np.random.Generator,
@@ -89,15 +107,11 @@ def _transition(
     signals: IntArray,
     record: Array,
 ) -> None:
-    """One iteration. A point is z, its gradient and its log density, end to end."""
+    """One iteration."""
     data, model, transport, scratch = target
     scale = tuning.scale
     n = len(tuning.scale)
-    ends = np.empty((2, 2 * n + 1))
-    momenta = np.empty((3, n))
-    proposal = np.empty(2 * n + 1)
-    # For each size of subtree, the one that waits for its partner; then the newest; then the tree.
-    stretches = np.empty((tuning.max_depth + 2, 3, n))
+    point, proposal, ends, momenta, stretches = trajectory
     newest = stretches[-2]
     tree = stretches[-1]
     energy = -point[2 * n]
@@ -169,6 +183,7 @@ def advance(
     model: Model,
     transport: Transport,
     scratch: Scratch,
+    trajectory: Trajectory,
     slots: IntArray,
     draws: Array,
     records: Array,
@@ -181,7 +196,7 @@ def advance(
     """
     n = len(z)
     target = (data, model, transport, scratch)
-    point = np.empty(2 * n + 1)
+    point = trajectory.point
     _copy(z, point)
     point[2 * n] = log_density(z, point[n : 2 * n], loglik, data, model, transport, scratch)
     log_step = settled = math.log(tuning.step)
@@ -190,7 +205,8 @@ def advance(
     for i in range(len(slots)):
         if signals[1]:
             break
-        _transition(point, math.exp(log_step), tuning, rng, loglik, target, signals, records[i])
+        step = math.exp(log_step)
+        _transition(trajectory, step, tuning, rng, loglik, target, signals, records[i])
         if tuning.target > 0:  # dual averaging
             shortfall += (tuning.target - records[i, 0] - shortfall) / (i + 11)
             log_step = anchor - math.sqrt(i + 1.0) / 0.1 * shortfall

@@ -11,7 +11,7 @@ import numpy as np
 from cplm_py._types import Array, IntArray
 from cplm_py.engines.mcmc.approximation import NormalApproximation
 from cplm_py.engines.mcmc.chains import Crew, Run, Schedule
-from cplm_py.engines.mcmc.nuts import STATISTICS, Tuning, advance
+from cplm_py.engines.mcmc.nuts import STATISTICS, Trajectory, Tuning, advance
 from cplm_py.engines.mcmc.posterior import Scratch
 
 #: The share of the warm-up that is left for the step size alone.
@@ -70,6 +70,7 @@ class _Chains:
                 *posterior.compiled,
                 self.found.transport,
                 self.scratch[i],
+                Trajectory.of(len(self.scale), depth),
                 slots,
                 draws[i],
                 self.records[i, self.done : stop],
