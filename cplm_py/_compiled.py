@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import inspect
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -29,6 +30,18 @@ def _options(function: Callable[..., Any]) -> dict[str, Any]:
     return {"error_model": "numpy", "_nrt": "empty" in function.__code__.co_names}
 
 
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """Compiling makes millions of objects, which the garbage collector would keep scanning."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def inner(function: F) -> F:
     """Compile a function that only other compiled functions call."""
     options = _options(function) | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -48,6 +61,7 @@ def entry(function: F) -> F:
     cache = _cache_of(function)
     compiled: Any = numba.njit(nogil=True, no_cfunc_wrapper=True, **_options(function))(function)
     compiled._cache = cache
+    compiled.compile = _uncollected()(compiled.compile)
     return cast(F, compiled)
 
 
@@ -60,7 +74,8 @@ def pointer(function: Callable[..., float], *examples: Any) -> Any:
     signature = tuple(map(numba.typeof, examples)), numba.float64
     compiled = CFunc(function, signature, locals={}, options=_options(function))
     compiled._cache = cache
-    compiled.compile()
+    with _uncollected():
+        compiled.compile()
     return compiled
 
 

@@ -17,6 +17,7 @@ SOURCES = (
     "LICENSE",
     "data/README.md",
     "docs/*.md",
+    "docs/*.png",
     "vignettes/*.md",
     "vignettes/*.py",
     "vignettes/figures/*.png",

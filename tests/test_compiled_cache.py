@@ -1,5 +1,6 @@
 """Where compiled code is kept, and what happens when it cannot be."""
 
+import gc
 import importlib
 import sys
 
@@ -46,7 +47,7 @@ def test_a_change_in_a_called_file_is_compiled_again(load):
     assert load(2.0)(1.0) == 2
     again = load(2.0)
     assert again(1.0) == 2 and again.stats.cache_hits
-    assert load(3.0)(1.0) == 3
+    assert load(3.0)(1.0) == 3 and gc.isenabled()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME is Linux's")

@@ -33,6 +33,7 @@ _SHARED_FROM = 24
 #: Half the width of a bin of peaks, on the scale where a term's standard deviation is 1/2.
 _BIN_REACH = 1.5
 #: Up to so many rows, one long window for the first three bins costs less than three do.
+#: Up to five times as many, that holds of two.
 _FEW = 1200
 _WHOLE_ERRORS = stirling_error(np.arange(1.0, 257.0))
 
@@ -120,7 +121,7 @@ def _terms(j: Array, log_peak: Numbers, alpha: Numbers, order: int) -> tuple[Arr
 def _moments(peak: Array, log_peak: Array, alpha: Numbers, order: int) -> tuple[Numbers, Array]:
     """Each row's centre; and the log of its sum, stacked on the features' means about that."""
     shared = not np.ndim(alpha) and len(peak) >= _SHARED_FROM
-    reach = 2 * _BIN_REACH * (3 if len(peak) <= _FEW else 1)
+    reach = 2 * _BIN_REACH * (3 if len(peak) <= _FEW else 2 if len(peak) <= 5 * _FEW else 1)
     if shared and peak.max() * (1 + alpha) < reach**2:
         return _sum_shared(log_peak, alpha, order)
     moments = np.empty((6 if order else 1, len(peak)))
@@ -177,17 +178,20 @@ def _sum_shared(log_peak: Array, alpha: float, order: int) -> tuple[float, Array
     j = first + step * np.arange(int(count))
     log_term, features = _terms(j, centre, alpha, order)
     tilt = (1 + alpha) * (j - np.exp(centre))
-    moments = np.empty((len(features), len(log_peak)))
+    lines = np.array([tilt, log_term, np.full(len(j), -1.0)]).T
+    points = np.ones((3, len(log_peak)))
+    shift = np.subtract(log_peak, centre, out=points[0])
+    # The terms are log-concave, so the largest is where they stop rising.
+    top = np.searchsorted(np.diff(log_term) / ((1 + alpha) * -step), shift)
+    largest = np.add(log_term.take(top), tilt.take(top) * shift, out=points[2])
+    sums = np.empty((len(features), len(log_peak)))
     size = max(1, _CELLS // len(j))
     for start in range(0, len(log_peak), size):
-        terms = np.multiply.outer(tilt, log_peak[start : start + size] - centre)
-        terms += log_term[:, None]
-        largest = terms.max(axis=0)
-        terms -= largest
+        terms = lines @ points[:, start : start + size]
         # exp is many times slower where it underflows, and such terms add nothing.
-        sums = features @ np.exp(np.maximum(terms, -100.0, out=terms), out=terms)
-        moments[:, start : start + size] = _normalised(sums, largest, step)
-    return centre, moments
+        np.exp(np.maximum(terms, -100.0, out=terms), out=terms)
+        sums[:, start : start + size] = features @ terms
+    return centre, _normalised(sums, largest, step)
 
 
 def _sum_each(log_peak: Array, alpha: Numbers, order: int) -> Array:

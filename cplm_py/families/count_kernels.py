@@ -104,6 +104,8 @@ def negbin_kernel(y: Numbers, log_mu: Jet, alpha: Jet) -> Jet:
     """Minus half the negative binomial deviance, for the variance mu + alpha mu^2."""
     if np.ndim(alpha.value) == 0 and alpha.value == 0:
         return _kernel_at_poisson(y, log_mu, alpha)
+    if not np.any(y) and (plain := _plain_negbin(np.asarray(y, dtype=float), log_mu, alpha)):
+        return plain  # a zero's deviance is minus twice its log-probability
     y, log_mean, mu, a = np.broadcast_arrays(y, log_mu.value, np.exp(log_mu.value), alpha.value)
     shrink = 1 / (1 + a * mu)
     lift = 1 + a * y
@@ -156,9 +158,16 @@ def _negbin_peak(y: Array, alpha: Numbers) -> Array:
     )
 
 
-def _plain_negbin(y: Array, codes: IntArray, log_mu: Jet, alpha: Jet) -> Jet:
-    """The sum of log(1 + i alpha) over i < y, plus log(mu^y / y!) - (y + 1 / alpha) log(1 + x)."""
+def _plain_negbin(y: Array, log_mu: Jet, alpha: Jet) -> Jet | None:
+    """The sum of log(1 + i alpha) over i < y, plus log(mu^y / y!) - (y + 1 / alpha) log(1 + x).
+
+    It is None unless the counts are small, and alpha is one number of a usual size.
+    """
     a = alpha.value
+    if np.ndim(a) or not (a == 0 or 1e-100 < a < 1e3):
+        return None
+    if (codes := _small_counts(y, log_mu)) is None:
+        return None
     i = _SMALL[: codes.max()]
     share = i / (1 + a * i)
     tables = np.zeros((3, len(i) + 1))
@@ -191,9 +200,8 @@ def log_negbin(y: Numbers, log_mu: Jet, alpha: Jet) -> Jet:
     The arguments broadcast, so alpha may vary by row.
     """
     y = np.asarray(y, dtype=float)
-    usual = not np.ndim(alpha.value) and (alpha.value == 0 or 1e-100 < alpha.value < 1e3)
-    if usual and (codes := _small_counts(y, log_mu)) is not None:
-        return _plain_negbin(y, codes, log_mu, alpha)
+    if (plain := _plain_negbin(y, log_mu, alpha)) is not None:
+        return plain
     kernel = negbin_kernel(y, log_mu, alpha)
     if not y.any():
         return kernel

@@ -46,8 +46,8 @@ def first_to_reach(probability: Callable[[IntArray, Array], Array], level: Array
     while waiting.size:
         if start > LONGEST_SUM:
             raise DataError(
-                f"A fitted law reaches beyond counts of {LONGEST_SUM:,}, too far to sum. Check the "
-                "covariates and offsets for extreme values."
+                f"A fitted distribution reaches beyond counts of {LONGEST_SUM:,}, too far to sum. "
+                "Check the covariates and offsets for extreme values."
             )
         done = np.zeros(len(waiting), dtype=bool)
         for piece in row_slices(len(waiting), 8 * width):

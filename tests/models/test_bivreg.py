@@ -192,7 +192,7 @@ def test_lifting_the_constraint_warns_only_when_it_matters():
         fit = cp.bivreg(*FORMULAS, INFLATED, model="BPR", constrain=False)
     with pytest.warns(cp.BoundaryWarning, match="not a distribution there"):
         assert fit.predict(type="joint", max_count=6).min(axis=None) < 0
-    with pytest.raises(cp.DataError, match="no law to draw from"):
+    with pytest.raises(cp.DataError, match="no distribution to draw from"):
         fit.simulate()
 
 

@@ -201,7 +201,7 @@ def test_a_tariff_rates_a_penalised_fit(path, validated, tmp_path):
         lambda fit: cp.compare(fit, cp.cpglm("y ~ x", DATA)),
         lambda fit: cp.anova(cp.cpglm("y ~ x", DATA), fit),
         lambda fit: cp.vuong(cp.cpglm("y ~ x", DATA), fit),
-        cp.profile_p,
+        *(cp.profile_p, cp.lrtest, cp.waldtest),
     ],
 )
 def test_errors_and_likelihoods_are_refused(validated, use):

@@ -177,7 +177,9 @@ def above_fixed_part(
     value = at.value if multiple == 1 else likelihood.objective(source)(theta, 0).value
     if value + 2 * multiple * gain + _VALLEY < peak.point.value:
         return peak
-    fixed = estimate(likelihood, source, Control(tol=1e-9))
+    # Only a second part gives other hills than the one that theta is on.
+    warm = theta if len(likelihood.bases) == 1 else None
+    fixed = estimate(likelihood, source, Control(tol=1e-9), warm=warm)
     # At a bound of the Tweedie power the likelihood is another model's.
     if fixed.maximum.value <= peak.point.value + 1e-6 or any(
         p.late and fixed.at_bound(p.name) for p in likelihood.family.predictors

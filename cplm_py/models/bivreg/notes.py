@@ -166,8 +166,8 @@ class Review:
                 shift = np.abs(np.log(law.mean()) - law.log_mean.value).max()
                 if shift > 0.005:
                     yield (
-                        f"{response} is so underdispersed that its generalised Poisson law has "
-                        "only a few values, and is rescaled to sum to one. Its mean differs from "
+                        f"{response} is so underdispersed that its generalised Poisson takes only "
+                        "a few values, and is rescaled to sum to one. Its mean differs from "
                         f"the exponential of its linear predictor by up to {shift:.1%}."
                     )
 

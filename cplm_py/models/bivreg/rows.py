@@ -67,7 +67,7 @@ def read_formulas(
             if clash := used & set(responses):
                 raise FormulaError(
                     f"The response {min(clash)} is a covariate in {name}, so the model would not "
-                    "be a joint law of the two counts. Use dependence= to join them."
+                    "be a joint distribution of the two counts. Use dependence= to join them."
                 )
     return tuple(side for side in SIDES if request.formulas[side].zero is not None)
 

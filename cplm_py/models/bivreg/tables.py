@@ -179,7 +179,7 @@ def _given_one(model: Model, eta: Sequence[Jet], which: int, count: int, last: i
     if not (marginal > 1e-280).all():
         raise DataError(
             f"The model gives {model.responses[which]} = {count} no probability in some rows, so "
-            "there is no law of the other count given that."
+            "there is no distribution of the other count given that."
         )
     size = 1 + int(laws[1 - which].quantile(1 - 1e-4).max() if last is None else last)
     while True:

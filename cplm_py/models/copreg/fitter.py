@@ -41,7 +41,7 @@ CONVENTIONS = Conventions(fitter="copreg", prediction="loss")
 
 _SELECTION = (
     'Most policies have one claim, so under truncation="joint" the dependence is learnt largely '
-    "from the shape of the sizes, and is only as good as the gamma law. Compare "
+    "from the shape of the sizes, and is only as good as the gamma distribution. Compare "
     'truncation="margin".'
 )
 _FROM_BOOK = (

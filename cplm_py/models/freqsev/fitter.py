@@ -102,8 +102,8 @@ def _check_enough(panel: Panel, effects: int) -> None:
         )
     if policies <= effects:
         raise DataError(
-            f"id has only {policies:,} distinct value(s), too few for the law of the effects. It "
-            "should label the policies."
+            f"id has only {policies:,} distinct value(s), too few for the distribution of the "
+            "effects. It should label the policies."
         )
 
 
@@ -152,8 +152,8 @@ def _search_remarks(model: Model, restarts: int, found: PanelMaximum) -> Iterato
     if model.family_as(CountAndCost).degree:
         yield (
             f"This is the best maximum from {restarts} random starts a degree. Quite "
-            "other alpha, c and b can give nearly the same law, which their standard errors do "
-            "not show."
+            "other alpha, c and b can give nearly the same distribution, which their standard "
+            "errors do not show."
         )
     if found.rival is not None:
         yield (

@@ -237,8 +237,7 @@ def glm(
         Starting coefficients, in order or by name.
     control : dict, optional
         ``max_iter`` (or ``maxit``), ``max_fun``, ``tol``, ``trace`` and ``threads``, as in
-        `cpglm`. R's
-        ``epsilon`` or ``reltol`` lowers ``tol`` to its value.
+        `cpglm`. R's ``epsilon`` or ``reltol`` lowers ``tol`` to its value.
     chunksize, context
         As in `cpglm`.
 

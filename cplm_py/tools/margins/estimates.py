@@ -241,7 +241,7 @@ class Estimates(Analysis):
             each contrast's name to its weights, which are a list, or a dict by level.
         adjust : {"tukey", "mvt", "sidak", "bonferroni", "holm", "fdr", "none"}, optional
             The default is R's for the method: Tukey's for pairs, the false discovery rate for
-            "eff", none for given weights, and otherwise "mvt", the joint law of the statistics.
+            "eff", none for given weights, and otherwise "mvt", the multivariate t.
         ref : str or int, optional
             The control: a level, or a position from 0. By default the first.
         by : str, list or None, optional
@@ -306,7 +306,9 @@ class Estimates(Analysis):
             how = f"Posterior medians, with {100 * self.level:g}% equal-tailed intervals."
         else:
             law = (
-                "normal law" if math.isinf(self.df) else f"t law on {self.df:g} degrees of freedom"
+                "normal distribution"
+                if math.isinf(self.df)
+                else f"t distribution on {self.df:g} degrees of freedom"
             )
             how = f"{100 * self.level:g}% intervals, by the {law}."
         notes = [*self._notes, how]

@@ -80,8 +80,8 @@ class Sarmanov(Independent):
         if (invalid := self.slack(eta).value.min(axis=0) < LEAST_SLACK).any():
             raise DataError(
                 f"With alpha = {eta[-1].value:.4g} some probabilities are negative in "
-                f"{invalid.sum():,} row(s), so there is no law to draw from. The constraint "
-                "(constrain=True) covers only the covariates of the training rows."
+                f"{invalid.sum():,} row(s), so there is no distribution to draw from. The "
+                "constraint (constrain=True) covers only the covariates of the training rows."
             )
         first, second = self.marginals(eta)
         a = first.quantile(rng.random(len(rows)))
