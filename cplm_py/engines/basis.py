@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,13 @@ from cplm_py.engines.newton import invert
 
 # Each is the share of a column's sum of squares that earlier columns leave unexplained.
 _WELL_CONDITIONED = 1e-5
-_SUSPECT = 1e-6  # a pivot below this may be all rounding
 _LOST_IN_ROUNDING = 1e-11  # the least that X'X can resolve
 _ALIASED = 1e-20  # R's glm also calls a column aliased when about ten digits of it are explained
+#: A pivot of up to so many times its floor may be all rounding.
+_SUSPECT = 1e6
+
+#: The sum of squares, over the rows, of a combination of the columns.
+Measure = Callable[[Array], float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,23 +79,23 @@ class Basis:
         return np.asarray(theta)
 
 
-def _rounding(root: Array, row: Array, norms: Array) -> float:
-    """A bound on a pivot's error, which is large if the columns that explain it nearly cancel."""
-    coefficients = linalg.solve_triangular(root, row, trans="T", lower=True, check_finite=False)
-    return 1e-15 * float(np.abs(coefficients) @ norms) ** 2
+def _scan(gram: Array, floors: Array, measure: Measure | None = None) -> BoolArray:
+    """Cholesky in column order, which keeps each column whose pivot is above its floor.
 
-
-def _scan(gram: Array, floors: Array) -> BoolArray:
-    """Cholesky in column order, which keeps each column whose pivot is above its floor."""
+    A pivot is a residual's sum of squares. Where the columns that explain it nearly cancel, its
+    rounding error can far exceed the floor, so a small one is measured again on the rows.
+    """
     factor = np.zeros_like(gram)
     kept = np.zeros(len(gram), dtype=bool)
     for j in range(len(gram)):
         column = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
-        floor = floors[j]
-        if floor < column[0] < _SUSPECT * gram[j, j]:
-            norms = np.sqrt(gram.diagonal()[kept])
-            floor = _rounding(factor[np.ix_(kept, kept)], factor[j, kept], norms)
-        if column[0] > floor:
+        pivot = column[0]
+        if measure and floors[j] < pivot < _SUSPECT * floors[j]:
+            residual = (np.arange(len(gram)) == j).astype(float)
+            root = factor[np.ix_(kept, kept)]
+            residual[kept] = -linalg.solve_triangular(root, factor[j, kept], trans="T", lower=True)
+            pivot = measure(residual)
+        if pivot > floors[j]:
             kept[j] = True
             factor[j:, j] = column / np.sqrt(column[0])
     return kept
@@ -108,19 +113,26 @@ def _last_of_each(null: Array) -> IntArray:
     return np.array(last, dtype=np.intp)
 
 
-def _independent(gram: Any, floors: Array) -> BoolArray:
+def _independent(gram: Any, floors: Array, measure: Measure) -> BoolArray:
     """The columns that earlier ones leave more than their floor of."""
     if not isinstance(gram, Bordered):
-        return _scan(gram, floors)
+        return _scan(gram, floors, measure)
+
+    def among(places: Any, factor: Array | None, combination: Array) -> float:
+        full = np.zeros(len(gram))
+        full[places] = combination if factor is None else factor @ combination
+        return measure(full)
+
     kept = np.ones(len(gram), dtype=bool)
-    kept[~gram.wide] = _scan(gram.core, floors[~gram.wide])
+    kept[~gram.wide] = _scan(gram.core, floors[~gram.wide], partial(among, ~gram.wide, None))
     while True:
         # Eliminating the wide factor first finds the same dependencies as the order of the
         # columns does. The column that is aliased is the last of each.
         places = np.flatnonzero(kept)
         part = gram.part(places)
         reduced = part.elimination
-        sound = _scan(reduced.core, floors[places][~part.wide])
+        on_rows = partial(among, places, reduced.factor)
+        sound = _scan(reduced.core, floors[places][~part.wide], on_rows)
         if sound.all():
             return kept
         null = np.eye(len(sound))[:, ~sound]
@@ -185,11 +197,19 @@ def cross_products(block: Block) -> dict[str, tuple[Array, Array]]:
     }
 
 
+def _squares(source: Source, name: str, basis: Basis, combination: Array) -> float:
+    return source.total(
+        lambda block: float(
+            block.frequencies @ basis.apply(block.matrices[name]).times(combination) ** 2
+        )
+    )
+
+
 def find_bases(source: Source, columns: Mapping[str, IntArray] | None = None) -> dict[str, Basis]:
     """A basis for each matrix of the source, or for the given columns of it.
 
     Of columns that depend on each other the later is aliased, as in R. This takes one pass, and
-    a second if some columns are nearly dependent, as a year and its square are.
+    more if some columns are nearly dependent, as a year and its square are.
     """
 
     bases = {}
@@ -218,7 +238,7 @@ def find_bases(source: Source, columns: Mapping[str, IntArray] | None = None) ->
         trial = trials[name]
         original = gram.diagonal()[trial.kept] * trial.mixing.diagonal() ** 2
         floors = np.maximum(_LOST_IN_ROUNDING * grams[name].diagonal(), _ALIASED * original)
-        kept = trial.kept[_independent(grams[name], floors)]
+        kept = trial.kept[_independent(grams[name], floors, partial(_squares, source, name, trial))]
         sound = _conditioned(gram, kept)
         bases[name] = Basis(len(gram), kept) if sound else _whitened(len(gram), kept, gram, numeric)
     if columns is not None:

@@ -124,9 +124,18 @@ class Pilot:
         return all(math.isfinite(p.reach) for p, _, _ in self.parts) and self.stride(a - b) < 0.005
 
     def negligible(self, step: Array) -> bool:
-        """Whether a step is too short to change the Hessian."""
-        scaled = all(math.isfinite(p.reach) for p, _, _ in self.parts)
-        return scaled and self.stride(step) < _NEGLIGIBLE
+        """Whether a step is too short to change the Hessian, even in rows outside the sample."""
+        for p, span, x in self.parts:
+            if not math.isfinite(p.reach):
+                return False
+            if x is None:
+                continue
+            # The sample must show every numeric column's size. A factor's table shows its own.
+            if self.likelihood.bases[p.name].mixing is not None or not x.dense.any(axis=1).all():
+                return False
+            if np.any(np.abs(step[span]) * x.column_sizes() > _NEGLIGIBLE * p.reach):
+                return False
+        return self.stride(step) < _NEGLIGIBLE
 
     def starts(self, inits: Mapping[str, Array]) -> list[Array]:
         """The family's starting predictors, by least squares on the columns, or the user's."""

@@ -47,8 +47,8 @@ def thread_count() -> int:
     return min(cores or 1, _MOST)
 
 
-def _alone(function: Callable[[S], T], item: S) -> T:
-    with using_threads(1):
+def _within(threads: int, function: Callable[[S], T], item: S) -> T:
+    with using_threads(threads):
         return function(item)
 
 
@@ -57,7 +57,8 @@ def in_order(
 ) -> Iterator[T]:
     """``map(function, items)`` on threads, with few results held at once.
 
-    The caller's thread makes the items meanwhile, so even one of `workers` can save time.
+    The caller's thread makes the items meanwhile, so even one of `workers` can save time. Those
+    share the other threads.
     """
     count = thread_count()
     # BLAS's own threads would compete with these, and round differently on each number of cores.
@@ -65,12 +66,12 @@ def in_order(
         if count == 1:
             yield from map(function, items)
             return
-        count = workers or count
+        count, each = (workers, max(1, (count - 1) // workers)) if workers else (count, 1)
         waiting: deque[Future[T]] = deque()
         with ThreadPoolExecutor(count, "cplm-rows") as pool:
             for item in items:
                 context = contextvars.copy_context()  # NumPy's errstate, and collected warnings
-                waiting.append(pool.submit(context.run, _alone, function, item))
+                waiting.append(pool.submit(context.run, _within, each, function, item))
                 if len(waiting) > count:
                     yield waiting.popleft().result()
             while waiting:

@@ -72,9 +72,11 @@ def starting_values(
     passed = [*others, "Sigma"] if any(training.blueprint.random.values()) else list(others)
     valid = [*parts, *numbers, *passed]
     if argument == "start" and given is not None and len(parts) == 1:
+        # A key that can only be the part's name shows that the keys are not coefficients.
+        own = {valid[0]} - set(next(iter(designs.values())).names)
         if not isinstance(given, Mapping):
             given = {valid[0]: given}
-        elif not set(given) <= set(valid):  # coefficients by name
+        elif not set(given) <= set(valid) and own.isdisjoint(given):
             named = {key: x for key, x in given.items() if key not in passed}
             given = {valid[0]: named} | {key: given[key] for key in passed if key in given}
     found = {}

@@ -28,6 +28,17 @@ def has_fractional_repeats(model: Model) -> bool:
     return bool(is_fractional(model.rows("A fit").source.sample().frequencies).any())
 
 
+def exposure_notes(model: Model) -> list[str]:
+    """Warn of exposures that R's default takes as frequency weights."""
+    if not has_fractional_repeats(model):
+        return []
+    message = (
+        "The weights are not whole, but as in R they are frequency weights, which count each "
+        'row that many times. If they are exposures, give weight_type="dispersion".'
+    )
+    return [warn(message)]
+
+
 def _likely_cure(model: Model) -> str:
     design = model.blueprint.designs[model.mean_name]
     if isinstance(model.family.innermost, Tweedie):

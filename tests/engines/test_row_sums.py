@@ -142,3 +142,15 @@ def test_one_thread_means_one_in_every_pass(chunked, monkeypatch, tmp_path):
     assert not pools
     cp.cpglm("y ~ c + x", data)
     assert pools
+
+
+@pytest.mark.parametrize("scale", [1, 1e6])
+def test_a_column_that_the_sample_missed_still_gets_its_last_step(scale, monkeypatch):
+    monkeypatch.setattr(blocks, "SAMPLE_ROWS", 500)
+    data = policies(4000).assign(flag=0.0, w=1e5)
+    unseen = np.setdiff1d(data.index, blocks.sample_positions(4000))[0]
+    data.loc[unseen, ["flag", "k", "w"]] = scale, 9, 1.0
+    fit = cp.glm("k ~ flag", data, family="poisson", weights="w")
+    assert fit.coef().iloc[1] * scale == pytest.approx(np.log(9 / data.k.drop(unseen).mean()))
+    fit = cp.zerotrunc("k ~ flag", data[data.k > 0], weights="w")
+    assert fit.vcov().iloc[1, 1] * scale**2 == pytest.approx(1 / 9, rel=2e-3)

@@ -130,3 +130,22 @@ def test_threads_follow_the_setting_then_the_environment_and_never_nest(monkeypa
     with threads.using_threads(2):
         assert threads.thread_count() == 2
         assert list(threads.in_order(lambda i: i * threads.thread_count(), range(9))) == [*range(9)]
+
+
+@pytest.mark.parametrize("levels", [100, 450])
+def test_only_a_column_that_the_rows_show_to_be_dependent_is_aliased(levels):
+    rng = np.random.default_rng(2)
+    n = 50_000
+    place = rng.integers(levels, size=n)
+    u, v = rng.normal(size=(2, n))
+    data = pd.DataFrame({"g": pd.Categorical(place), "u": u, "v": v})
+    data["a"] = rng.normal(size=levels)[place] + 1e-3 * u
+    data["k"] = rng.poisson(np.exp(1 + 0.3 * v))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cp.CplmWarning)
+        exact, near, same = (
+            cp.glm(f"k ~ g + {terms}", data, family="poisson")
+            for terms in ("a + u", "a + I(u + 0.005 * v)", "u + v")
+        )
+    assert exact.coef().index[exact.coef().isna()].tolist() == ["u"]
+    assert near.loglik == pytest.approx(same.loglik, abs=1e-3)

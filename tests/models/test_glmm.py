@@ -236,3 +236,20 @@ def test_a_doubtful_fit_is_usable_and_says_why(formula, options, words):
 def test_bad_input(formula, options, words):
     with pytest.raises(cp.CplmError, match=words):
         cp.glmm(formula, DATA, **options)
+
+
+def test_exposures_taken_as_repeats_of_tweedie_rows_are_warned_of():
+    options = {"family": "tweedie", "weights": "0.5 + abs(z)"}
+    with pytest.warns(cp.CplmWarning, match="If they are exposures"):
+        doubted = cp.glmm("y ~ x", DATA, **options)
+    assert "If they are exposures" in " ".join(str(doubted.summary()).split())
+    assert cp.glmm("y ~ x", DATA, **options, weight_type="frequency").loglik == doubted.loglik
+
+
+def test_errors_name_what_is_wrong():
+    with pytest.raises(cp.ArgumentError, match="thetaa"):
+        cp.glmm("k ~ x", DATA, family="nbinom2", start={"thetaa": 2, "cond": [0, 0]})
+    with pytest.raises(cp.ArgumentError, match="'tw', 'nb', 'quasipoisson'"):
+        cp.gam("k ~ s(x)", DATA, family="foo")
+    with pytest.raises(cp.CplmError, match="k of at most 2,000"):
+        cp.gam("y ~ s(x, k = 2001)", {"x": np.arange(2500.0), "y": np.sin(np.arange(2500))})

@@ -201,7 +201,9 @@ def test_a_tariff_rates_a_penalised_fit(path, validated, tmp_path):
         lambda fit: cp.compare(fit, cp.cpglm("y ~ x", DATA)),
         lambda fit: cp.anova(cp.cpglm("y ~ x", DATA), fit),
         lambda fit: cp.vuong(cp.cpglm("y ~ x", DATA), fit),
-        *(cp.profile_p, cp.lrtest, cp.waldtest),
+        *(cp.profile_p, cp.lrtest, cp.waldtest, cp.avg_slopes, cp.predict_total),
+        lambda fit: cp.emmeans(fit, "~ a"),
+        lambda fit: cp.plot_effects(fit, "x"),
     ],
 )
 def test_errors_and_likelihoods_are_refused(validated, use):
@@ -214,6 +216,11 @@ def test_errors_and_likelihoods_are_refused(validated, use):
 def test_tools_that_would_ignore_the_penalty_are_refused(validated, use):
     with pytest.raises(cp.ArgumentError, match="penalised"):
         use(validated)
+
+
+def test_r2_of_a_whole_path_is_that_of_its_smallest_penalty(path):
+    with pytest.warns(cp.CplmWarning, match="smallest is used"):
+        assert_allclose(cp.r2(path), cp.r2(path.at(0.01)))
 
 
 def test_constant_duplicated_and_excluded_columns():

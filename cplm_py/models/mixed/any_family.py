@@ -46,12 +46,18 @@ NAMES = {
 }
 
 
-def read_any_family(given: Any, link: Any, p: Any, maximum: Any) -> ChosenFamily:
-    """The arguments `family`, `link`, `p` and `maximum`. The family has no wrappers yet."""
+def read_any_family(
+    given: Any, link: Any, p: Any, maximum: Any, others: Sequence[str] = ()
+) -> ChosenFamily:
+    """The arguments `family`, `link`, `p` and `maximum`. The family has no wrappers yet.
+
+    `others` are the names that the caller has read itself, for an error to list.
+    """
     given, link, theta = split_call(given, link)
     by_word = {family_word(name): name for name in NAMES}
     plain = isinstance(given, str) and "(" not in given
-    name = choice("family", by_word.get(family_word(given), given) if plain else given, NAMES)
+    name = by_word.get(family_word(given), given) if plain else given
+    name = choice("family", name, NAMES if name in others else [*NAMES, *others])
     highest = choice("maximum", maximum, ("interior", "highest")) == "highest"
     if (p is not None or highest) and name != "tweedie":
         raise ArgumentError("p and maximum go with family='tweedie'.")

@@ -60,7 +60,7 @@ def _read_family(given: Any, link: Any, p: Any, maximum: Any) -> ChosenFamily:
         )
     if word in _QUASI and p is None and maximum == "interior":
         return read_family(given, _QUASI, link=link, part="cond")
-    return any_family.read_any_family(given, link, p, maximum)
+    return any_family.read_any_family(given, link, p, maximum, ("tw", "nb", *_QUASI))
 
 
 def _read_knots(given: Any) -> dict[str, Array]:

@@ -20,6 +20,7 @@ from cplm_py.fitting import checks
 from cplm_py.fitting.arguments import read_approximation, read_control, starting_values
 from cplm_py.fitting.conventions import Conventions
 from cplm_py.fitting.family_names import ChosenFamily
+from cplm_py.fitting.misfit import exposure_notes
 from cplm_py.fitting.model import Model
 from cplm_py.fitting.notes import fit_notes
 from cplm_py.fitting.path import Settings, fit
@@ -338,4 +339,7 @@ def glmm(
     settings = Settings(
         request.origin(CONVENTIONS), limits, chosen.fixed, inits, approximation=how, review=_review
     )
-    return GLMM(_model=fit(law, training, settings))
+    model = fit(law, training, settings)
+    if weight_type is None and chosen.name == "tweedie":
+        model = replace(model, notes=(*model.notes, *exposure_notes(model)))
+    return GLMM(_model=model)

@@ -15,7 +15,7 @@ from cplm_py.engines.estimate import Estimate
 from cplm_py.families.inflated import ZeroInflated
 from cplm_py.fitting import checks
 from cplm_py.fitting.fixed import FixedSolution
-from cplm_py.fitting.misfit import has_fractional_repeats
+from cplm_py.fitting.misfit import exposure_notes
 from cplm_py.fitting.model import Model
 from cplm_py.fitting.path import Settings
 from cplm_py.fitting.request import Request
@@ -112,15 +112,7 @@ class ZCPGLM(TweedieSlots, Fit):
 
 
 def _review(model: Model, found: Estimate) -> list[str]:
-    """The usual warnings, and one for exposures that R's default takes as frequency weights."""
-    notes = review(model, found)
-    if has_fractional_repeats(model):
-        message = (
-            "The weights are not whole, but as in R they are frequency weights, which count each "
-            'row that many times. If they are exposures, give weight_type="dispersion".'
-        )
-        notes.append(warn(message))
-    return notes
+    return review(model, found) + exposure_notes(model)
 
 
 @public

@@ -23,7 +23,7 @@ from cplm_py.inference.deviance import has_deviance_tests, reduced_deviance
 from cplm_py.inference.mixed_prediction import conditioning, unexplained_spreads
 from cplm_py.inference.prediction import used_rows
 from cplm_py.inference.same_rows import check_same_rows
-from cplm_py.results.fit import Fit, model_of, named_models
+from cplm_py.results.fit import Fit, holding, model_of, named_models
 from cplm_py.tools.checks.influence import pearson_inflation
 
 #: The variance of the latent error behind each link of a proportion.
@@ -296,4 +296,4 @@ def r2(fit: Fit, method: str | None = None) -> pd.Series:
     if model.totals.constant:
         raise DataError("The response is constant, so there is no variation to explain.")
     measure, meaning = _DEFINITIONS[name]
-    return pd.Series(measure(fit), name=meaning, dtype=float)
+    return pd.Series(measure(holding(fit, model)), name=meaning, dtype=float)
