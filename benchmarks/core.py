@@ -1,7 +1,9 @@
 """cpglm beside glum and statsmodels, its memory, and the time to import the package."""
 
+import os
 import subprocess
 import sys
+import tempfile
 
 from harness import HEADER, peak_megabytes, report, report_ratio, seconds
 from workloads import PORTFOLIO_FORMULA, portfolio
@@ -29,8 +31,6 @@ def memory():
 
 
 def against_glum():
-    import tempfile
-
     import glum
 
     small, large = portfolio(100_000), portfolio(1_000_000)
@@ -42,7 +42,7 @@ def against_glum():
         )
         model.fit(large, sample_weight=large.exposure)
 
-    mine, theirs, tenth = seconds(lambda: ours(large), peer, lambda: ours(small), repeats=5)
+    mine, theirs, tenth = seconds(lambda: ours(large), peer, lambda: ours(small), repeats=9)
     report_ratio("`cpglm`, 1,000,000 rows", mine, "glum, p fixed", theirs, at_most=0.35)
     report_ratio("The same, against a tenth of the rows", mine, "100,000 rows", tenth, at_most=10)
     with tempfile.TemporaryDirectory() as folder:
@@ -65,19 +65,28 @@ def against_statsmodels():
         lambda: smf.glm(formula, claims, family=family).fit().bse,
         repeats=41,
     )
-    report_ratio("The vignette's P1", mine, "statsmodels, p fixed", theirs, at_most=1)
+    report_ratio(
+        "`cpglm` on `AutoClaim`, the cplm vignette's first model",
+        mine,
+        "statsmodels, p fixed",
+        theirs,
+        at_most=1,
+    )
 
 
 def importing():
     def run(code):
-        return lambda: subprocess.run([sys.executable, "-c", code], check=True)
+        return lambda: subprocess.run([sys.executable, "-c", code], env=settings, check=True)
 
-    bare, loaded, peer = seconds(
-        run("import cplm_py"),
-        run("from cplm_py import cpglm"),
-        run("import numpy, scipy.special, pandas, formulaic"),
-        repeats=7,
-    )
+    # The warm-up writes bytecode for both sides, as pip would have.
+    with tempfile.TemporaryDirectory() as folder:
+        settings = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": folder}
+        bare, loaded, peer = seconds(
+            run("import cplm_py"),
+            run("from cplm_py import cpglm"),
+            run("import numpy, scipy.special, pandas, formulaic"),
+            repeats=7,
+        )
     report_ratio(
         "`import cplm_py`", bare, "numpy, scipy.special, pandas, formulaic", peer, at_most=1.3
     )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cplm_py._types import Array, Numbers
+from cplm_py._types import Array, IntArray, Numbers
 from cplm_py._wide import embedded
 from cplm_py.engines.blocks import Block, Pile, Source
 from cplm_py.engines.estimate import Estimate
@@ -77,16 +77,29 @@ def block_residuals(found: Estimate, source: Source, type: str) -> Pile:
     return source.total(own)
 
 
+def _at_ranks(values: Array, ranks: IntArray) -> Array:
+    """The sorted values at some close ranks. Of many, only those near a first guess are ordered."""
+    if len(values) > 100_000:
+        some = np.sort(values[:: len(values) // 5000])
+        place = ranks[0] * len(some) // len(values)
+        low, high = some[place - 150], some[place + 150]
+        reached = values >= low
+        near = values[reached & (values <= high)]
+        own = ranks - (len(values) - np.count_nonzero(reached))
+        if own[0] >= 0 and own[-1] < len(near):
+            values, ranks = near, own
+    return np.partition(values, ranks)[ranks]
+
+
 def five_numbers(residuals: Array, factor: float) -> tuple[float, ...]:
     """The least, the quartiles and the greatest, times a factor."""
     least, greatest = float(np.min(residuals)), float(np.max(residuals))
     if math.isnan(least):
         return (math.nan,) * 5
     places = (np.size(residuals) - 1) * np.arange(1, 4) / 4
-    ranks = np.array([np.floor(places), np.ceil(places)], dtype=np.intp)
-    below, above = np.partition(residuals, ranks.ravel(), axis=None)[ranks].tolist()
-    inner = (
-        a if a == b else a + (b - a) * share
-        for a, b, share in zip(below, above, (places % 1).tolist(), strict=True)
-    )
+    inner = []
+    for place in places.tolist():
+        ranks = np.array([math.floor(place), math.ceil(place)])
+        a, b = _at_ranks(np.ravel(residuals), ranks).tolist()
+        inner.append(a if a == b else a + (b - a) * (place % 1))
     return tuple(float(factor) * x for x in (least, *inner, greatest))

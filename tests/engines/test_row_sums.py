@@ -120,9 +120,10 @@ def test_files_give_the_same_fit_while_the_next_chunk_is_read(tmp_path):
     np.testing.assert_allclose(one.coef(), cp.cpglm("y ~ c + x", data).coef(), atol=1e-9)
 
 
-@pytest.mark.parametrize("n", [1, 2, 5, 1000])
-def test_the_five_numbers_are_the_quartiles(n):
-    values = np.random.default_rng(n).normal(size=n)
+@pytest.mark.parametrize("n", [1, 2, 5, 1000, 150_002])
+@pytest.mark.parametrize("period", [1, 30])
+def test_the_five_numbers_are_the_quartiles(n, period):
+    values = np.random.default_rng(n).normal(size=n) + np.arange(n) % period
     np.testing.assert_allclose(five_numbers(values, 2), 2 * np.quantile(values, np.arange(5) / 4))
 
 
