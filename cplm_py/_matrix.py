@@ -175,15 +175,7 @@ class DesignMatrix:
                 own[:] = self.transposed_times(values)
             return self.cross(weights), times
         check_dense(self.width, MAX_COLUMNS)
-        for own, values in zip(times, vectors, strict=True):
-            own[self.dense_columns] = self.dense @ values
-        weighted = self.dense * weights
         product = np.zeros((self.width, self.width))
-        singles = self._tally.singles([weights, *vectors, *weighted])
-        for group, totals in zip(self.coded, singles, strict=True):
-            sums = group.table.T @ totals[:, 1:]
-            times += sums[:, : len(vectors)].T
-            product[:, self.dense_columns] += sums[:, len(vectors) :]
         sizes = self._tally.sizes
         tabled = []
         for i, j in itertools.combinations(range(len(sizes)), 2):
@@ -191,14 +183,18 @@ class DesignMatrix:
                 tabled.append((i, j))
             else:
                 product += self.coded[i].cross(weights, self.coded[j])
-        for (i, j), pairs in zip(tabled, self._tally.pairs(weights, tabled), strict=True):
+        singles, crossed, inner = self._tally.totals([weights, *vectors], self.dense, tabled)
+        for (i, j), pairs in zip(tabled, crossed, strict=True):
             product += self.coded[i].crossed(pairs, self.coded[j])
+        times[:, self.dense_columns] = inner[:, : len(vectors)].T
+        for group, totals in zip(self.coded, singles, strict=True):
+            sums = group.table.T @ totals[:, 1:]
+            times += sums[:, : len(vectors)].T
+            product[:, self.dense_columns] += sums[:, len(vectors) :]
         product += product.T.copy()
         for group, totals in zip(self.coded, singles, strict=True):
             product += group.squared(totals[:, 0])
-        product[np.ix_(self.dense_columns, self.dense_columns)] += inner_products(
-            self.dense, weighted
-        )
+        product[np.ix_(self.dense_columns, self.dense_columns)] += inner[:, len(vectors) :]
         return product, times
 
     def _against(self, weights: Array, dense: Array, other: DesignMatrix) -> tuple[Array, Array]:

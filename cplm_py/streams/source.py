@@ -10,9 +10,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from cplm_py._threads import one_blas_thread
 from cplm_py._types import IntArray
 from cplm_py.engines.basis import cross_products
-from cplm_py.engines.blocks import Block, MemorySource, Pile, sample_positions, stacked
+from cplm_py.engines.blocks import BLOCK_ROWS, Block, MemorySource, Pile, sample_positions, stacked
 from cplm_py.rows.training import Encoder, LevelCounts, RowTotals, response_totals
 from cplm_py.streams.chunk import Chunk, Outcome, Signature, attempt, attempt_on
 from cplm_py.streams.chunks import Chunks, Held
@@ -56,6 +57,9 @@ def _visit(function: Callable[[PlacedBlock], Any], coded: Outcome) -> Outcome:
 
 
 def _total(function: Callable[[Block], Any], placed: PlacedBlock) -> Any:
+    if BLOCK_ROWS < len(placed.block) <= 2 * BLOCK_ROWS:  # as long as a large fit's blocks
+        with one_blas_thread():
+            return function(placed.block)
     return MemorySource(placed.block).total(function)
 
 

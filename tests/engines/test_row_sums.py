@@ -10,6 +10,7 @@ import pytest
 
 import cplm_py as cp
 from cplm_py import _scatter, _sums
+from cplm_py._matrix import Coded, DesignMatrix
 from cplm_py.engines import blocks, estimate, threads
 from cplm_py.fitting.deviance import five_numbers
 
@@ -41,14 +42,35 @@ def test_the_compiled_loop_gives_numpys_totals_to_the_last_bit(patience, count):
 
     def totals():
         tally = _sums.Tally(codes, SIZES)
-        return [*tally.singles(vectors), *tally.pairs(vectors[0], [(0, 2), (2, 0), (1, 2)])]
+        found = tally.totals(vectors[:1], np.array(vectors), [(0, 2), (2, 0), (1, 2)])
+        return [*tally.singles(vectors), *found.singles, *found.crossed, found.inner]
 
     patience(math.inf)
     plain = totals()
     patience(0)
     for own, other in zip(totals(), plain, strict=True):
         np.testing.assert_array_equal(own, other)
-    assert _sums.COMPILER.patience < 0  # so it did compile
+    assert _sums.COMPILER.works
+
+
+@pytest.mark.parametrize("vectors", [0, 3])
+@pytest.mark.parametrize("columns", [0, 1, 5, 12, 20])
+def test_the_fused_loop_gives_the_dense_products(patience, monkeypatch, vectors, columns):
+    patience(1e18)
+    monkeypatch.setattr(_sums, "_FUSED_ROWS", 100)
+    rng = np.random.default_rng(columns)
+    tables = np.split(np.eye(10 + columns)[:10], [4, 6])
+    coded = tuple(Coded(rng.integers(len(table), size=700), table) for table in tables)
+    whole = DesignMatrix(
+        rng.normal(size=(columns, 700)), 10 + np.arange(columns), coded, 10 + columns
+    )
+    x = whole.take(slice(50, 600))
+    weights, *others = rng.normal(size=(1 + vectors, len(x)))
+    square, times = x.cross_and_times(weights, others)
+    dense = x.to_array()
+    np.testing.assert_allclose(square, dense.T * weights @ dense, atol=1e-11)
+    np.testing.assert_allclose(times, np.reshape(others, (-1, len(x))) @ dense, atol=1e-11)
+    assert (_sums.COMPILER.patience < 0) == (columns < 20) and _sums.COMPILER.works
 
 
 @pytest.mark.parametrize(("code", "length"), [(-1, 5000), (2, 5000), (0, 4999)])
@@ -62,6 +84,7 @@ def test_a_fit_is_the_same_compiled_or_not_and_where_compiling_is_forbidden(pati
     def forbidden(*shape):
         raise OSError("cannot allocate executable memory")
 
+    monkeypatch.setattr(_sums.COMPILER, "works", True)
     data = policies(9000)
     fits = []
     for additions in math.inf, 0, 100_000:
@@ -69,9 +92,22 @@ def test_a_fit_is_the_same_compiled_or_not_and_where_compiling_is_forbidden(pati
         fits.append(cp.cpglm("y ~ a + b + c + x", data))
         if not additions:
             monkeypatch.setattr(_scatter, "scatter", forbidden)
-    assert _sums.COMPILER.patience == math.inf
+    assert not _sums.COMPILER.works
     for fit in fits[1:]:
         assert fit.coef().equals(fits[0].coef()) and fit.vcov().equals(fits[0].vcov())
+
+
+def test_a_large_fit_is_that_of_numpy_alone_on_any_number_of_threads(patience, monkeypatch):
+    patience(1e18)
+    data = policies(400_000)
+    formula = "k ~ a + b + c + x"
+    one, three = (cp.glm_nb(formula, data, control={"threads": n}) for n in (1, 3))
+    assert _sums.COMPILER.patience < 0
+    assert one.coef().equals(three.coef()) and one.vcov().equals(three.vcov())
+    monkeypatch.setattr(_sums.COMPILER, "works", False)
+    plain = cp.glm_nb(formula, data)
+    np.testing.assert_allclose(one.coef(), plain.coef(), atol=1e-11)
+    np.testing.assert_allclose(np.diag(one.vcov()), np.diag(plain.vcov()), rtol=1e-9)
 
 
 def test_a_modest_fit_loads_no_compiler():
