@@ -21,6 +21,11 @@ BLOCK_ROWS = 1 << 16
 #: Rows in the sample on which a large fit finds its starting values.
 SAMPLE_ROWS = 25_000
 
+# glibc hands freed memory back once it exceeds twice the largest array freed so far (up to 32 MiB).
+# Each block would then fault its temporary arrays in afresh, which can be a third of a fit's time.
+# Freeing one large array, whose pages are never touched, prevents that.
+np.empty(30 << 20, dtype=np.uint8)
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
