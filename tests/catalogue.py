@@ -77,5 +77,7 @@ def result(name):
 def numbers(fit, rows):
     """What a saved result must still give."""
     predicted = fit.predict(rows if isinstance(fit, cp.Fit) else [0.1, 0.5])
-    found = {"coef": fit.coef(), "vcov": fit.vcov(), "predict": predicted}
+    found = {"coef": fit.coef(), "predict": predicted}
+    if not isinstance(fit, cp.GLMNet):  # which has no covariance
+        found["vcov"] = np.asarray(fit.vcov())[:60, :60] if len(fit.coef()) > 400 else fit.vcov()
     return {key: np.asarray(value, dtype=float).ravel().tolist() for key, value in found.items()}

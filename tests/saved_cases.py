@@ -69,6 +69,33 @@ def _bivreg(d, **options):
     return cp.bivreg("kz ~ x", "m ~ x", d, progress=False, **options)
 
 
+def _wide(_):
+    """A factor wide enough to be eliminated."""
+    rng = np.random.default_rng(4)
+    g = np.arange(2100) % 420
+    x = rng.normal(size=len(g)).round(1)
+    table = pd.DataFrame({"k": 1 + rng.poisson(np.exp(1 + 0.3 * x)), "x": x, "g": g})
+    return cp.glm("k ~ x + factor(g)", table, family="poisson")
+
+
+def _field(d):
+    ring = {str(i): [str((i - 1) % 20), str((i + 1) % 20)] for i in range(20)}
+    formula = "k ~ s(x, bs = 'ps', k = 6) + s(g, bs = 'mrf', xt = list(nb = ring))"
+    return cp.gam(formula, d.astype({"g": str}), family="nb", context={"ring": ring})
+
+
+def _tariff(d):
+    frequency = cp.glm("k ~ a + ns(x, 2) + offset(log(z))", d, family="poisson")
+    severity = cp.glm("size ~ a + b", d, family="Gamma", link="log")
+    return cp.tariff(frequency, severity).rebase(d, total=1000)
+
+
+def _reserve(**options):
+    paid = np.random.default_rng(6).gamma(20, 50 * 0.7 ** np.arange(6), (6, 6)).cumsum(axis=1)
+    known = np.add.outer(range(6), range(6)) < 6
+    return cp.glmReserve(pd.DataFrame(np.where(known, paid, np.nan), range(2019, 2025)), **options)
+
+
 CASES = {
     "codings": lambda d: cp.cpglm(
         "y ~ grade + C(a, helmert) * b + bs(x, 4) + scale(z) + hit + factor(h) + "
@@ -130,17 +157,46 @@ CASES = {
     "frequency_check": lambda d: cp.frequency_check(cp.glm_nb("k ~ x", d), 20, seed=1),
     "log_means": lambda d: cp.log_means("k ~ a + a:b", d, exposure="z"),
     "ranking": lambda d: cp.bivreg_rank("k ~ x", "m ~ x", d, models=["DP", "BNB", "BPFR"]),
+    "copreg_book": lambda d: cp.copreg("size ~ x", "k ~ x", d.assign(size=d["size"] * (d.k > 0))),
+    "migrated": lambda _: cp.load(SAVED / "v1" / "zcpglm_free_with_rows.cplm"),
+    "wide": _wide,
+    "nbinom1": lambda d: cp.glm("k ~ x + a", d, family="nbinom1"),
+    "inverse_gaussian": lambda d: cp.glm("size ~ x", d, family="inverse.gaussian", link="log"),
+    "glmm_lognormal": lambda d: cp.glmm("size ~ x + (1 | g)", d, family="lognormal"),
+    "glmm_dispersed": lambda d: cp.glmm("k ~ x + (1 | g)", d, family="nbinom2", dispformula="~ b"),
+    "glmm_hurdle": lambda d: cp.glmm("kz ~ x", d, family="truncated_poisson", ziformula="~ z"),
+    "glmm_ar1": lambda d: cp.glmm("k ~ x + ar1(0 + factor(g) | b)", d, family="poisson"),
+    "gam_tensor": lambda d: cp.gam("log(size) ~ te(x, z, k = 3) + s(grade, bs = 're')", d),
+    "gam_field": _field,
+    "glmnet": lambda d: cp.glmnet("y ~ x + a + z", d, p=1.4, nlambda=8, alpha=0.5).at(0.02),
+    "cv_glmnet": lambda d: cp.cv_glmnet(
+        "k ~ x + a + m", d, family="poisson", grouped=True, nlambda=8, nfolds=3, seed=1
+    ),
+    "tariff": _tariff,
+    "reserve": lambda _: _reserve(),
+    "reserve_bootstrap": lambda _: _reserve(var_power=1.5, mse_method="bootstrap", nsim=20, seed=1),
+    "emmeans": lambda d: cp.emmeans(cp.glm_nb("k ~ x + a * b", d), "~ a | b", type="response"),
+    "contrasts": lambda d: cp.emmeans(cp.glm("size ~ x + a", d), "~ a").pairs(),
+    "slopes_by": lambda d: cp.avg_slopes(cp.zeroinfl("kz ~ x + a | z", d), "x", by="a"),
 }
 #: The cases whose files are also kept without their rows.
-_ALSO_WITHOUT_ROWS = ("collinear", "crossed", "glmer_pql", "bivreg_gamma", "ranking")
+_ALSO_WITHOUT_ROWS = (
+    *("collinear", "crossed", "glmer_pql", "bivreg_gamma", "ranking"),
+    *("wide", "glmm_ar1", "gam_field", "cv_glmnet", "tariff"),
+)
 
 
 def answers(fit):
     """What a result that was saved with its rows must still give, by name."""
     found = {"summary": fit.summary().coefficients.select_dtypes("number")}
+    if isinstance(fit, cp.Tariff):
+        found["premiums"] = fit.predict(TABLE.head(8))
     if isinstance(fit, cp.Fit):
         found["fitted"] = fit.fitted()[:8]
         found["residuals"] = fit.residuals()[:8]
+    if isinstance(fit, cp.GLMNet):
+        found["path"] = fit.beta
+    elif isinstance(fit, cp.Fit):
         found["errors"] = fit.predict(type="response", se_fit=True)[:8]
         found["criteria"] = [fit.loglik, fit.n_params, fit.nobs, fit.df_residual, fit.deviance]
     return {name: np.asarray(x, dtype=float).ravel().tolist() for name, x in found.items()}

@@ -35,13 +35,21 @@ def test_files_of_every_release_open(path, tmp_path):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", cp.CplmWarning)
             again = fit.update()
-        if not isinstance(fit, cp.BCPLM):  # whose chains magnify another machine's rounding
+        if isinstance(fit, cp.GLMNet):
+            np.testing.assert_allclose(again.beta, fit.beta, atol=1e-6)
+        elif not isinstance(fit, cp.BCPLM):  # whose chains magnify another machine's rounding
             assert again.loglik == pytest.approx(fit.loglik, nan_ok=True)
 
 
 @pytest.mark.parametrize("folder", sorted(SAVED.glob("v*")), ids=lambda x: x.name)
 def test_each_released_format_has_a_file_of_each_class(folder):
     assert set(RELEASED) <= {path.stem for path in folder.glob("*.cplm")}
+
+
+def test_the_files_hold_every_kind_of_record():
+    texts = "".join(zipfile.Path(x, "model.json").read_text() for x in SAVED.glob("v*/*.cplm"))
+    tags = {*records.RECORDS, *records.READERS, *records.CONVENTIONS}
+    assert {tag for tag in tags if f'"{tag}"' not in texts} == set()
 
 
 def test_every_tag_leads_to_its_record_and_back():
