@@ -182,7 +182,9 @@ def _from_datetimes(objects: pd.Series) -> pd.Series:
     names = {zone_name(zone) if zone else "" for zone in {id(x): x for x in zones}.values()}
     if len(names) > 1 or None in names:
         return objects
-    times = pd.Series(np.append(utc_times(distinct), np.datetime64("NaT"))[codes], objects.index)
+    times = pd.Series(
+        np.append(utc_times(distinct), np.datetime64("NaT", "us"))[codes], objects.index
+    )
     zone = names.pop()
     return times.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else times
 

@@ -28,8 +28,8 @@ from cplm_py.formula.values import Columns, Factor, Logical, Unusable, as_factor
 
 _NUMBER_AS_TEXT = re.compile(
     r"\s*[-+(]?[$€£]?\s?(?!0\d)(\d[\d,.' \xa0]*|\.\d+)([eE][-+]?\d+)?\s?[%€)]?\s*\Z"
-    # or a decimal with a short unit, such as USD 12.50
-    r"|\s*[^\W\d]{0,4}[$€£]?\s?-?\d[\d,.' ]*[.,]\d+\s?[^\W\d]{0,4}\s*\Z"
+    # or a decimal with a short unit, such as USD 12.50, or with its sign last
+    r"|\s*[^\W\d]{0,4}[$€£]?\s?-?\d[\d,.' ]*[.,]\d+-?\s?[^\W\d]{0,4}\s*\Z"
 )
 
 

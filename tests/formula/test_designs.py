@@ -165,13 +165,14 @@ def test_values_that_a_function_makes_missing_are_reported():
     [
         (DATA.assign(s=DATA.z.map("{:.3f}".format)), "~ s", "look like numbers"),
         (DATA.assign(s=DATA.z.map("USD {:.2f}".format)), "~ s", "look like numbers"),
+        (DATA.assign(s=DATA.z.map("{:.3f}-".format)), "~ s", "look like numbers"),
         (DATA.assign(s="k"), "~ s", "only the level 'k'"),
         (DATA.rename(columns={"z": "x"}), "~ x", "Several columns are named 'x'"),
         (DATA, "~ factor(x):factor(z)", "the limit is 5,000"),
         ({"x": [1, 2], "z": [1]}, "~ x", "different lengths"),
         ([1, 2], "~ x", "not list"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_unusable_tables(table, formula, words):
     with pytest.raises(cp.DataError, match=words):

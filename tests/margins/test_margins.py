@@ -158,7 +158,8 @@ def test_the_joint_adjustment_of_all_pairs_is_tukeys_in_a_balanced_design():
     for adjust in ("tukey", "mvt"):
         table = means.pairs(adjust).table
         np.testing.assert_allclose(table.p_value, tukey.pvalue[pairs], 1e-3)
-        np.testing.assert_allclose(table.upr, tukey.confidence_interval().high[pairs], 1e-3)
+        reach = (tukey.confidence_interval().high - tukey.statistic)[pairs]
+        np.testing.assert_allclose(table.upr - table.estimate, reach, 5e-4)
 
 
 def test_the_generics_agree_with_the_table():

@@ -87,7 +87,7 @@ def test_refits_and_plots(name):
         (row,) = (
             row
             for label, row in cp.drop1(fit).iterrows()
-            if label.endswith(term) and row.Df == round(fit.n_params - smaller.n_params)
+            if label.endswith(term) and abs(row.Df - round(fit.n_params - smaller.n_params)) < 1e-9
         )
         # R's drop1 keeps a GLM's dispersion as it is, and a gam's compares marginal likelihoods.
         held = name in ("glm", "glm_nb", "gam")

@@ -165,7 +165,8 @@ def average_slopes(
         size += len(values)
 
     sums = weighted_sums(covariates.model, covariates.quantity, itertools.chain(*summands), size)
-    weights = sparse.kron(sparse.block_diag(differences), sparse.eye_array(count), format="csr")
+    stacked = sparse.block_diag([sparse.csr_array(x) for x in differences])
+    weights = sparse.kron(stacked, sparse.eye_array(count), format="csr")
     weights = sparse.csr_array(weights)
     weights.eliminate_zeros()
     weights.resize(weights.shape[0], size)
