@@ -170,7 +170,7 @@ class DesignMatrix:
     def cross_and_times(self, weights: Array, vectors: Sequence[Array]) -> tuple[Array, Array]:
         """X'WX, and X' times some vectors as (vectors, columns), in one visit to the cells."""
         times = np.zeros((len(vectors), self.width))
-        if self._plain or self._by_row:
+        if self._by_row:
             for own, values in zip(times, vectors, strict=True):
                 own[:] = self.transposed_times(values)
             return self.cross(weights), times

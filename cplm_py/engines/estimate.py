@@ -220,7 +220,13 @@ def _climb(pilot: Pilot, source: Source, start: Array, control: Control) -> Maxi
     bounds = pilot.likelihood.bounds()
     objective = likelihood.objective(source)
     found = maximise(
-        objective, start, *bounds, control, pilot.stride, 0.0, pilot.limit, pilot.negligible
+        objective,
+        start,
+        *bounds,
+        control,
+        pilot.stride,
+        limit=pilot.limit,
+        negligible=pilot.negligible,
     )
     if (
         not likelihood.family.predictors[0].positive

@@ -195,10 +195,14 @@ class Model:
         values = np.concatenate(list(self.values.values()))
         return pd.Series(values[places.to_numpy()], places.index)
 
-    def full_covariance(self, type: str = "model", cluster: Any = None) -> Array:
-        """As `covariance`, for any `type` of `vcov`."""
+    def check_unpenalised(self) -> None:
+        """Refuse a fit whose shrinkage voids the usual errors and tests."""
         if self.solution.shrinks:
             raise ArgumentError(self.not_maximum)
+
+    def full_covariance(self, type: str = "model", cluster: Any = None) -> Array:
+        """As `covariance`, for any `type` of `vcov`."""
+        self.check_unpenalised()
         kind = choice("type", type, ("model", "observed", "HC0", "cluster"))
         kind = "cluster" if kind == "model" and cluster is not None else kind
         if (kind == "cluster") != (cluster is not None):

@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from cplm_py._errors import ArgumentError
 from cplm_py._matrix import Coded, DesignMatrix, RandomBlock
 from cplm_py._types import Array, BoolArray, IntArray
 from cplm_py.families.base import Quantity, Rows
@@ -151,8 +150,7 @@ def weighted_sums(
 
     The uncertainty is that of the parameters, and of the effects on which the model conditions.
     """
-    if model.solution.shrinks:
-        raise ArgumentError(model.not_maximum)
+    model.check_unpenalised()
     spans = model.spans
     names = list(spans)
     values = np.zeros(size)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cplm_py._errors import ArgumentError, DataError, listing, warn
+from cplm_py._errors import DataError, listing, warn
 from cplm_py.fitting.model import Model
 
 
@@ -49,8 +49,7 @@ def _weights_scale_likelihood(model: Model) -> bool:
 def check_same_rows(models: Sequence[Model]) -> None:
     """Refuse models that are not of the same responses on the same rows, weighted alike."""
     for model in models:
-        if model.solution.shrinks:
-            raise ArgumentError(model.not_maximum)
+        model.check_unpenalised()
     first, *others = models
     for model in others:
         if _rows_differ(first, model) or not first.totals.matches(model.totals):

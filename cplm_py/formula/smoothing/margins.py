@@ -59,7 +59,7 @@ def _thin_plate(wanted: Wanted) -> Margin:
     knots = chosen_knots(wanted.x if wanted.knots is None else np.unique(wanted.knots, axis=0))
     if wanted.knots is not None:
         wanted = wanted._replace(name=f"the knots of {wanted.name}")
-    if wanted.knots is None and len(wanted.x) > len(knots) < (wanted.k or 0):
+    elif len(knots) < min(len(wanted.x), wanted.k or 0):
         raise Unusable(f"A thin-plate spline takes k of at most {len(knots):,}.")
     k = _size(wanted, free + {1: 8, 2: 27}.get(dimensions, 100), free + 1, len(knots))
     basis = ThinPlateSpline.learn(wanted.x, wanted.counts, knots, k, order)

@@ -62,8 +62,7 @@ def _revised(fit: Fit, change: Any, function: str) -> Fit:
 
 def _sequence(fit: Fit, others: Sequence[Any], function: str) -> list[Model]:
     """The models to compare. With no others, the second has no fixed term but the intercepts."""
-    if (first := model_of(fit, function)).solution.shrinks:
-        raise ArgumentError(first.not_maximum)
+    model_of(fit, function).check_unpenalised()
     fits = [fit]
     for other in others or [None]:
         fits.append(other if isinstance(other, Fit) else _revised(fits[-1], other, function))
